@@ -1,0 +1,27 @@
+# The major version of the throwaway server for demo, psql and test.
+PG ?= 15
+# The installation that `make` builds for and `make install` installs into.
+PG_CONFIG ?= pg_config
+
+.PHONY: all install demo psql test lint clean
+
+all:
+	@scripts/build.sh "$(PG_CONFIG)"
+
+install:
+	@scripts/install.sh "$(PG_CONFIG)" "$(DESTDIR)"
+
+demo:
+	@scripts/with-server.sh $(PG) psql -X -q -P pager=off -v ON_ERROR_STOP=1 -f scripts/demo.sql
+
+psql:
+	@scripts/with-server.sh $(PG) psql
+
+test:
+	@scripts/with-server.sh $(PG) cargo test --locked
+
+lint:
+	@scripts/lint.sh $(PG)
+
+clean:
+	rm -rf target

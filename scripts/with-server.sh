@@ -1,0 +1,59 @@
+#!/usr/bin/env bash
+# Usage: with-server.sh MAJOR COMMAND...
+# Runs a command against a throwaway server that has the extension and the flights data.
+# The server listens only on a socket in its own folder, and is removed afterwards.
+# shellcheck source=scripts/common.sh
+source "$(dirname "$0")/common.sh"
+
+home=$(scripts/postgres.sh "$1")
+shift
+flights=$(scripts/flights.sh)
+need_packages locales
+scripts/install.sh "$home/bin/pg_config"
+
+# Nothing from the user's environment may point these tools at another server.
+unset "${!PG@}"
+server=$(mktemp -d -t pg_selectivity.XXXXXX)
+# The server refuses to run as root, and another user may be unable to read the checkout.
+as_server=(env --chdir="$server")
+((EUID != 0)) || as_server+=(setpriv --reuid=nobody --regid="$(id -g nobody)" --clear-groups)
+stop() {
+    "${as_server[@]}" pg_ctl stop --silent --mode=immediate -D data 2>/dev/null || true
+    rm -rf "$server"
+}
+trap stop EXIT
+trap 'exit 143' TERM HUP
+# Ctrl-C belongs to psql, where it cancels a query.
+trap : INT
+
+cp -R "$home" "$server/install"
+mkdir "$server/locales"
+localedef -i en_US -f UTF-8 "$server/locales/en_US.UTF-8"
+((EUID != 0)) || chown -R nobody "$server"
+PATH=$server/install/bin:$PATH
+export PGHOST=$server PGPORT=5432 PGUSER=postgres PGDATABASE=flights
+
+"${as_server[@]}" initdb --no-sync --auth=trust --username=postgres --encoding=UTF8 --locale=C data >/dev/null
+cat >>"$server/data/postgresql.conf" <<CONF
+listen_addresses = ''
+unix_socket_directories = '$server'
+fsync = off
+autovacuum = off
+restart_after_crash = off
+CONF
+"${as_server[@]}" env LOCPATH="$server/locales" pg_ctl start --silent --wait -D data -l server.log || {
+    cat "$server/server.log" >&2
+    die "the server did not start"
+}
+
+createdb
+data=$PWD/tests/data
+(cd "$flights" && psql -X -q -v ON_ERROR_STOP=1 -c 'CREATE EXTENSION pg_selectivity' \
+    -f "$data/flights.sql" -f "$data/operators.sql")
+
+status=0
+"$@" || status=$?
+if grep -E 'terminated by signal|PANIC|WARNING: .*(leak|not closed)' "$server/server.log" >&2; then
+    die "the server crashed or leaked a resource"
+fi
+exit "$status"

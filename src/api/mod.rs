@@ -1,0 +1,14 @@
+//! The C functions that `sql/` declares.
+
+mod estimators;
+mod explain;
+mod operators;
+
+use crate::pg::{Code, Error};
+
+fn required<T>(argument: Option<T>, name: &str) -> T {
+    argument.unwrap_or_else(|| {
+        let message = format!("{name} must not be null");
+        Error::new(Code::ERRCODE_NULL_VALUE_NOT_ALLOWED, message).raise()
+    })
+}

@@ -1,0 +1,229 @@
+//! What is known about one column's values.
+
+use std::cmp::Ordering;
+use std::rc::Rc;
+
+use super::Weakness;
+
+/// A handle to a value that only its [`Scale`] can look into.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Value(pub usize);
+
+/// Distances from the lower end of an interval, on the type's number line.
+#[derive(Clone, Copy, Debug)]
+pub struct Span {
+    pub offset: f64,
+    pub width: f64,
+}
+
+/// The order and the number line of a column's type.
+pub trait Scale {
+    fn compare(&self, a: Value, b: Value) -> Ordering;
+
+    /// Where `value` lies between `low` and `high`, if the type has a number line.
+    fn span(&self, value: Value, low: Value, high: Value) -> Option<Span>;
+
+    /// Whether the column holds only whole steps of its number line, as integers and dates do.
+    fn is_whole(&self) -> bool;
+
+    /// False for NaN and the infinities.
+    fn is_finite(&self, value: Value) -> bool;
+
+    /// A new value of the column's type, `fraction` of the way from `low` to `high`.
+    fn interpolate(&self, low: Value, high: Value, fraction: f64) -> Option<Value>;
+
+    /// The share of the histogram up to `value` once its ends are corrected from an index.
+    fn live_share(&self, _value: Value) -> Option<f64> {
+        None
+    }
+}
+
+impl dyn Scale + '_ {
+    /// How far `value` is from `low` to `high`, in 0..1. `None` when the ends are equal or
+    /// infinite, or the type has no number line.
+    pub fn fraction(&self, value: Value, low: Value, high: Value) -> Option<f64> {
+        let span = self.span(self.clamp(value, low, high), low, high)?;
+        let fraction = span.offset / span.width;
+        (span.width > 0.0 && span.width.is_finite() && fraction.is_finite())
+            .then(|| fraction.clamp(0.0, 1.0))
+    }
+
+    pub fn clamp(&self, value: Value, low: Value, high: Value) -> Value {
+        if self.compare(value, low).is_le() {
+            low
+        } else if self.compare(value, high).is_ge() {
+            high
+        } else {
+            value
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Common {
+    pub value: Value,
+    /// Of all rows, NULLs included.
+    pub frequency: f64,
+}
+
+/// Common values and histogram bounds, both ascending when the column has a [`Scale`].
+#[derive(Clone, Debug, Default)]
+pub struct Distribution {
+    common: Vec<Common>,
+    /// `running[i]` sums the frequencies of `common[..i]`.
+    running: Vec<f64>,
+    bounds: Vec<Value>,
+}
+
+/// pg_statistic keeps frequencies as float4, so honest ones can sum to slightly over 1.
+const FREQUENCY_SLACK: f64 = 1e-4;
+
+impl Distribution {
+    /// Sorts the common values, and refuses figures that no table could have produced.
+    pub fn new(
+        mut common: Vec<Common>,
+        bounds: Vec<Value>,
+        null_fraction: f64,
+        scale: Option<&dyn Scale>,
+    ) -> Result<Self, Weakness> {
+        if let Some(scale) = scale {
+            if !bounds.is_sorted_by(|a, b| scale.compare(*a, *b).is_le()) {
+                return Err(Weakness::Corrupt);
+            }
+            common.sort_by(|a, b| scale.compare(a.value, b.value));
+        }
+        let mut running = Vec::with_capacity(common.len() + 1);
+        let mut total = 0.0;
+        running.push(total);
+        for entry in &common {
+            total += entry.frequency;
+            running.push(total);
+        }
+        let sane = common.iter().all(|entry| entry.frequency >= 0.0)
+            && total + null_fraction <= 1.0 + FREQUENCY_SLACK
+            && bounds.len() != 1;
+        sane.then_some(Self {
+            common,
+            running,
+            bounds,
+        })
+        .ok_or(Weakness::Corrupt)
+    }
+
+    pub fn common(&self) -> &[Common] {
+        &self.common
+    }
+
+    pub fn bounds(&self) -> &[Value] {
+        &self.bounds
+    }
+
+    /// The summed frequency of the common values at `indexes`.
+    pub fn common_share(&self, indexes: std::ops::Range<usize>) -> f64 {
+        (self.running[indexes.end] - self.running[indexes.start]).max(0.0)
+    }
+
+    pub fn frequency(&self, scale: &dyn Scale, value: Value) -> Option<f64> {
+        let found = self
+            .common
+            .binary_search_by(|entry| scale.compare(entry.value, value));
+        found.ok().map(|index| self.common[index].frequency)
+    }
+
+    /// The first and last of both lists.
+    pub fn outermost(&self) -> impl Iterator<Item = Value> {
+        let common = [self.common.first(), self.common.last()];
+        let bounds = [self.bounds.first(), self.bounds.last()];
+        let common = common.into_iter().flatten().map(|entry| entry.value);
+        common.chain(bounds.into_iter().flatten().copied())
+    }
+
+    pub fn known_values(&self) -> impl Iterator<Item = Value> {
+        let common = self.common.iter().map(|entry| entry.value);
+        common.chain(self.bounds.iter().copied())
+    }
+}
+
+/// The two lowest and the two highest known values.
+#[derive(Clone, Copy, Debug)]
+pub struct Extremes {
+    pub min: Value,
+    pub second_min: Value,
+    pub second_max: Value,
+    pub max: Value,
+    /// No value of the column lies between the first and the second at either end.
+    pub exact: bool,
+}
+
+impl Extremes {
+    pub fn of(distribution: &Distribution, scale: &dyn Scale, distinct: f64) -> Option<Self> {
+        let mut known: Vec<Value> = distribution.known_values().collect();
+        known.sort_by(|a, b| scale.compare(*a, *b));
+        known.dedup_by(|a, b| scale.compare(*a, *b).is_eq());
+        let last = known.len().checked_sub(1)?;
+        let step = usize::from(known.len() >= 4);
+        Some(Self {
+            min: known[0],
+            second_min: known[step],
+            second_max: known[last - step],
+            max: known[last],
+            exact: distinct > 0.0 && known.len() as f64 >= distinct,
+        })
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Statistics {
+    pub rows: f64,
+    pub sampled_rows: f64,
+    pub null_fraction: Option<f64>,
+    pub distinct: Option<f64>,
+    pub unique: bool,
+    /// The first or only key of an index.
+    pub indexed: bool,
+    pub distribution: Option<Distribution>,
+    /// Extremes that a what-if call gave. Otherwise they come from the distribution.
+    pub given_extremes: Option<Extremes>,
+    /// Why some or all of the above is missing.
+    pub gap: Option<Weakness>,
+}
+
+pub struct Column {
+    pub statistics: Statistics,
+    /// `None` when the type has no ordering that may be used.
+    pub scale: Option<Rc<dyn Scale>>,
+}
+
+impl Column {
+    pub fn null_fraction(&self) -> f64 {
+        self.statistics.null_fraction.unwrap_or(0.0)
+    }
+
+    pub fn ordered(&self) -> Option<(&Distribution, &dyn Scale)> {
+        Some((
+            self.statistics.distribution.as_ref()?,
+            self.scale.as_deref()?,
+        ))
+    }
+
+    pub fn extremes(&self) -> Option<Extremes> {
+        self.statistics.given_extremes.or_else(|| {
+            let (distribution, scale) = self.ordered()?;
+            Extremes::of(distribution, scale, self.statistics.distinct.unwrap_or(0.0))
+        })
+    }
+
+    /// The share of rows that are neither NULL nor a common value.
+    pub fn rest(&self) -> f64 {
+        let common = self.statistics.distribution.as_ref();
+        let common = common.map_or(0.0, |d| d.common_share(0..d.common.len()));
+        (1.0 - self.null_fraction() - common).max(0.0)
+    }
+
+    /// How many distinct values share [`Self::rest`]; at least one.
+    pub fn other_values(&self) -> f64 {
+        let listed = self.statistics.distribution.as_ref();
+        let listed = listed.map_or(0, |d| d.common.len());
+        (self.statistics.distinct.unwrap_or(0.0) - listed as f64).max(1.0)
+    }
+}

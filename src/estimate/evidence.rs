@@ -1,0 +1,50 @@
+//! What a model may ask of the database.
+
+use std::rc::Rc;
+
+use super::{ClauseId, Column, ColumnId, Connective, Selectivity, Value, Weakness};
+
+pub trait Evidence {
+    fn column(&self, id: ColumnId) -> Rc<Column>;
+
+    /// The clause as code to run on known values, or why it may not be run.
+    fn program(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness>;
+
+    /// What PostgreSQL's own estimators say of one clause, with our operators in it replaced by
+    /// their plain twins. `None` when there is no twin or it may not be asked.
+    fn server(&self, clause: ClauseId) -> Option<ServerEstimate>;
+
+    /// Whether the server has an estimator made for this clause's type, such as that for arrays.
+    fn has_specialist(&self, clause: ClauseId) -> bool;
+
+    /// The server's factor for sibling clauses taken together.
+    fn server_joint(&self, connective: Connective, clauses: &[ClauseId]) -> Option<Selectivity>;
+
+    fn has_extended_statistics(&self) -> bool;
+
+    /// Lets a cancel through, and stops recursion before the stack ends.
+    fn checkpoint(&self);
+}
+
+pub struct ServerEstimate {
+    pub selectivity: Selectivity,
+    /// The estimator had statistics to read.
+    pub informed: bool,
+}
+
+/// A clause with its columns left open.
+pub trait Program {
+    fn inputs(&self) -> &[ColumnId];
+
+    /// For a join, whether the input comes from the side of the condition's own column.
+    fn is_outer(&self, input: ColumnId) -> bool;
+
+    /// How many more runs the budget pays for.
+    fn affordable(&self) -> usize;
+
+    /// Runs the clause once for each row of `inputs().len()` values. `None` is NULL.
+    fn run(&self, rows: &[Option<Value>]) -> Result<Vec<Option<bool>>, Weakness>;
+
+    /// Whether two values are the same, byte for byte.
+    fn identical(&self, a: Value, b: Value) -> bool;
+}

@@ -1,0 +1,124 @@
+//! What a model answers: a factor for each node of the predicate.
+
+use super::{ClauseId, Connective, Derivation, Input, Rule, Selectivity, Truth, Weakness};
+
+/// The evidence behind a factor. The first four are ordered from weakest to best.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Method {
+    Default,
+    Uniform,
+    Histogram,
+    Sample,
+    Combined,
+}
+
+impl Method {
+    /// The methods that a user can choose as the limit.
+    pub const LIMITS: [Self; 4] = [Self::Sample, Self::Histogram, Self::Uniform, Self::Default];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Default => "default",
+            Self::Uniform => "uniform",
+            Self::Histogram => "histogram",
+            Self::Sample => "sample",
+            Self::Combined => "combined",
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Factor {
+    pub selectivity: Selectivity,
+    /// The share of rows for which the clause is NULL, which NOT does not keep either.
+    pub unknown: f64,
+    pub method: Method,
+    pub derivation: Derivation,
+    pub weakness: Option<Weakness>,
+}
+
+impl Factor {
+    pub fn new(method: Method, rule: Rule, share: f64, inputs: impl Into<Vec<Input>>) -> Self {
+        Self {
+            selectivity: Selectivity::new(share),
+            unknown: 0.0,
+            method,
+            derivation: Derivation {
+                rule,
+                inputs: inputs.into(),
+                notes: Vec::new(),
+                basis: None,
+            },
+            weakness: None,
+        }
+    }
+
+    /// A documented constant, whose rule says all there is to say.
+    pub fn constant(rule: Rule, share: f64) -> Self {
+        Self::new(Method::Default, rule, share, [])
+    }
+
+    pub fn share(&self) -> f64 {
+        self.selectivity.get()
+    }
+
+    /// The share of rows for which the clause is false.
+    pub fn rejected(&self) -> f64 {
+        (1.0 - self.share() - self.unknown).max(0.0)
+    }
+
+    #[must_use]
+    pub fn noted(mut self, note: &'static str) -> Self {
+        if !self.derivation.notes.contains(&note) {
+            self.derivation.notes.push(note);
+        }
+        self
+    }
+
+    #[must_use]
+    pub fn noted_if(self, applies: bool, note: &'static str) -> Self {
+        if applies { self.noted(note) } else { self }
+    }
+
+    #[must_use]
+    pub fn with_unknown(mut self, unknown: f64) -> Self {
+        self.unknown = unknown.clamp(0.0, 1.0 - self.share());
+        self
+    }
+
+    /// Records a weakness unless an earlier one is on record.
+    #[must_use]
+    pub fn weakened(mut self, weakness: Option<Weakness>) -> Self {
+        self.weakness = self.weakness.or(weakness);
+        self
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    Condition,
+    /// A clause that the planner estimates itself.
+    Foreign,
+    Truth(Truth),
+    Compound(Connective),
+    /// Bounds on one column taken as one range, or under OR as the outside of one.
+    Range(Connective),
+}
+
+#[derive(Clone, Debug)]
+pub struct Estimate {
+    /// One clause, or the siblings that the model took together.
+    pub clauses: Vec<ClauseId>,
+    pub shape: Shape,
+    pub factor: Factor,
+    pub children: Vec<Estimate>,
+}
+
+impl Estimate {
+    pub fn connective(&self) -> Option<Connective> {
+        match self.shape {
+            Shape::Compound(connective) | Shape::Range(connective) => Some(connective),
+            _ => None,
+        }
+    }
+}

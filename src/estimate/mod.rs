@@ -1,0 +1,23 @@
+//! The vocabulary that the models, the planner and the explanations share.
+
+mod apportion;
+mod column;
+mod derivation;
+mod evidence;
+mod factor;
+mod predicate;
+mod selectivity;
+mod weakness;
+pub mod what_if;
+
+pub use apportion::{apportion, element_share};
+pub use column::{Column, Common, Distribution, Extremes, Scale, Span, Statistics, Value};
+pub use derivation::{Derivation, Input, Rule, format_number, shorten};
+pub use evidence::{Evidence, Program, ServerEstimate};
+pub use factor::{Estimate, Factor, Method, Shape};
+pub use predicate::{
+    Bound, ClauseId, ColumnId, Condition, Connective, Join, Operand, Pattern, Predicate, Range,
+    Test, Truth,
+};
+pub use selectivity::Selectivity;
+pub use weakness::Weakness;

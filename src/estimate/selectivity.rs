@@ -1,0 +1,62 @@
+//! A share of rows that cannot leave 0..1.
+
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub struct Selectivity(f64);
+
+impl Selectivity {
+    pub const NONE: Self = Self(0.0);
+    pub const ALL: Self = Self(1.0);
+    /// What PostgreSQL assumes of an operator that has no estimator.
+    pub const UNINFORMED: Self = Self(0.5);
+
+    /// Clamps to 0..1. NaN says nothing about the rows, so it becomes [`Self::UNINFORMED`].
+    pub fn new(share: f64) -> Self {
+        if share.is_nan() {
+            Self::UNINFORMED
+        } else if share <= 0.0 {
+            Self::NONE
+        } else {
+            Self(share.min(1.0))
+        }
+    }
+
+    pub fn get(self) -> f64 {
+        self.0
+    }
+
+    pub fn complement(self) -> Self {
+        Self(1.0 - self.0)
+    }
+
+    /// The chance that at least one of `trials` independent trials succeeds.
+    pub fn at_least_once(self, trials: f64) -> Self {
+        if trials <= 0.0 {
+            return Self::NONE;
+        }
+        Self::new(-(trials * (-self.0).ln_1p()).exp_m1())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stays_in_range() {
+        for (given, kept) in [
+            (-1.0, 0.0),
+            (2.0, 1.0),
+            (f64::INFINITY, 1.0),
+            (f64::NAN, 0.5),
+        ] {
+            assert_eq!(Selectivity::new(given).get(), kept);
+        }
+    }
+
+    #[test]
+    fn repeated_trials_keep_precision_for_tiny_factors() {
+        assert!((Selectivity::new(0.1).at_least_once(2.0).get() - 0.19).abs() < 1e-15);
+        assert!((Selectivity::new(1e-18).at_least_once(1e3).get() / 1e-15 - 1.0).abs() < 1e-9);
+        assert_eq!(Selectivity::ALL.at_least_once(3.0), Selectivity::ALL);
+    }
+}

@@ -1,0 +1,34 @@
+//! Why an estimate rests on less than it could.
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Weakness {
+    NeverAnalyzed,
+    Empty,
+    AllNull,
+    /// The role may not read every row of the column.
+    Hidden,
+    /// The statistics contradict themselves.
+    Corrupt,
+    /// An expression has no statistics of its own.
+    Expression,
+    /// The column comes out of a view or subquery that the statistics do not reach through.
+    Derived,
+    /// ANALYZE keeps no values for the column: its type has no equality, or they are too wide.
+    NoValues,
+    Parameter,
+    NotFinite,
+    /// Informix's uniform formulas need an index.
+    NotIndexed,
+    /// The type has no number line to interpolate on.
+    NoPosition,
+    SeveralColumns,
+    Subquery,
+    Volatile,
+    OverBudget,
+    /// Errors cannot be trapped in parallel mode, so only leakproof code may run there.
+    ParallelMode,
+    /// Running the clause raised this error.
+    Failed(String),
+    /// None of the known values satisfied the clause.
+    NoHit,
+}

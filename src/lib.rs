@@ -1,0 +1,10 @@
+//! Selectivity estimators for PostgreSQL that explain themselves. See `docs/architecture.md`.
+
+pub mod estimate;
+pub mod model;
+pub mod report;
+
+#[cfg(feature = "server")]
+mod api;
+#[cfg(feature = "server")]
+mod pg;

@@ -1,0 +1,132 @@
+//! What `auto` does when a condition cannot be measured or run.
+
+use crate::estimate::{
+    Column, Condition, Connective, Factor, Method, Operand, Rule, Test, Weakness,
+};
+use crate::model::rdm::Rdm;
+use crate::model::vendor::Vendor;
+use crate::model::{Context, logic, range};
+
+const SERVER: Rule = Rule::new("auto.server", "{PostgreSQL's own estimate}");
+const NON_NULL: Rule = Rule::new("auto.uniform", "(1 - {null fraction}) * {F}");
+const NULLS: Rule = Rule::new("auto.uniform.nulls", "{null fraction}");
+
+// The constants of the server's selfuncs.h.
+const EQUAL: (Rule, f64) = (Rule::new("auto.default.equal", "1/200"), 0.005);
+const IN: Rule = Rule::new("auto.default.in", "{n} / 200");
+const INEQUALITY: (Rule, f64) = (Rule::new("auto.default.inequality", "1/3"), 1.0 / 3.0);
+const BETWEEN: (Rule, f64) = (Rule::new("auto.default.between", "1/200"), 0.005);
+const PATTERN: (Rule, f64) = (Rule::new("auto.default.pattern", "1/200"), 0.005);
+const OPERATOR: (Rule, f64) = (Rule::new("auto.default.operator", "1/100"), 0.01);
+const FUNCTION: (Rule, f64) = (Rule::new("auto.default.function", "1/3"), 1.0 / 3.0);
+
+pub fn condition(
+    context: Context,
+    condition: &Condition,
+    column: Option<&Column>,
+    obstacle: Option<Weakness>,
+) -> Factor {
+    let test = &condition.test;
+    // The server's estimator would run the very code that we could not.
+    let may_ask = !matches!(obstacle, Some(Weakness::Volatile | Weakness::Failed(_)));
+    let factor = column
+        .and_then(|column| uniform(context, column, test))
+        .or_else(|| may_ask.then(|| server(context, condition))?)
+        .unwrap_or_else(|| constant(test));
+    let exact = factor.derivation.rule == NULLS;
+    let gap = column.and_then(|column| column.statistics.gap.clone());
+    let weakness = match obstacle {
+        // A host variable costs an equality little: the average value is the best guess.
+        Some(Weakness::Parameter) if factor.method == Method::Uniform => None,
+        Some(Weakness::Parameter) => gap.or(obstacle),
+        _ => obstacle.or(gap),
+    };
+    factor.weakened(weakness.filter(|_| !exact && context.allows(Method::Uniform)))
+}
+
+pub fn merged_range(context: Context, column: &Column, test: &Test) -> Factor {
+    if let Some(Test::Constant(truth)) = range::simplify(test, column.scale.as_deref()) {
+        return logic::constant(truth);
+    }
+    let parameter = test.operands().contains(&Operand::Unknown);
+    let gap = column.statistics.gap.clone();
+    uniform(context, column, test).unwrap_or_else(|| {
+        let weakness = gap.or(parameter.then_some(Weakness::Parameter));
+        constant(test).weakened(weakness.filter(|_| context.allows(Method::Uniform)))
+    })
+}
+
+/// The server's factor for the condition's test, which is the clause without its negation.
+pub fn server(context: Context, condition: &Condition) -> Option<Factor> {
+    if !context.allows(Method::Histogram) {
+        return None;
+    }
+    let answer = context.evidence.server(condition.id)?;
+    let method = if answer.informed {
+        Method::Histogram
+    } else {
+        Method::Default
+    };
+    let share = if condition.negated {
+        answer.selectivity.complement().get()
+    } else {
+        answer.selectivity.get()
+    };
+    Some(Factor::new(method, SERVER, share, [share.into()]))
+}
+
+/// RDM's formulas on the rows that are not NULL.
+fn uniform(context: Context, column: &Column, test: &Test) -> Option<Factor> {
+    if !context.allows(Method::Uniform) || test.operands().contains(&Operand::Varying) {
+        return None;
+    }
+    if let Some(simpler) = range::simplify(test, column.scale.as_deref()) {
+        return uniform(context, column, &simpler);
+    }
+    let nulls = column.null_fraction();
+    let among_values = match test {
+        Test::Constant(truth) => return Some(logic::constant(*truth)),
+        Test::IsNull => {
+            column.statistics.null_fraction?;
+            return Some(Factor::new(Method::Uniform, NULLS, nulls, [nulls.into()]));
+        }
+        _ if nulls >= 1.0 && test.is_strict() => logic::constant(Some(false)),
+        Test::NotDistinct(operand) => Rdm.uniform(column, &Test::Equal(*operand))?,
+        Test::Each(connective, tests) => {
+            let each = tests.iter().map(|test| Rdm.uniform(column, test));
+            logic::within_clause(*connective, &each.collect::<Option<Vec<_>>>()?)
+        }
+        _ => Rdm.uniform(column, test)?,
+    };
+    if nulls == 0.0 {
+        return Some(among_values);
+    }
+    let inputs = [nulls.into(), among_values.share().into()];
+    let share = (1.0 - nulls) * among_values.share();
+    let mut factor = Factor::new(Method::Uniform, NON_NULL, share, inputs);
+    factor.derivation.basis = Some(Box::new(among_values.derivation));
+    Some(factor.with_unknown(if test.is_strict() { nulls } else { 0.0 }))
+}
+
+/// PostgreSQL's constants.
+pub fn constant(test: &Test) -> Factor {
+    let (rule, share) = match test {
+        Test::Constant(truth) => return logic::constant(*truth),
+        Test::In(operands) => {
+            let count = operands.len();
+            return Factor::new(Method::Default, IN, count as f64 * EQUAL.1, [count.into()]);
+        }
+        Test::Each(connective, tests) => return each(*connective, tests),
+        Test::Equal(_) | Test::NotDistinct(_) | Test::IsNull => EQUAL,
+        Test::Range(range) if range.is_between() => BETWEEN,
+        Test::Range(_) => INEQUALITY,
+        Test::Like(_) | Test::Matches => PATTERN,
+        Test::Operator => OPERATOR,
+        Test::Function => FUNCTION,
+    };
+    Factor::constant(rule, share)
+}
+
+fn each(connective: Connective, tests: &[Test]) -> Factor {
+    logic::within_clause(connective, &tests.iter().map(constant).collect::<Vec<_>>())
+}

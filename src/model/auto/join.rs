@@ -1,0 +1,179 @@
+//! `auto` for a condition between two relations.
+
+use super::fallback;
+use super::points::{self, Grid};
+use crate::estimate::{
+    Column, ColumnId, Factor, Join, Method, Program, Rule, Selectivity, Test, Weakness,
+};
+use crate::model::{Context, logic, vendor};
+
+const EQUAL: Rule = Rule::new(
+    "auto.join.equal",
+    "{non-null pairs} / max({left distinct}, {right distinct})",
+);
+const EQUAL_SEMI: Rule = Rule::new(
+    "auto.join.equal_semi",
+    "{non-null rows} * min(1, {inner distinct} / {outer distinct})",
+);
+const PAIRS: Rule = Rule::new("auto.join.run", "{weight of the passing pairs}");
+const MATCHED: Rule = Rule::new("auto.join.run_semi", "{weight of the values with a match}");
+
+/// An inequality changes its answer once along each side, so a coarse grid measures it well.
+const MOST_INEQUALITY_PAIRS: usize = 64 * 64;
+const MOST_PAIRS: usize = 256 * 256;
+/// When matched values have fewer hits than this on average, the unmatched ones probably have
+/// partners too, between the values that were tried.
+const DENSE_HITS: usize = 3;
+
+pub fn join(context: Context, join: &Join) -> Factor {
+    let condition = &join.condition;
+    let is_equality = matches!(condition.test, Test::Equal(_));
+    let whole_clause = || {
+        let mut clause = condition.clone();
+        clause.negated = false;
+        fallback::server(context, &clause)
+    };
+    if (is_equality || context.evidence.has_specialist(condition.id))
+        && let Some(factor) = whole_clause()
+    {
+        return factor;
+    }
+    let column = |id: Option<ColumnId>| id.map(|id| context.evidence.column(id));
+    if is_equality
+        && context.allows(Method::Uniform)
+        && let (Some(own), Some(partner)) = (column(condition.column), column(join.partner))
+        && let Some(factor) = uniform_equality(join, &own, &partner)
+    {
+        return factor;
+    }
+    // The two bounds of a band move together. Measured apart, they would multiply to far more
+    // than the constants do.
+    let mut obstacle = None;
+    if !is_equality && !join.banded && context.allows(Method::Histogram) {
+        let program = context.evidence.program(condition.id);
+        match program.and_then(|program| run(context, join, program.as_ref())) {
+            Ok(factor) => return factor,
+            Err(weakness) => obstacle = Some(weakness),
+        }
+    }
+    if !matches!(condition.test, Test::Range(_) | Test::Equal(_))
+        && join.inner_rows.is_none()
+        && let Some(factor) = whole_clause()
+    {
+        return factor.weakened(obstacle);
+    }
+    let mut pair = fallback::constant(&condition.test).weakened(obstacle);
+    if condition.negated {
+        pair = logic::negate(pair);
+    }
+    match join.inner_rows {
+        Some(rows) if !matches!(condition.test, Test::Range(_)) => {
+            vendor::any_inner_row(pair, rows)
+        }
+        _ => pair,
+    }
+}
+
+/// The side with fewer values is taken to have only values that the other side has.
+fn uniform_equality(join: &Join, own: &Column, partner: &Column) -> Option<Factor> {
+    let (outer, inner) = (own.statistics.distinct?, partner.statistics.distinct?);
+    let non_null = 1.0 - own.null_fraction();
+    let (rule, share, inputs, both) = match join.inner_rows {
+        None => {
+            let both = non_null * (1.0 - partner.null_fraction());
+            (EQUAL, both / outer.max(inner), [both, outer, inner], both)
+        }
+        Some(rows) => {
+            let inner = inner.min(rows);
+            // With two inner values, every outer value differs from one of them.
+            let matched = match (join.condition.negated, inner > 1.0) {
+                (true, true) => 0.0,
+                _ => (inner / outer).min(1.0),
+            };
+            let inputs = [non_null, inner, outer];
+            (EQUAL_SEMI, non_null * matched, inputs, non_null)
+        }
+    };
+    let factor = Factor::new(Method::Uniform, rule, share, inputs.map(Into::into));
+    Some(if join.condition.negated {
+        logic::negate(factor.with_unknown(1.0 - both))
+    } else {
+        factor
+    })
+}
+
+fn run(context: Context, join: &Join, program: &dyn Program) -> Result<Factor, Weakness> {
+    let most = match join.condition.test {
+        Test::Range(_) => MOST_INEQUALITY_PAIRS,
+        _ => MOST_PAIRS,
+    };
+    let inputs = program.inputs();
+    let grid = Grid::new(context.evidence, inputs, program.affordable().min(most))?;
+    let results = program.run(&grid.rows())?;
+    let columns: Vec<_> = inputs
+        .iter()
+        .map(|id| context.evidence.column(*id))
+        .collect();
+    let distinct = columns.iter().map(|column| column.other_values());
+    let distinct = distinct.fold(1.0, f64::max);
+
+    let sides: Vec<bool> = inputs.iter().map(|id| program.is_outer(*id)).collect();
+    let mut outer: Vec<Outer> = Vec::new();
+    let mut any_rare = false;
+    for (index, result) in results.iter().enumerate() {
+        let slot = grid.project(index, &sides);
+        outer.resize_with(outer.len().max(slot + 1), Outer::default);
+        let entry = &mut outer[slot];
+        let mut weight = grid.weight(index);
+        entry.weight += weight;
+        any_rare |= grid.is_rare(index);
+        if *result == Some(true) {
+            // A bound meets itself in a self-join, but the values of its bucket seldom do.
+            let mut points = grid.combination(index);
+            if let (Some(a), Some(b), None) = (points.next(), points.next(), points.next())
+                && let (true, true, Some(x), Some(y)) = (a.rare, b.rare, a.value, b.value)
+                && !matches!(join.condition.test, Test::Range(_))
+                && program.identical(x, y)
+            {
+                weight = weight.min(a.weight.max(b.weight) / distinct);
+            }
+            entry.passing += weight;
+            entry.hits += 1;
+        }
+    }
+
+    let mut share: f64 = outer.iter().map(|entry| entry.passing).sum();
+    let missed = share == 0.0 && any_rare;
+    if missed && !matches!(join.condition.test, Test::Range(_)) {
+        share = points::unseen(grid.len(), distinct * distinct);
+    }
+    let pair = Factor::new(Method::Histogram, PAIRS, share, [share.into()])
+        .weakened(missed.then_some(Weakness::NoHit));
+    let Some(rows) = join.inner_rows else {
+        return Ok(pair);
+    };
+    let matched = || outer.iter().filter(|entry| entry.hits > 0);
+    let hits: usize = matched().map(|entry| entry.hits).sum();
+    if any_rare && hits < DENSE_HITS * matched().count().max(1) {
+        return Ok(vendor::any_inner_row(pair, rows));
+    }
+    let found = matched().map(|entry| {
+        let chance = Selectivity::new(entry.passing / entry.weight);
+        entry.weight * chance.at_least_once(rows).get()
+    });
+    let share: f64 = found.sum();
+    Ok(Factor::new(
+        Method::Histogram,
+        MATCHED,
+        share,
+        [share.into()],
+    ))
+}
+
+/// Sums over the pairs that share their outer values.
+#[derive(Default)]
+struct Outer {
+    weight: f64,
+    passing: f64,
+    hits: usize,
+}

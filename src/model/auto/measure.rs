@@ -1,0 +1,246 @@
+//! How many rows a set of values holds, by the column's distribution.
+//!
+//! Common values count exactly. The other rows are taken to be even within a bucket, apart from
+//! what its two bounds hold themselves. That fails where one bucket spans a long, thin tail.
+
+use std::borrow::Cow;
+
+use super::ValueSet;
+use crate::estimate::{Column, Distribution, Factor, Method, Rule, Scale, Value, Weakness};
+use crate::model::histogram::{self, Cut, Interval};
+
+const UNIQUE: Rule = Rule::new("auto.unique", "1 / {rows}");
+const RARE: Rule = Rule::new("auto.other", "{other rows} / {other distinct values}");
+const INSIDE: Rule = Rule::new(
+    "auto.range",
+    "{common values inside} + {other rows} * {share inside}",
+);
+const INSIDE_OR_NULL: Rule = Rule::new(
+    "auto.range_or_null",
+    "{common values inside} + {other rows} * {share inside} + {null fraction}",
+);
+
+/// The mean distance of two random points: what a range within one bucket is taken to cover
+/// when the type has no number line.
+const UNPLACED_RANGE: f64 = 1.0 / 3.0;
+/// The buckets' worth of rows allowed beyond the histogram's ends, as the server allows.
+const BEYOND_THE_ENDS: f64 = 0.01;
+/// Above this, float8 no longer tells neighbouring whole numbers apart.
+const EXACT_WHOLE: f64 = (1_u64 << 52) as f64;
+
+pub fn factor(column: &Column, set: &ValueSet) -> Factor {
+    let nulls = column.null_fraction();
+    let intervals = set.intervals();
+    let Some(ruler) = Ruler::new(column) else {
+        return Factor::constant(INSIDE, 0.0);
+    };
+    let factor = match (intervals.as_slice(), set.on_null == Some(true)) {
+        ([], true) => Factor::new(Method::Histogram, histogram::NULLS, nulls, [nulls.into()]),
+        ([only], false) if let Some(value) = ruler.point(*only) => ruler.equality(value),
+        (_, keeps_nulls) => {
+            let common = intervals.iter().map(|interval| {
+                let indexes = interval.common(ruler.distribution, ruler.scale);
+                ruler.distribution.common_share(indexes)
+            });
+            let common = common.fold(0.0, |sum, share| sum + share);
+            let inside = ruler.rare_share(&intervals);
+            let mut share = common + ruler.rest * inside;
+            let mut inputs = vec![common.into(), ruler.rest.into(), inside.into()];
+            if keeps_nulls {
+                share += nulls;
+                inputs.push(nulls.into());
+            }
+            let rule = if keeps_nulls { INSIDE_OR_NULL } else { INSIDE };
+            let guessed = intervals.iter().any(|each| ruler.is_guessed(*each));
+            Factor::new(Method::Histogram, rule, share, inputs)
+                .weakened(guessed.then_some(Weakness::NoPosition))
+        }
+    };
+    factor.with_unknown(if set.on_null.is_none() { nulls } else { 0.0 })
+}
+
+/// The share of the other rows that one value outside the common ones holds. It cannot be more
+/// frequent than the rarest common value.
+pub fn rare_value(column: &Column) -> f64 {
+    let even = 1.0 / column.other_values();
+    let common = column.statistics.distribution.iter();
+    let common = common.flat_map(Distribution::common);
+    common.fold(even, |least, entry| {
+        least.min(entry.frequency / column.rest())
+    })
+}
+
+pub struct Ruler<'a> {
+    column: &'a Column,
+    distribution: &'a Distribution,
+    scale: &'a dyn Scale,
+    bounds: Cow<'a, [Value]>,
+    rest: f64,
+    rare_value: f64,
+}
+
+impl<'a> Ruler<'a> {
+    pub fn new(column: &'a Column) -> Option<Self> {
+        let (distribution, scale) = column.ordered()?;
+        let rest = Some(column.rest()).filter(|rest| *rest >= histogram::NEGLIGIBLE);
+        Some(Self {
+            column,
+            distribution,
+            scale,
+            bounds: rest.map_or_else(Cow::default, |_| histogram::buckets(column, distribution)),
+            rest: rest.unwrap_or(0.0),
+            rare_value: rare_value(column),
+        })
+    }
+
+    fn buckets(&self) -> f64 {
+        self.bounds.len().saturating_sub(1) as f64
+    }
+
+    fn point(&self, interval: Interval) -> Option<Value> {
+        let (from, to) = (interval.from?, interval.to?);
+        let same = self.scale.compare(from.value, to.value).is_eq();
+        same.then_some(from.value)
+    }
+
+    fn equality(&self, value: Value) -> Factor {
+        let statistics = &self.column.statistics;
+        if statistics.unique && statistics.rows >= 1.0 {
+            let rows = statistics.rows;
+            return Factor::new(Method::Histogram, UNIQUE, 1.0 / rows, [rows.into()]);
+        }
+        if let Some(frequency) = self.distribution.frequency(self.scale, value) {
+            return histogram::common_value(frequency);
+        }
+        let others = self.column.other_values();
+        let share = self.rare_point(value);
+        let inputs = [self.rest.into(), others.into()];
+        Factor::new(Method::Histogram, RARE, self.rest * share, inputs)
+            .noted_if(share == 0.0, "but the column's type cannot hold this value")
+            .noted_if(
+                self.rest > 0.0 && share > 0.0 && share < 1.0 / others,
+                "limited to the frequency of the rarest common value",
+            )
+    }
+
+    fn rare_point(&self, value: Value) -> f64 {
+        let common = self.distribution.frequency(self.scale, value).is_some();
+        if common || !self.has_room(Interval::point(value)) {
+            0.0
+        } else {
+            self.rare_value
+        }
+    }
+
+    /// The share of the rows outside the common values that lies in `intervals`.
+    pub fn rare_share(&self, intervals: &[Interval]) -> f64 {
+        if self.bounds.is_empty() {
+            return 0.0;
+        }
+        let mut total = 0.0;
+        // A single missing value, as in `<>`, is measured as a value and not as two ends.
+        let hole = |a: &Interval, b: &Interval| {
+            self.point(Interval {
+                from: a.to,
+                to: b.from,
+            })
+        };
+        for run in intervals.chunk_by(|a, b| hole(a, b).is_some()) {
+            let whole = Interval {
+                from: run[0].from,
+                to: run[run.len() - 1].to,
+            };
+            let holes = run.windows(2).filter_map(|pair| hole(&pair[0], &pair[1]));
+            let missing: f64 = holes.map(|value| self.rare_point(value)).sum();
+            total += match self.point(whole) {
+                Some(value) => self.rare_point(value),
+                None => (self.rare_range(whole) - missing).max(0.0),
+            };
+        }
+        total.min(1.0)
+    }
+
+    fn rare_range(&self, interval: Interval) -> f64 {
+        let below = |cut: Cut| self.buckets_below(cut);
+        let covered = interval.to.map_or(self.buckets(), below) - interval.from.map_or(0.0, below);
+        let bounds = interval.bounds(&self.bounds, self.scale);
+        let least = if !self.has_room(interval) {
+            0.0
+        } else if bounds.end == 0 || bounds.start == self.bounds.len() {
+            self.rare_value.min(BEYOND_THE_ENDS / self.buckets())
+        } else if self.is_placed() {
+            self.rare_value
+        } else {
+            self.rare_value.max(UNPLACED_RANGE / self.buckets())
+        };
+        (covered / self.buckets()).max(least)
+    }
+
+    fn is_placed(&self) -> bool {
+        let middle = self.bounds[self.bounds.len() / 2];
+        self.scale.span(middle, middle, middle).is_some()
+    }
+
+    /// Whether the lack of a number line leaves the interval's size mostly a guess.
+    fn is_guessed(&self, interval: Interval) -> bool {
+        !self.bounds.is_empty()
+            && !self.is_placed()
+            && self.point(interval).is_none()
+            && interval.bounds(&self.bounds, self.scale).len() < 2
+    }
+
+    /// On a whole-number scale, how many values that are not common ones fit in `interval`.
+    fn free_slots(&self, interval: Interval) -> Option<f64> {
+        let (from, to) = (interval.from?, interval.to?);
+        let origin = *self.bounds.first().filter(|_| self.scale.is_whole())?;
+        let slot = |cut: Cut| {
+            let offset = self.scale.span(cut.value, origin, origin)?.offset;
+            let slot = if cut.after {
+                offset.floor() + 1.0
+            } else {
+                offset.ceil()
+            };
+            (offset.abs() < EXACT_WHOLE).then_some(slot)
+        };
+        let common = interval.common(self.distribution, self.scale).len();
+        Some((slot(to)? - slot(from)? - common as f64).max(0.0))
+    }
+
+    fn has_room(&self, interval: Interval) -> bool {
+        self.free_slots(interval).is_none_or(|slots| slots > 0.0)
+    }
+
+    fn buckets_below(&self, cut: Cut) -> f64 {
+        let next = cut.bounds_below(&self.bounds, self.scale);
+        let last = self.bounds.len() - 1;
+        if (next <= 1 || next >= last)
+            && let Some(share) = self.scale.live_share(cut.value)
+        {
+            let bucket = (next.clamp(1, last) - 1) as f64;
+            return (share * self.buckets()).clamp(bucket, bucket + 1.0);
+        }
+        match next {
+            0 => 0.0,
+            _ if next > last => self.buckets(),
+            _ => (next - 1) as f64 + self.within(cut, self.bounds[next - 1], self.bounds[next]),
+        }
+    }
+
+    /// The share of the bucket from `low` to `high` that lies below `cut`. A bound is a real
+    /// value, and its rows lie half in each of the two buckets that it separates.
+    fn within(&self, cut: Cut, low: Value, high: Value) -> f64 {
+        let from = Interval::point(low).to;
+        let slots_to = |to: Option<Cut>| self.free_slots(Interval { from, to });
+        let mut ends = (self.buckets() * self.rare_value).min(1.0);
+        let inner = match (slots_to(Some(cut)), slots_to(Interval::point(high).from)) {
+            (Some(below), Some(all)) => {
+                ends = ends.max(1.0 / (all + 1.0));
+                (below / all.max(1.0)).min(1.0)
+            }
+            _ if self.scale.compare(cut.value, low).is_eq() => 0.0,
+            _ if self.scale.compare(cut.value, high).is_eq() => 1.0,
+            _ => self.scale.fraction(cut.value, low, high).unwrap_or(0.5),
+        };
+        ends / 2.0 + (1.0 - ends) * inner
+    }
+}

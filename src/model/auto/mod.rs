@@ -1,0 +1,172 @@
+//! The model that aims at the truth: it picks the best evidence for each condition.
+
+mod fallback;
+mod join;
+mod measure;
+mod points;
+mod probe;
+mod set;
+
+pub use join::join;
+pub use set::ValueSet;
+
+use super::{Context, Model, logic, range};
+use crate::estimate::{
+    ClauseId, Column, Condition, Connective, Factor, Method, Operand, Pattern, Rule, Test, Weakness,
+};
+
+const EXTENDED: Rule = Rule::new(
+    "auto.extended",
+    "{F if independent} * {correction from extended statistics}",
+);
+
+/// The values that pass `test`, if the column's distribution can measure them.
+pub fn set_of(context: Context, column: &Column, test: &Test) -> Option<ValueSet> {
+    if context.options.model != Model::Auto || !context.allows(Method::Histogram) {
+        return None;
+    }
+    ValueSet::of(test, column.ordered()?.1)
+}
+
+/// The factor of the condition's test, its set of values, and whether the operator turned out
+/// to mean that test.
+pub fn condition(
+    context: Context,
+    condition: &Condition,
+    column: Option<&Column>,
+) -> (Factor, Option<ValueSet>, bool) {
+    let test = &condition.test;
+    if let Some(Test::Constant(None)) = range::simplify(test, None) {
+        return (logic::constant(None), None, true);
+    }
+    if let Test::Constant(truth) = test {
+        return (logic::constant(*truth), None, true);
+    }
+    if let Some(column) = column {
+        if let Some(set) = set_of(context, column, test)
+            && (condition.faithful || probe::confirms(context, condition, column, &set))
+        {
+            return (measure::factor(column, &set), Some(set), true);
+        }
+        if let Test::In(operands) = test
+            && operands.contains(&Operand::Null)
+        {
+            let values = operands.iter().filter(|operand| **operand != Operand::Null);
+            let without_nulls = Condition {
+                test: Test::In(values.copied().collect()),
+                faithful: true,
+                ..condition.clone()
+            };
+            let (factor, ..) = self::condition(context, &without_nulls, Some(column));
+            return (factor.with_unknown(1.0), None, true);
+        }
+    }
+    match informed(context, condition, column) {
+        Ok(factor) => (factor, None, false),
+        Err(weakness) => {
+            let factor = fallback::condition(context, condition, column, weakness);
+            (factor, None, true)
+        }
+    }
+}
+
+/// Asks the type's own estimator, or runs the clause on known values.
+fn informed(
+    context: Context,
+    condition: &Condition,
+    column: Option<&Column>,
+) -> Result<Factor, Option<Weakness>> {
+    if !context.allows(Method::Histogram) {
+        return Err(None);
+    }
+    if context.evidence.has_specialist(condition.id)
+        && let Some(factor) = fallback::server(context, condition)
+        && factor.method == Method::Histogram
+    {
+        return Ok(factor);
+    }
+    let described = column.filter(|column| column.statistics.null_fraction.is_some());
+    let unlisted = described.is_some_and(|column| column.statistics.distribution.is_none());
+    let varies = condition.test.operands().contains(&Operand::Varying);
+    if (unlisted && !varies) || (described.is_some() && condition.test == Test::IsNull) {
+        return Err(None);
+    }
+    let program = context.evidence.program(condition.id)?;
+    let program = program.as_ref();
+    let own = column.filter(|_| condition.column.as_slice() == program.inputs() && !varies);
+    Ok(match (&condition.test, own) {
+        (Test::Equal(_) | Test::In(_), Some(column)) => {
+            probe::equality(condition, column, program)?
+        }
+        (Test::Like(Pattern::Prefix { .. }), Some(column)) if condition.faithful => {
+            probe::prefix(context, condition, column, program)?
+        }
+        (Test::Operator | Test::Function, _) => probe::general(context, condition, program)?,
+        // Columns that are compared with each other tend to move together, which values taken
+        // from separate statistics do not.
+        _ if program.inputs().len() > 1 => return Err(Some(Weakness::SeveralColumns)),
+        _ => probe::general(context, condition, program)?,
+    })
+}
+
+/// The range that several bounds on one column leave.
+pub fn merged_range(context: Context, column: &Column, test: &Test) -> (Factor, Option<ValueSet>) {
+    match set_of(context, column, test) {
+        Some(set) => (measure::factor(column, &set), Some(set)),
+        None => (fallback::merged_range(context, column, test), None),
+    }
+}
+
+/// Several tests on one column, taken as the one set of values that they describe.
+pub fn merged_sets(
+    column: &Column,
+    connective: Connective,
+    sets: Vec<ValueSet>,
+) -> (Factor, ValueSet) {
+    let set = ValueSet::combine(connective, sets, column.scale.as_deref());
+    let mut factor = measure::factor(column, &set);
+    factor.method = Method::Combined;
+    (factor.noted("clauses on one column count together"), set)
+}
+
+/// Corrects the factor of independent parts by as much as extended statistics make the server
+/// correct its own.
+pub fn correlated<'a>(
+    context: Context,
+    connective: Connective,
+    independent: Factor,
+    factors: &[&Factor],
+    parts: impl Iterator<Item = &'a [ClauseId]>,
+) -> Factor {
+    let evidence = context.evidence;
+    if !context.allows(Method::Histogram) || !evidence.has_extended_statistics() {
+        return independent;
+    }
+    let mut clauses = Vec::new();
+    let mut apart = Vec::new();
+    for part in parts {
+        if let Some(alone) = evidence.server_joint(connective, part) {
+            clauses.extend_from_slice(part);
+            apart.push(Factor::constant(EXTENDED, alone.get()));
+        }
+    }
+    if apart.len() < 2 {
+        return independent;
+    }
+    let apart = logic::independent(connective, &apart.iter().collect::<Vec<_>>()).share();
+    let joint = evidence.server_joint(connective, &clauses);
+    let correction = joint.map_or(1.0, |joint| joint.get() / apart);
+    if !correction.is_finite() || (correction - 1.0).abs() < 1e-9 {
+        return independent;
+    }
+    let shares = factors.iter().map(|factor| factor.share());
+    let corrected = independent.share() * correction;
+    let share = match connective {
+        Connective::And => shares.fold(corrected, f64::min),
+        Connective::Or => shares.fold(corrected, f64::max),
+    };
+    let inputs = [independent.share().into(), correction.into()];
+    Factor::new(Method::Combined, EXTENDED, share, inputs)
+        .with_unknown(independent.unknown)
+        .noted_if(share != corrected, "limited by the parts' own factors")
+}

@@ -1,0 +1,171 @@
+//! Choosing the values that a clause is run on, and the rows that each stands for.
+
+use crate::estimate::{Column, ColumnId, Evidence, Value, Weakness};
+use crate::model::histogram::NEGLIGIBLE;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Point {
+    /// `None` is NULL.
+    pub value: Option<Value>,
+    /// The share of the table's rows.
+    pub weight: f64,
+    /// The point stands for other values too, as a histogram bound does.
+    pub rare: bool,
+}
+
+/// NULL, the common values and the histogram bounds. The weights sum to 1.
+pub fn known(column: &Column) -> Result<Vec<Point>, Weakness> {
+    let statistics = &column.statistics;
+    let missing = || statistics.gap.clone().unwrap_or(Weakness::NoValues);
+    let distribution = statistics.distribution.as_ref().ok_or_else(missing)?;
+    let point = |value: Option<Value>, weight: f64, rare: bool| Point {
+        value,
+        weight,
+        rare,
+    };
+    let mut points = Vec::new();
+    if column.null_fraction() > 0.0 {
+        points.push(point(None, column.null_fraction(), false));
+    }
+    let (common, bounds, rest) = (distribution.common(), distribution.bounds(), column.rest());
+    points.extend(
+        common
+            .iter()
+            .map(|c| point(Some(c.value), c.frequency, false)),
+    );
+    if rest >= NEGLIGIBLE {
+        // With no histogram, the common values are the only hint of what the others are like.
+        let stand_ins: Vec<Value> = match bounds {
+            [] => distribution.known_values().collect(),
+            _ => bounds.to_vec(),
+        };
+        let ends = [0, bounds.len().wrapping_sub(1)];
+        let shares = stand_ins.len() - usize::from(!bounds.is_empty());
+        points.extend(stand_ins.iter().enumerate().map(|(index, value)| {
+            let half = !bounds.is_empty() && ends.contains(&index);
+            let weight = rest / shares as f64 * if half { 0.5 } else { 1.0 };
+            point(Some(*value), weight, true)
+        }));
+    }
+    if points.is_empty() {
+        return Err(missing());
+    }
+    Ok(points)
+}
+
+/// At most `limit` of the points, evenly spaced by weight.
+pub fn thin(points: Vec<Point>, limit: usize) -> Vec<Point> {
+    if points.len() <= limit {
+        return points;
+    }
+    let step = points.iter().map(|point| point.weight).sum::<f64>() / limit as f64;
+    let mut passed = step / 2.0;
+    let mut taken = 0.0;
+    let kept = points.into_iter().filter_map(|point| {
+        passed += point.weight;
+        let draws = (passed / step).floor() - taken;
+        taken += draws;
+        (draws > 0.0).then_some(Point {
+            weight: draws * step,
+            ..point
+        })
+    });
+    kept.take(limit).collect()
+}
+
+/// `each` new values in every bucket, or none if the type cannot make them.
+pub fn spread(column: &Column, each: usize) -> Vec<Value> {
+    /// Irrational steps keep the values from falling into step with a periodic predicate.
+    const GOLDEN: f64 = 0.618_033_988_749_895;
+    let Some((distribution, scale)) = column.ordered() else {
+        return Vec::new();
+    };
+    let mut values = Vec::new();
+    let mut phase = 0.0_f64;
+    for bucket in distribution.bounds().windows(2) {
+        for index in 0..each {
+            phase = (phase + GOLDEN).fract();
+            let fraction = (index as f64 + phase) / each as f64;
+            let value = scale.interpolate(bucket[0], bucket[1], fraction);
+            values.extend(value.filter(|value| distribution.frequency(scale, *value).is_none()));
+        }
+    }
+    values
+}
+
+/// Every combination of one point from each of several columns, taken as independent.
+pub struct Grid {
+    axes: Vec<Vec<Point>>,
+}
+
+impl Grid {
+    /// Thins the columns until there are at most `limit` combinations. Short ones stay whole.
+    pub fn new(
+        evidence: &dyn Evidence,
+        columns: &[ColumnId],
+        limit: usize,
+    ) -> Result<Self, Weakness> {
+        /// With fewer points than this, one hit or miss decides the estimate.
+        const FEWEST: usize = 4;
+        let axes = columns.iter().map(|id| known(&evidence.column(*id)));
+        let mut axes: Vec<Vec<Point>> = axes.collect::<Result<_, _>>()?;
+        let mut order: Vec<usize> = (0..axes.len()).collect();
+        order.sort_by_key(|index| axes[*index].len());
+        let mut left = limit;
+        for (done, index) in order.into_iter().enumerate() {
+            let fair = ((left as f64).powf(1.0 / (axes.len() - done) as f64) + 1e-9) as usize;
+            if fair < FEWEST.min(axes[index].len()) {
+                return Err(Weakness::OverBudget);
+            }
+            axes[index] = thin(std::mem::take(&mut axes[index]), fair);
+            left /= axes[index].len().max(1);
+        }
+        Ok(Self { axes })
+    }
+
+    pub fn len(&self) -> usize {
+        self.axes.iter().map(Vec::len).product()
+    }
+
+    /// The points of one combination, in column order.
+    pub fn combination(&self, mut index: usize) -> impl Iterator<Item = Point> {
+        self.axes.iter().map(move |axis| {
+            let point = axis[index % axis.len()];
+            index /= axis.len();
+            point
+        })
+    }
+
+    /// The combination's number among those of the `kept` columns alone.
+    pub fn project(&self, mut index: usize, kept: &[bool]) -> usize {
+        let mut projected = 0;
+        for (axis, kept) in self.axes.iter().zip(kept) {
+            if *kept {
+                projected = projected * axis.len() + index % axis.len();
+            }
+            index /= axis.len();
+        }
+        projected
+    }
+
+    pub fn weight(&self, index: usize) -> f64 {
+        self.combination(index).map(|point| point.weight).product()
+    }
+
+    pub fn is_rare(&self, index: usize) -> bool {
+        self.combination(index).any(|point| point.rare)
+    }
+
+    /// All combinations, as a program takes them.
+    pub fn rows(&self) -> Vec<Option<Value>> {
+        let points = (0..self.len()).flat_map(|index| self.combination(index));
+        points.map(|point| point.value).collect()
+    }
+}
+
+/// The share for something that none of `tried` stand-ins for `distinct` values showed. It lies
+/// between one value and one stand-in; their geometric mean is wrong by the smallest ratio.
+pub fn unseen(tried: usize, distinct: f64) -> f64 {
+    let tried = tried.max(1) as f64;
+    (tried * distinct.max(1.0)).sqrt().recip()
+}

@@ -1,0 +1,243 @@
+//! Walks a predicate, taking together the siblings that are not independent.
+
+use std::collections::HashMap;
+
+use super::auto::{self, ValueSet};
+use super::range::{self, Reach};
+use super::{Context, logic, vendor};
+use crate::estimate::{
+    ClauseId, Column, ColumnId, Condition, Connective, Distribution, Estimate, Factor, Operand,
+    Predicate, Rule, Selectivity, Shape, Test, Truth, Weakness,
+};
+
+const FOREIGN: Rule = Rule::new("server.foreign", "left to PostgreSQL");
+
+/// An estimate, with what its parent needs to merge it with its siblings.
+pub struct Node {
+    pub estimate: Estimate,
+    column: Option<ColumnId>,
+    reach: Reach,
+    /// Under `auto`, exactly which values of the column pass.
+    set: Option<ValueSet>,
+}
+
+impl Node {
+    fn is_foreign(&self) -> bool {
+        self.estimate.shape == Shape::Foreign
+    }
+
+    #[must_use]
+    fn under(mut self, truth: Truth) -> Self {
+        self.reach = match truth {
+            Truth::NOT => self.reach.negated(),
+            _ => Reach::default(),
+        };
+        self.set = self.set.map(|set| set.under(truth));
+        self
+    }
+
+    /// NOT within the node, as in `<>`.
+    #[must_use]
+    fn negated(mut self) -> Self {
+        self.estimate.factor = logic::negate(self.estimate.factor);
+        self.under(Truth::NOT)
+    }
+}
+
+pub fn estimate(context: Context, predicate: &Predicate) -> Node {
+    context.evidence.checkpoint();
+    match predicate {
+        Predicate::Condition(condition) => leaf(context, condition),
+        Predicate::Truth(id, truth, argument) => {
+            let mut node = estimate(context, argument).under(*truth);
+            node.estimate = Estimate {
+                clauses: vec![*id],
+                shape: Shape::Truth(*truth),
+                factor: logic::truth(*truth, &node.estimate.factor),
+                children: vec![node.estimate],
+            };
+            node
+        }
+        Predicate::Compound(id, connective, parts) => {
+            let parts = parts.iter().map(|part| estimate(context, part)).collect();
+            let mut node = compound(context, *connective, parts);
+            if node.estimate.connective().is_some() {
+                node.estimate.clauses = vec![*id];
+            }
+            node
+        }
+    }
+}
+
+fn leaf(context: Context, condition: &Condition) -> Node {
+    let column = condition.column.map(|id| context.evidence.column(id));
+    let column = column.as_deref();
+    let (factor, set, means_its_test) = match context.options.model.vendor() {
+        _ if condition.foreign => {
+            let set = column.filter(|_| condition.faithful);
+            let set = set.and_then(|column| auto::set_of(context, column, &condition.test));
+            (Factor::constant(FOREIGN, 1.0), set, condition.faithful)
+        }
+        Some(rules) => {
+            let factor = vendor::factor(rules, context, column, &condition.test);
+            (factor, None, true)
+        }
+        None => auto::condition(context, condition, column),
+    };
+    let unbounded = column.is_some_and(|column| meets_infinity(column, &condition.test));
+    let all_null = column.is_some_and(|c| c.statistics.gap == Some(Weakness::AllNull));
+    let factor = factor
+        .weakened(all_null.then_some(Weakness::AllNull))
+        .weakened(unbounded.then_some(Weakness::NotFinite));
+    let node = Node {
+        estimate: Estimate {
+            clauses: vec![condition.id],
+            shape: if condition.foreign {
+                Shape::Foreign
+            } else {
+                Shape::Condition
+            },
+            factor,
+            children: Vec::new(),
+        },
+        column: condition.column,
+        reach: if means_its_test {
+            Reach::of(&condition.test)
+        } else {
+            Reach::default()
+        },
+        set,
+    };
+    if condition.negated {
+        node.negated()
+    } else {
+        node
+    }
+}
+
+/// Whether NaN or an infinity is among the constants, or at an end of what a range is cut from.
+fn meets_infinity(column: &Column, test: &Test) -> bool {
+    let Some(scale) = column.scale.as_deref() else {
+        return false;
+    };
+    let distribution = column.statistics.distribution.iter();
+    let distribution = distribution.filter(|_| matches!(test, Test::Range(_)));
+    let ends = distribution.flat_map(Distribution::outermost);
+    let constants = test.operands().into_iter().filter_map(Operand::known);
+    constants.chain(ends).any(|value| !scale.is_finite(value))
+}
+
+fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node {
+    let reach = |node: &Node| match connective {
+        Connective::And => node.reach.inside,
+        Connective::Or => node.reach.outside,
+    };
+    let parts = merge(
+        parts,
+        |node| reach(node).is_some(),
+        |id, members| {
+            let column = context.evidence.column(id);
+            let ranges = members.iter().filter_map(reach);
+            let test = Test::Range(range::intersect(ranges, column.scale.as_deref()));
+            let (factor, set) = match context.options.model.vendor() {
+                Some(rules) => (vendor::factor(rules, context, Some(&column), &test), None),
+                None => auto::merged_range(context, &column, &test),
+            };
+            let node = Node {
+                estimate: group(Shape::Range(connective), factor, members),
+                column: Some(id),
+                reach: Reach::of(&test),
+                set,
+            };
+            match connective {
+                Connective::And => node,
+                Connective::Or => node.negated(),
+            }
+        },
+    );
+    let mut parts = merge(
+        parts,
+        |node| node.set.is_some(),
+        |id, mut members| {
+            let sets = members.iter_mut().filter_map(|node| node.set.take());
+            let column = context.evidence.column(id);
+            let (factor, set) = auto::merged_sets(&column, connective, sets.collect());
+            Node {
+                estimate: group(Shape::Compound(connective), factor, members),
+                column: Some(id),
+                reach: Reach::default(),
+                set: Some(set),
+            }
+        },
+    );
+    if parts.len() == 1 {
+        return parts.swap_remove(0);
+    }
+    let factor = together(context, connective, &parts);
+    Node {
+        estimate: group(Shape::Compound(connective), factor, parts),
+        column: None,
+        reach: Reach::default(),
+        set: None,
+    }
+}
+
+fn group(shape: Shape, factor: Factor, members: Vec<Node>) -> Estimate {
+    let children: Vec<Estimate> = members.into_iter().map(|node| node.estimate).collect();
+    let clauses = children.iter().flat_map(|child| &child.clauses).copied();
+    Estimate {
+        clauses: clauses.collect(),
+        shape,
+        factor,
+        children,
+    }
+}
+
+/// Replaces the `eligible` parts on each column by one node, in the place of the first.
+/// Parts that are all foreign stay apart, since the planner combines those itself.
+fn merge(
+    parts: Vec<Node>,
+    eligible: impl Fn(&Node) -> bool,
+    combine: impl Fn(ColumnId, Vec<Node>) -> Node,
+) -> Vec<Node> {
+    let mut slots: Vec<Vec<Node>> = Vec::with_capacity(parts.len());
+    let mut slot_of: HashMap<ColumnId, usize> = HashMap::new();
+    for part in parts {
+        let slot = match part.column.filter(|_| eligible(&part)) {
+            Some(column) => *slot_of.entry(column).or_insert(slots.len()),
+            None => slots.len(),
+        };
+        match slots.get_mut(slot) {
+            Some(members) => members.push(part),
+            None => slots.push(vec![part]),
+        }
+    }
+    let merged = slots
+        .into_iter()
+        .flat_map(|members| match members[0].column {
+            Some(column) if members.len() > 1 && !members.iter().all(Node::is_foreign) => {
+                vec![combine(column, members)]
+            }
+            _ => members,
+        });
+    merged.collect()
+}
+
+/// The factor of parts that share no column.
+fn together(context: Context, connective: Connective, parts: &[Node]) -> Factor {
+    let (foreign, ours): (Vec<&Node>, Vec<&Node>) = parts.iter().partition(|n| n.is_foreign());
+    let foreign: Vec<ClauseId> = foreign.iter().map(|n| n.estimate.clauses[0]).collect();
+    let theirs = (!foreign.is_empty()).then(|| {
+        let joint = context.evidence.server_joint(connective, &foreign);
+        Factor::constant(FOREIGN, joint.unwrap_or(Selectivity::UNINFORMED).get())
+    });
+    let factors = ours.iter().map(|node| &node.estimate.factor);
+    let factors: Vec<&Factor> = factors.chain(&theirs).collect();
+    let independent = logic::independent(connective, &factors);
+    if context.options.model.vendor().is_some() {
+        return independent;
+    }
+    let clauses = ours.iter().map(|node| node.estimate.clauses.as_slice());
+    let clauses = clauses.chain(theirs.is_some().then_some(foreign.as_slice()));
+    auto::correlated(context, connective, independent, &factors, clauses)
+}

@@ -1,0 +1,111 @@
+//! AND, OR and NOT of independent factors, in SQL's three-valued logic.
+//!
+//! The vendor models report no NULL share for a column, so for them these are the textbook rules.
+
+use crate::estimate::{Connective, Factor, Input, Method, Rule, Truth};
+
+const AND: Rule = Rule::new("and", "{F1} * {F2}");
+const AND_MANY: Rule = Rule::new("and", "{product of F}");
+const OR: Rule = Rule::new("or", "{F1} + {F2} - {F1} * {F2}");
+const OR_MANY: Rule = Rule::new("or", "1 - {product of (1 - F)}");
+const SAME: Rule = Rule::new("is_true", "{F}");
+const SAME_OR_NULL: Rule = Rule::new("is_not_false", "{F} + {NULL share}");
+const NOT: Rule = Rule::new("not", "1 - {F}");
+const NOT_NOR_NULL: Rule = Rule::new("not", "1 - {F} - {NULL share}");
+const ALWAYS: Rule = Rule::new("constant.true", "1, as it holds for every row");
+const NEVER: Rule = Rule::new("constant.false", "0, as no value can satisfy it");
+const NULL: Rule = Rule::new(
+    "constant.null",
+    "0, as a comparison with NULL is never true",
+);
+
+pub fn constant(truth: Option<bool>) -> Factor {
+    match truth {
+        Some(true) => Factor::constant(ALWAYS, 1.0),
+        Some(false) => Factor::constant(NEVER, 0.0),
+        None => Factor::constant(NULL, 0.0).with_unknown(1.0),
+    }
+}
+
+pub fn independent(connective: Connective, parts: &[&Factor]) -> Factor {
+    let product = |of: &dyn Fn(&Factor) -> f64| parts.iter().map(|part| of(part)).product::<f64>();
+    let shares = parts.iter().map(|part| part.share());
+    let (share, rejected) = match connective {
+        Connective::And => (
+            product(&Factor::share),
+            1.0 - product(&|part| 1.0 - part.rejected()),
+        ),
+        Connective::Or => (
+            shares.clone().fold(0.0, |any, one| any + one - any * one),
+            product(&Factor::rejected),
+        ),
+    };
+    let (rule, inputs) = match (connective, parts.len()) {
+        (Connective::And, 2) => (AND, shares.map(Input::from).collect()),
+        (Connective::Or, 2) => (OR, shares.map(Input::from).collect()),
+        (Connective::And, _) => (AND_MANY, vec![Input::Product(shares.collect())]),
+        (Connective::Or, _) => (
+            OR_MANY,
+            vec![Input::Product(shares.map(|share| 1.0 - share).collect())],
+        ),
+    };
+    let factor = Factor::new(Method::Combined, rule, share, inputs);
+    if parts.iter().any(|part| part.unknown > 0.0) {
+        factor.with_unknown(1.0 - share - rejected)
+    } else {
+        factor
+    }
+}
+
+/// Several tests inside one clause, which reports the weakest method among them.
+pub fn within_clause(connective: Connective, parts: &[Factor]) -> Factor {
+    if let [only] = parts {
+        return only.clone();
+    }
+    let mut factor = independent(connective, &parts.iter().collect::<Vec<_>>());
+    factor.method = weakest(parts);
+    inherit(factor, parts)
+}
+
+pub fn weakest(parts: &[Factor]) -> Method {
+    let methods = parts.iter().map(|part| part.method);
+    methods.min().unwrap_or(Method::Default)
+}
+
+/// Carries the parts' notes and first weakness over to the factor made from them.
+pub fn inherit(factor: Factor, parts: &[Factor]) -> Factor {
+    parts.iter().fold(factor, |factor, part| {
+        let notes = part.derivation.notes.iter();
+        let factor = notes.fold(factor, |factor, note| factor.noted(note));
+        factor.weakened(part.weakness.clone())
+    })
+}
+
+pub fn truth(truth: Truth, argument: &Factor) -> Factor {
+    let (share, unknown) = (argument.share(), argument.unknown);
+    let keeps_null = truth.on_null == Some(true);
+    let (rule, result) = match (truth.inverts, keeps_null) {
+        (true, false) if unknown > 0.0 => (NOT_NOR_NULL, argument.rejected()),
+        (true, _) => (NOT, 1.0 - share),
+        (false, true) if unknown > 0.0 => (SAME_OR_NULL, share + unknown),
+        (false, _) => (SAME, share),
+    };
+    let mut inputs = vec![share.into()];
+    if rule == NOT_NOR_NULL || rule == SAME_OR_NULL {
+        inputs.push(unknown.into());
+    }
+    let factor = Factor::new(Method::Combined, rule, result, inputs);
+    match truth.on_null {
+        None => factor.with_unknown(unknown),
+        Some(_) => factor,
+    }
+}
+
+/// NOT inside one clause, as in `<>`, which keeps the method and derivation of its test.
+pub fn negate(test: Factor) -> Factor {
+    let mut negated = truth(Truth::NOT, &test);
+    negated.method = test.method;
+    negated.weakness = test.weakness;
+    negated.derivation.basis = Some(Box::new(test.derivation));
+    negated
+}

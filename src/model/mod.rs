@@ -1,0 +1,84 @@
+//! The rules. Each model is one file, or folder, readable beside `docs/formulas.md`.
+
+mod auto;
+mod combine;
+mod db2;
+mod histogram;
+mod informix;
+mod logic;
+mod range;
+mod rdm;
+mod uniform;
+mod vendor;
+
+use crate::estimate::{Estimate, Evidence, Factor, Join, Method, Predicate};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Model {
+    Auto,
+    Rdm,
+    Informix,
+    Db2,
+}
+
+impl Model {
+    pub const ALL: [Self; 4] = [Self::Auto, Self::Rdm, Self::Informix, Self::Db2];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Rdm => "rdm",
+            Self::Informix => "informix",
+            Self::Db2 => "db2",
+        }
+    }
+
+    fn vendor(self) -> Option<&'static dyn vendor::Vendor> {
+        match self {
+            Self::Auto => None,
+            Self::Rdm => Some(&rdm::Rdm),
+            Self::Informix => Some(&informix::Informix),
+            Self::Db2 => Some(&db2::Db2),
+        }
+    }
+}
+
+/// Raima's two rules for a value that has no histogram entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MissingValue {
+    Distinct,
+    LowestFive,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub model: Model,
+    /// The best evidence allowed.
+    pub method: Method,
+    pub missing_value: MissingValue,
+}
+
+#[derive(Clone, Copy)]
+struct Context<'a> {
+    options: Options,
+    evidence: &'a dyn Evidence,
+}
+
+impl Context<'_> {
+    fn allows(&self, method: Method) -> bool {
+        method <= self.options.method
+    }
+}
+
+/// The one way in for a table's predicate, from the planner and from the explanations alike.
+pub fn estimate(predicate: &Predicate, options: Options, evidence: &dyn Evidence) -> Estimate {
+    combine::estimate(Context { options, evidence }, predicate).estimate
+}
+
+pub fn estimate_join(join: &Join, options: Options, evidence: &dyn Evidence) -> Factor {
+    let context = Context { options, evidence };
+    match options.model.vendor() {
+        Some(rules) => vendor::join(rules, context, join),
+        None => auto::join(context, join),
+    }
+}

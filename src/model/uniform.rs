@@ -1,0 +1,89 @@
+//! Linear interpolation between two values of a column, as all three vendors do it.
+
+use crate::estimate::{Column, Factor, Input, Method, Range, Rule, Value};
+
+/// One vendor's spelling of the three formulas.
+pub struct Interpolation {
+    /// Inputs: the top, the constant, the bottom.
+    pub above: Rule,
+    /// Inputs: the constant, the bottom, the top.
+    pub below: Rule,
+    /// Inputs: the high and low constants, the top, the bottom.
+    pub between: Option<Rule>,
+    /// The ends are the second values from each end, not the extremes.
+    pub skips_outliers: bool,
+}
+
+impl Interpolation {
+    pub fn factor(&self, column: &Column, range: &Range) -> Option<Factor> {
+        if !range.is_known() {
+            return None;
+        }
+        let scale = column.scale.as_deref()?;
+        let extremes = column.extremes()?;
+        let (bottom, top) = if self.skips_outliers {
+            (extremes.second_min, extremes.second_max)
+        } else {
+            (extremes.min, extremes.max)
+        };
+        let low = range.low.and_then(|bound| bound.operand.known());
+        let high = range.high.and_then(|bound| bound.operand.known());
+        let place = |value: Value| scale.fraction(value, bottom, top);
+        let share = high.map_or(Some(1.0), place)? - low.map_or(Some(0.0), place)?;
+        let moved = |value: Value| scale.clamp(value, bottom, top);
+        let (rule, inputs) = match (low.map(moved), high.map(moved)) {
+            (Some(low), Some(high)) => (self.between?, vec![high, low, top, bottom]),
+            (Some(low), None) => (self.above, vec![top, low, bottom]),
+            (None, Some(high)) => (self.below, vec![high, bottom, top]),
+            (None, None) => return None,
+        };
+        let mut constants = low.into_iter().chain(high);
+        let outside = constants.any(|value| scale.compare(moved(value), value).is_ne());
+        let inputs: Vec<Input> = inputs.into_iter().map(Input::from).collect();
+        let factor = Factor::new(Method::Uniform, rule, share, inputs)
+            .noted_if(
+                outside,
+                "a constant outside the bounds is moved to the nearest",
+            )
+            .noted_if(
+                self.skips_outliers && !extremes.exact,
+                "the bounds are approximate",
+            );
+        Some(factor)
+    }
+}
+
+/// `1 / distinct` under `rule`.
+pub fn one_value(rule: Rule, column: &Column) -> Option<Factor> {
+    let distinct = column.statistics.distinct?;
+    Some(Factor::new(
+        Method::Uniform,
+        rule,
+        1.0 / distinct,
+        [distinct.into()],
+    ))
+}
+
+/// `n / distinct` under `rule`.
+pub fn several_values(rule: Rule, column: &Column, count: usize) -> Option<Factor> {
+    let distinct = column.statistics.distinct?;
+    let inputs = [count.into(), distinct.into()];
+    Some(Factor::new(
+        Method::Uniform,
+        rule,
+        count as f64 / distinct,
+        inputs,
+    ))
+}
+
+/// `1 / the larger distinct count` under `rule`.
+pub fn equijoin(rule: Rule, left: &Column, right: &Column) -> Option<Factor> {
+    let (left, right) = (left.statistics.distinct?, right.statistics.distinct?);
+    let inputs = [left.into(), right.into()];
+    Some(Factor::new(
+        Method::Uniform,
+        rule,
+        1.0 / left.max(right),
+        inputs,
+    ))
+}

@@ -1,0 +1,61 @@
+//! Per-backend caches that empty themselves when operators, functions or types change.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::ffi::c_int;
+use std::hash::Hash;
+
+use pgrx::pg_sys::{self, Datum, SysCacheIdentifier};
+
+thread_local! {
+    static GENERATION: Cell<u64> = const { Cell::new(0) };
+}
+
+pub fn watch_catalogs() {
+    unsafe extern "C-unwind" fn changed(_argument: Datum, _cache: c_int, _hash: u32) {
+        GENERATION.set(GENERATION.get() + 1);
+    }
+    for cache in [
+        SysCacheIdentifier::OPEROID,
+        SysCacheIdentifier::PROCOID,
+        SysCacheIdentifier::AMOPOPID,
+        SysCacheIdentifier::CLAOID,
+    ] {
+        // SAFETY: the callback cannot fail, and the library is never unloaded.
+        unsafe {
+            pg_sys::CacheRegisterSyscacheCallback(cache as c_int, Some(changed), Datum::null())
+        };
+    }
+}
+
+pub struct Cache<K, V> {
+    generation: Cell<u64>,
+    entries: RefCell<HashMap<K, V>>,
+}
+
+impl<K, V> Default for Cache<K, V> {
+    fn default() -> Self {
+        Self {
+            generation: Cell::default(),
+            entries: RefCell::default(),
+        }
+    }
+}
+
+impl<K: Eq + Hash, V: Clone> Cache<K, V> {
+    pub fn get(&self, key: K, load: impl FnOnce() -> V) -> V {
+        let generation = GENERATION.get();
+        if self.generation.replace(generation) != generation {
+            self.entries.borrow_mut().clear();
+        }
+        if let Some(value) = self.entries.borrow().get(&key) {
+            return value.clone();
+        }
+        let value = load();
+        // Loading reads the catalogs, which may itself deliver an invalidation.
+        if GENERATION.get() == generation {
+            self.entries.borrow_mut().insert(key, value.clone());
+        }
+        value
+    }
+}

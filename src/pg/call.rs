@@ -1,0 +1,179 @@
+//! The arguments and results of a function that SQL calls.
+
+use std::ffi::{CStr, CString};
+
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NullableDatum, Oid};
+use pgrx::{FromDatum, IntoDatum};
+
+use super::error::{Code, Error};
+use super::{catalog, text};
+
+/// Exports `$name` to the server. `$body` takes a [`Call`] and returns a [`Returned`].
+macro_rules! sql_function {
+    ($name:ident, $body:expr) => {
+        #[allow(unsafe_code)]
+        const _: () = {
+            use pgrx::pg_sys::{Datum, FunctionCallInfo, Pg_finfo_record};
+
+            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
+            extern "C" fn calling_convention() -> &'static Pg_finfo_record {
+                &Pg_finfo_record { api_version: 1 }
+            }
+
+            #[unsafe(export_name = stringify!($name))]
+            unsafe extern "C-unwind" fn function(info: FunctionCallInfo) -> Datum {
+                let body: fn(&$crate::pg::Call) -> $crate::pg::Returned = $body;
+                // SAFETY: only the server calls this, with a valid `info`.
+                unsafe { $crate::pg::Call::enter(info, body) }
+            }
+        };
+    };
+}
+pub(crate) use sql_function;
+
+pub struct Call(pub(super) FunctionCallInfo);
+
+/// A result, or NULL.
+pub struct Returned(pub(super) Option<Datum>);
+
+impl From<f64> for Returned {
+    fn from(number: f64) -> Self {
+        Self(number.into_datum())
+    }
+}
+
+impl From<Option<bool>> for Returned {
+    fn from(truth: Option<bool>) -> Self {
+        Self(truth.map(Datum::from))
+    }
+}
+
+/// One field of a result row.
+pub enum Field {
+    Int(i32),
+    BigInt(Option<i64>),
+    Float(Option<f64>),
+    Text(Option<String>),
+}
+
+impl Field {
+    fn into_datum(self) -> (Oid, Option<Datum>) {
+        match self {
+            Self::Int(value) => (pg_sys::INT4OID, value.into_datum()),
+            Self::BigInt(value) => (pg_sys::INT8OID, value.into_datum()),
+            Self::Float(value) => (pg_sys::FLOAT8OID, value.into_datum()),
+            Self::Text(value) => (
+                pg_sys::TEXTOID,
+                value.map(|value| text::datum(text::to_server(&value).to_bytes())),
+            ),
+        }
+    }
+}
+
+fn mismatch() -> ! {
+    let message = "the function's SQL definition does not match the pg_selectivity library";
+    Error::new(Code::ERRCODE_INVALID_FUNCTION_DEFINITION, message)
+        .hint("Run ALTER EXTENSION pg_selectivity UPDATE.")
+        .raise()
+}
+
+impl Call {
+    /// # Safety
+    /// `info` is the call in progress, and the caller's frame holds nothing to drop.
+    pub unsafe fn enter(info: FunctionCallInfo, body: fn(&Self) -> Returned) -> Datum {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let Returned(result) = super::error::boundary(|| body(&Self(info)));
+            (*info).isnull = result.is_none();
+            result.unwrap_or(Datum::null())
+        }
+    }
+
+    pub(super) fn arguments(&self) -> &[NullableDatum] {
+        // SAFETY: the server allocates `nargs` arguments.
+        unsafe { (*self.0).args.as_slice((*self.0).nargs as usize) }
+    }
+
+    pub(super) fn collation(&self) -> Oid {
+        // SAFETY: the call is in progress.
+        unsafe { (*self.0).fncollation }
+    }
+
+    pub(super) fn function(&self) -> Oid {
+        // SAFETY: the call is in progress; a direct call from C has no `flinfo`.
+        unsafe { (*self.0).flinfo.as_ref() }.map_or(Oid::INVALID, |info| info.fn_oid)
+    }
+
+    /// An argument, after checking that SQL declares it with the `expected` type.
+    fn typed(&self, index: usize, expected: Oid) -> Option<Datum> {
+        if catalog::signature(self.function()).0.get(index) != Some(&expected) {
+            mismatch();
+        }
+        let argument = self.arguments().get(index).unwrap_or_else(|| mismatch());
+        (!argument.isnull).then_some(argument.value)
+    }
+
+    pub fn boolean(&self, index: usize) -> Option<bool> {
+        Some(self.typed(index, pg_sys::BOOLOID)?.value() != 0)
+    }
+
+    /// An argument of `oid` or one of its aliases, such as `regclass`.
+    pub fn oid(&self, index: usize, alias: Oid) -> Option<Oid> {
+        // SAFETY: an oid is passed by value.
+        unsafe { Oid::from_datum(self.typed(index, alias)?, false) }
+    }
+
+    /// Text in the server's encoding, as its parser wants it.
+    pub fn source(&self, index: usize) -> Option<CString> {
+        let datum = self.typed(index, pg_sys::TEXTOID)?;
+        // SAFETY: the argument is text.
+        CString::new(unsafe { text::varlena(datum) }).ok()
+    }
+
+    pub fn text(&self, index: usize) -> Option<String> {
+        Some(text::from_server(&self.source(index)?))
+    }
+
+    pub fn json(&self, index: usize) -> Option<String> {
+        let datum = self.typed(index, pg_sys::JSONBOID)?;
+        // SAFETY: the argument is jsonb, and an output function returns a C string.
+        let json = unsafe {
+            CStr::from_ptr(pg_sys::OidOutputFunctionCall(
+                Oid::from(pg_sys::F_JSONB_OUT),
+                datum,
+            ))
+        };
+        Some(text::from_server(json))
+    }
+
+    /// The result of a function that `RETURNS TABLE`.
+    pub fn rows(&self, rows: impl IntoIterator<Item = Vec<Field>>) -> Returned {
+        // SAFETY: InitMaterializedSRF checks the calling context and fills in the store and its
+        // descriptor. Each row is checked against that descriptor before it is stored.
+        unsafe {
+            pg_sys::InitMaterializedSRF(self.0, 0);
+            let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            let columns = 1..=(*result.setDesc).natts;
+            let types: Vec<Oid> = columns
+                .map(|number| pg_sys::SPI_gettypeid(result.setDesc, number))
+                .collect();
+            for row in rows {
+                let (given, fields): (Vec<Oid>, Vec<Option<Datum>>) =
+                    row.into_iter().map(Field::into_datum).unzip();
+                if given != types {
+                    mismatch();
+                }
+                let mut nulls: Vec<bool> = fields.iter().map(Option::is_none).collect();
+                let values = fields.iter().map(|field| field.unwrap_or(Datum::null()));
+                let mut values: Vec<Datum> = values.collect();
+                pg_sys::tuplestore_putvalues(
+                    result.setResult,
+                    result.setDesc,
+                    values.as_mut_ptr(),
+                    nulls.as_mut_ptr(),
+                );
+            }
+        }
+        Returned(Some(Datum::null()))
+    }
+}

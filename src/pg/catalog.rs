@@ -1,0 +1,290 @@
+//! Facts about functions, types and relations from the system catalogs.
+
+use std::ffi::c_int;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::text;
+
+/// Reads from a catalog row found by its oid.
+///
+/// # Safety
+/// `T` is the row type of `cache`, whose only key is an oid.
+pub unsafe fn row<T, R>(
+    cache: pg_sys::SysCacheIdentifier::Type,
+    key: Oid,
+    read: impl FnOnce(&T) -> R,
+) -> Option<R> {
+    // SAFETY: the caller's promise. After an error the resource owner releases the row.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(cache as c_int, key.into());
+        let result = read(pg_sys::heap_tuple_get_struct::<T>(tuple).as_ref()?);
+        pg_sys::ReleaseSysCache(tuple);
+        Some(result)
+    }
+}
+
+/// Reads every row whose first key is `key`.
+///
+/// # Safety
+/// `T` is the row type of `cache`, which has several keys, the first of `key`'s type.
+pub unsafe fn rows<T>(
+    cache: pg_sys::SysCacheIdentifier::Type,
+    key: pg_sys::Datum,
+    mut read: impl FnMut(&T),
+) {
+    let none = pg_sys::Datum::null();
+    // SAFETY: the caller's promise. After an error the resource owner releases the list.
+    unsafe {
+        let list = pg_sys::SearchSysCacheList(cache as c_int, 1, key, none, none);
+        for member in (*list).members.as_slice((*list).n_members as usize) {
+            read(&*pg_sys::heap_tuple_get_struct::<T>(
+                &raw mut (**member).tuple,
+            ));
+        }
+        pg_sys::ReleaseCatCacheList(list);
+    }
+}
+
+pub fn operator_row(operator: Oid) -> Option<pg_sys::FormData_pg_operator> {
+    // SAFETY: the row type of that cache, which has no variable-length fields.
+    unsafe { row(pg_sys::SysCacheIdentifier::OPEROID, operator, |row| *row) }
+}
+
+/// A type's schema and owner.
+pub fn type_home(type_id: Oid) -> Option<(Oid, Oid)> {
+    let read = |row: &pg_sys::FormData_pg_type| (row.typnamespace, row.typowner);
+    // SAFETY: the row type of that cache.
+    unsafe { row(pg_sys::SysCacheIdentifier::TYPEOID, type_id, read) }
+}
+
+/// A function's argument types and result type.
+pub fn signature(function: Oid) -> (Vec<Oid>, Oid) {
+    let (mut types, mut count) = (null_mut(), 0);
+    // SAFETY: the server allocates `count` oids, or raises an error.
+    unsafe {
+        let result = pg_sys::get_func_signature(function, &raw mut types, &raw mut count);
+        let arguments = std::slice::from_raw_parts(types, count as usize);
+        (arguments.to_vec(), result)
+    }
+}
+
+pub fn is_built_in(object: Oid) -> bool {
+    object.to_u32() < pg_sys::FirstNormalObjectId
+}
+
+/// The C name of a function that this library implements, whatever SQL calls it.
+pub fn our_symbol(function: Oid) -> Option<String> {
+    if is_built_in(function) {
+        return None;
+    }
+    let (mut library, mut symbol) = (null_mut(), null_mut());
+    // SAFETY: each result is NULL or a C string.
+    unsafe {
+        pg_sys::fmgr_symbol(function, &raw mut library, &raw mut symbol);
+        let ours = text::read(library).rsplit('/').next() == Some("pg_selectivity");
+        ours.then(|| text::read(symbol))
+    }
+}
+
+/// Exposes lookups that take an oid, and raise an error or give a neutral answer for a bad one.
+macro_rules! lookups {
+    ($($name:ident -> $result:ty = $function:ident;)*) => {
+        $(pub fn $name(object: Oid) -> $result {
+            // SAFETY: a catalog lookup by value.
+            unsafe { pg_sys::$function(object) }
+        })*
+    };
+}
+
+lookups! {
+    base_type -> Oid = getBaseType;
+    array_type -> Oid = get_array_type;
+    element_type -> Oid = get_base_element_type;
+    type_collation -> Oid = get_typcollation;
+    is_enum -> bool = type_is_enum;
+    is_range -> bool = type_is_range;
+    is_leakproof -> bool = get_func_leakproof;
+    is_strict -> bool = func_strict;
+    is_superuser -> bool = superuser_arg;
+    is_deterministic -> bool = get_collation_isdeterministic;
+    support_function -> Oid = get_func_support;
+    function_schema -> Oid = get_func_namespace;
+    operator_function -> Oid = get_opcode;
+    negator -> Oid = get_negator;
+}
+
+pub fn is_pseudo_type(type_id: Oid) -> bool {
+    // SAFETY: a catalog lookup by value.
+    unsafe { pg_sys::get_typtype(type_id) as u8 == pg_sys::TYPTYPE_PSEUDO }
+}
+
+pub fn is_volatile(function: Oid) -> bool {
+    // SAFETY: a catalog lookup by value.
+    unsafe { pg_sys::func_volatile(function) as u8 == pg_sys::PROVOLATILE_VOLATILE }
+}
+
+pub fn is_parallel_safe(function: Oid) -> bool {
+    // SAFETY: a catalog lookup by value.
+    unsafe { pg_sys::func_parallel(function) as u8 == pg_sys::PROPARALLEL_SAFE }
+}
+
+/// What one call costs, in the planner's units.
+pub fn call_cost(function: Oid) -> f64 {
+    let mut cost = pg_sys::QualCost::default();
+    // SAFETY: the planner's state and the call's node are optional.
+    unsafe { pg_sys::add_function_cost(null_mut(), function, null_mut(), &raw mut cost) };
+    cost.per_tuple
+}
+
+/// Whether a value of type `from` may be read as one of type `to`.
+pub fn is_binary_coercible(from: Oid, to: Oid) -> bool {
+    // SAFETY: a catalog lookup by value.
+    unsafe { pg_sys::IsBinaryCoercible(from, to) }
+}
+
+/// The function of a cast that is allowed in `context`.
+pub fn cast_function(from: Oid, to: Oid, context: pg_sys::CoercionContext::Type) -> Option<Oid> {
+    let mut function = Oid::INVALID;
+    // SAFETY: a catalog lookup by value.
+    let path = unsafe { pg_sys::find_coercion_pathway(to, from, context, &raw mut function) };
+    (path == pg_sys::CoercionPathType::COERCION_PATH_FUNC).then_some(function)
+}
+
+/// A type's default B-tree ordering.
+#[derive(Clone, Copy, Debug)]
+pub struct Ordering {
+    pub family: Oid,
+    /// The type that the family's members are declared for, such as `anyenum`.
+    pub declared: Oid,
+    /// An array or row type is in the family even when its parts have no order.
+    pub usable: bool,
+}
+
+pub fn ordering(type_id: Oid) -> Option<Ordering> {
+    let wanted = pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC;
+    // SAFETY: type cache entries are never freed.
+    let entry = unsafe { &*pg_sys::lookup_type_cache(type_id, wanted as c_int) };
+    valid(entry.btree_opf).map(|family| Ordering {
+        family,
+        declared: entry.btree_opintype,
+        usable: entry.cmp_proc != Oid::INVALID,
+    })
+}
+
+/// A type's default equality operator.
+pub fn equality(type_id: Oid) -> Option<Oid> {
+    // SAFETY: type cache entries are never freed.
+    valid(unsafe {
+        (*pg_sys::lookup_type_cache(type_id, pg_sys::TYPECACHE_EQ_OPR as c_int)).eq_opr
+    })
+}
+
+pub fn family_member(family: Oid, left: Oid, right: Oid, strategy: u32) -> Option<Oid> {
+    // SAFETY: a catalog lookup by value.
+    valid(unsafe { pg_sys::get_opfamily_member(family, left, right, strategy as i16) })
+}
+
+pub fn family_comparator(family: Oid, left: Oid, right: Oid) -> Option<Oid> {
+    const BTORDER_PROC: i16 = 1;
+    // SAFETY: a catalog lookup by value.
+    valid(unsafe { pg_sys::get_opfamily_proc(family, left, right, BTORDER_PROC) })
+}
+
+pub fn family_strategy(operator: Oid, family: Oid) -> u32 {
+    // SAFETY: a catalog lookup by value.
+    unsafe { pg_sys::get_op_opfamily_strategy(operator, family) as u32 }
+}
+
+pub fn valid(object: Oid) -> Option<Oid> {
+    (object != Oid::INVALID).then_some(object)
+}
+
+/// The labels of an enum, in order.
+pub fn enum_labels(type_id: Oid) -> Vec<Oid> {
+    let mut labels = Vec::new();
+    let read = |row: &pg_sys::FormData_pg_enum| labels.push((row.enumsortorder, row.oid));
+    // SAFETY: that cache's first key is a type, and its rows are pg_enum's.
+    unsafe {
+        rows(
+            pg_sys::SysCacheIdentifier::ENUMTYPOIDNAME,
+            type_id.into(),
+            read,
+        )
+    };
+    labels.sort_by(|a, b| a.0.total_cmp(&b.0));
+    labels.into_iter().map(|(_, label)| label).collect()
+}
+
+pub fn schema_name(schema: Oid) -> String {
+    // SAFETY: the result is NULL or a C string.
+    unsafe { text::read(pg_sys::get_namespace_name(schema)) }
+}
+
+/// A relation's schema and name, unquoted.
+pub fn relation_name(relation: Oid) -> Option<(String, String)> {
+    // SAFETY: catalog lookups by value; the name is NULL or a C string.
+    unsafe {
+        let schema = valid(pg_sys::get_rel_namespace(relation))?;
+        Some((
+            schema_name(schema),
+            text::read(pg_sys::get_rel_name(relation)),
+        ))
+    }
+}
+
+/// A relation's name as a statement needs it under the current search path.
+pub fn relation_label(relation: Oid) -> String {
+    let output = Oid::from(pg_sys::F_REGCLASSOUT);
+    // SAFETY: regclassout takes any oid and returns a C string.
+    unsafe { text::read(pg_sys::OidOutputFunctionCall(output, relation.into())) }
+}
+
+pub fn relation_kind(relation: Oid) -> u8 {
+    // SAFETY: a catalog lookup by value.
+    unsafe { pg_sys::get_rel_relkind(relation) as u8 }
+}
+
+pub fn column_name(relation: Oid, number: i16) -> String {
+    // SAFETY: the result is NULL or a C string.
+    unsafe { text::read(pg_sys::get_attname(relation, number, true)) }
+}
+
+pub fn type_label(type_id: Oid) -> String {
+    // SAFETY: the result is a C string.
+    unsafe { text::read(pg_sys::format_type_be(type_id)) }
+}
+
+/// Whether the current user may read every row and column of the relation.
+pub fn may_read_whole(relation: Oid) -> bool {
+    // SAFETY: catalog lookups by value.
+    unsafe {
+        let select = pg_sys::ACL_SELECT as pg_sys::AclMode;
+        pg_sys::pg_class_aclcheck(relation, pg_sys::GetUserId(), select)
+            == pg_sys::AclResult::ACLCHECK_OK
+            && pg_sys::check_enable_rls(relation, Oid::INVALID, true)
+                != pg_sys::CheckEnableRlsResult::RLS_ENABLED as c_int
+    }
+}
+
+/// Calls `read` on every row of a catalog.
+///
+/// # Safety
+/// `T` is the catalog's row type.
+pub unsafe fn scan<T>(catalog: Oid, mut read: impl FnMut(&T)) {
+    let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+    // SAFETY: the caller's promise. After an error the resource owner closes the scan.
+    unsafe {
+        let table = pg_sys::table_open(catalog, lock);
+        let scan =
+            pg_sys::systable_beginscan(table, Oid::INVALID, false, null_mut(), 0, null_mut());
+        while let Some(row) =
+            pg_sys::heap_tuple_get_struct::<T>(pg_sys::systable_getnext(scan)).as_ref()
+        {
+            read(row);
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(table, lock);
+    }
+}

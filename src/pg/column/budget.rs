@@ -1,0 +1,63 @@
+//! Accounts for the user code that one table's estimate runs, in the planner's cost units.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+
+use crate::estimate::ClauseId;
+use crate::pg::error::{Code, Error};
+
+pub const EXHAUSTED: Code = Code::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED;
+
+/// Every clause that may need running gets an equal part, so that their order does not matter.
+/// A type with its own comparator takes half for sorting and searching.
+pub struct Budget {
+    total: f64,
+    for_comparisons: Cell<Option<f64>>,
+    clauses: Cell<usize>,
+    spent: RefCell<HashMap<ClauseId, f64>>,
+}
+
+impl Budget {
+    pub fn new(total: f64) -> Self {
+        Self {
+            total,
+            for_comparisons: Cell::new(None),
+            clauses: Cell::new(0),
+            spent: RefCell::default(),
+        }
+    }
+
+    pub fn reserve_for_comparisons(&self) {
+        let left = self.for_comparisons.get().unwrap_or(self.total / 2.0);
+        self.for_comparisons.set(Some(left));
+    }
+
+    /// A sort cannot stop half-way, so running out is an error, which costs the histogram.
+    pub fn charge_comparison(&self, cost: f64) {
+        if cost > 0.0 {
+            let left = self.for_comparisons.get().unwrap_or(0.0) - cost;
+            self.for_comparisons.set(Some(left));
+            if left < 0.0 {
+                Error::new(EXHAUSTED, "pg_selectivity.budget is used up").raise();
+            }
+        }
+    }
+
+    pub fn add_clause(&self) {
+        self.clauses.set(self.clauses.get() + 1);
+    }
+
+    pub fn left_for(&self, clause: ClauseId) -> f64 {
+        let halves = if self.for_comparisons.get().is_some() {
+            2.0
+        } else {
+            1.0
+        };
+        let part = self.total / halves / self.clauses.get().max(1) as f64;
+        (part - self.spent.borrow().get(&clause).unwrap_or(&0.0)).max(0.0)
+    }
+
+    pub fn charge(&self, clause: ClauseId, cost: f64) {
+        *self.spent.borrow_mut().entry(clause).or_default() += cost;
+    }
+}

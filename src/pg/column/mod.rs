@@ -1,0 +1,238 @@
+//! Turns the statistics of columns and expressions into what the models read.
+
+mod budget;
+mod given;
+mod position;
+mod scale;
+mod stored;
+mod strings;
+mod values;
+
+use std::cell::RefCell;
+use std::ffi::c_int;
+use std::rc::Rc;
+
+use pgrx::pg_sys;
+
+pub use budget::{Budget, EXHAUSTED};
+pub use given::{Given, invalid};
+pub use scale::TypeScale;
+pub use strings::content;
+pub use values::{Typed, Values, parse_value};
+
+use super::node::Expr;
+use super::planner::{Planner, Relation};
+use super::{catalog, settings};
+use crate::estimate::{Column, ColumnId, Distribution, Scale, Statistics, Weakness};
+use stored::{Lists, Stored};
+
+/// ANALYZE reads this many rows for each unit of the statistics target.
+const ROWS_PER_TARGET: f64 = 300.0;
+
+/// Who will see what is made from the statistics.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    /// Values that the user may not read still go to leakproof functions.
+    Planner,
+    /// Statistics that the user may not read are left out altogether.
+    User,
+    /// A user who may not read some table behind the view that was asked about.
+    Outsider,
+}
+
+#[derive(Clone)]
+pub struct Access {
+    pub audience: Audience,
+    /// Set for a second try, which does without values, after this went wrong in the first.
+    pub setback: Option<Weakness>,
+    pub given: Option<Rc<Given>>,
+}
+
+pub struct Entry {
+    pub expr: Expr,
+    pub column: Rc<Column>,
+    pub scale: Option<Rc<TypeScale>>,
+    pub readable: bool,
+}
+
+/// The columns of one estimate, each loaded once.
+pub struct Columns {
+    planner: Planner,
+    relation: c_int,
+    pub access: Access,
+    pub values: Rc<Values>,
+    pub budget: Rc<Budget>,
+    entries: RefCell<Vec<Rc<Entry>>>,
+}
+
+impl Columns {
+    pub fn new(planner: Planner, relation: c_int, access: Access) -> Self {
+        Self {
+            planner,
+            relation,
+            access,
+            values: Rc::new(Values::new()),
+            budget: Rc::new(Budget::new(settings::budget())),
+            entries: RefCell::default(),
+        }
+    }
+
+    pub fn get(&self, id: ColumnId) -> Rc<Entry> {
+        self.entries.borrow()[id.0].clone()
+    }
+
+    pub fn has_statistics(&self, expr: Expr) -> bool {
+        expr.may_have_statistics() && Stored::examine(self.planner, expr, self.relation).exists()
+    }
+
+    /// The column whose statistics describe `operand`. A cast that keeps the order of values is
+    /// looked through, so that `x < 2.5` finds an integer column.
+    pub fn describing(&self, operand: Expr) -> ColumnId {
+        let operand = operand.without_relabel();
+        if let (Some(call), [inner]) = (operand.get::<pg_sys::FuncExpr>(), &operand.arguments()[..])
+            && scale::widening_cast(catalog::base_type(inner.type_id()), call.funcresulttype)
+                == Some(call.funcid)
+            && !self.has_statistics(operand)
+        {
+            return self.describing(*inner);
+        }
+        self.exact(operand)
+    }
+
+    pub fn exact(&self, expr: Expr) -> ColumnId {
+        let known = self.entries.borrow().iter().position(|e| e.expr.same(expr));
+        ColumnId(known.unwrap_or_else(|| {
+            let entry = Rc::new(self.load(expr));
+            let mut entries = self.entries.borrow_mut();
+            entries.push(entry);
+            entries.len() - 1
+        }))
+    }
+
+    /// The server's estimators trust the statistics, and their answer says something of them.
+    pub fn may_ask_server(&self, expr: Expr) -> bool {
+        let unfit = |node: Expr| {
+            let entry = self.get(self.exact(node));
+            entry.column.statistics.gap == Some(Weakness::Corrupt)
+                || (!entry.readable && self.access.audience != Audience::Planner)
+        };
+        self.access.setback.is_none()
+            && self.access.audience != Audience::Outsider
+            && !expr.any(|node| self.has_statistics(node) && unfit(node))
+    }
+
+    fn load(&self, expr: Expr) -> Entry {
+        let stored = Stored::examine(self.planner, expr, self.relation);
+        let relation = stored.relation();
+        let type_id = catalog::base_type(expr.type_id());
+        let readable = stored.is_readable() && self.access.audience != Audience::Outsider;
+        let concealed = !readable && self.access.audience != Audience::Planner;
+        let given = self.access.given.as_deref();
+        let rows = given.and_then(Given::rows);
+        let rows = rows.unwrap_or(relation.map_or(0.0, Relation::tuples));
+        let mut statistics = Statistics {
+            rows,
+            sampled_rows: (given.and_then(Given::sampled_rows))
+                .unwrap_or_else(|| rows.min(ROWS_PER_TARGET * stored.target())),
+            unique: stored.is_unique(),
+            indexed: relation.is_some_and(|relation| relation.leads_index(expr, false)),
+            ..Statistics::default()
+        };
+
+        let lists = match stored.summary() {
+            _ if concealed => Err(Weakness::Hidden),
+            None => Err(absence(expr, relation)),
+            Some(summary) => summary.and_then(|(nulls, distinct)| {
+                statistics.null_fraction = Some(nulls);
+                let distinct = if distinct < 0.0 {
+                    -distinct * rows
+                } else {
+                    distinct
+                };
+                statistics.distinct = (distinct > 0.0).then(|| distinct.round().max(1.0));
+                match &self.access.setback {
+                    Some(setback) => Err(setback.clone()),
+                    None => stored.lists(type_id, &self.values),
+                }
+            }),
+        };
+        drop(stored);
+        if statistics.unique {
+            let values = rows * (1.0 - statistics.null_fraction.unwrap_or(0.0));
+            statistics.distinct = Some(values.round().max(1.0));
+        }
+
+        let collation = lists.as_ref().ok().and_then(|lists| lists.collation);
+        let collation = collation.unwrap_or_else(|| expr.collation());
+        let guarded = !readable && !concealed;
+        let (values, budget) = (self.values.clone(), self.budget.clone());
+        let scale = (self.access.setback.is_none())
+            .then(|| TypeScale::new(type_id, collation, guarded, values, budget))
+            .flatten()
+            .map(Rc::new);
+        let order = scale.as_deref().map(|scale| scale as &dyn Scale);
+        match lists.and_then(|lists| distribution(lists, &statistics, order, guarded)) {
+            Ok(distribution) => {
+                let all_null = statistics.null_fraction == Some(1.0);
+                statistics.gap = all_null.then_some(Weakness::AllNull);
+                statistics.distribution = Some(distribution);
+            }
+            Err(weakness) => statistics.gap = Some(weakness),
+        }
+
+        let mut column = Column {
+            statistics,
+            scale: scale.clone().map(|scale| scale as Rc<dyn Scale>),
+        };
+        let replaced = given.is_some_and(|given| given.apply(expr, &mut column, &self.values));
+        if let Some(scale) = &scale {
+            let lists = column.statistics.distribution.iter();
+            let ends = column.statistics.given_extremes.iter();
+            let ends = ends.flat_map(|e| [e.min, e.second_min, e.second_max, e.max]);
+            scale.learn(lists.flat_map(Distribution::known_values).chain(ends));
+            let interpolated = position::is_number(type_id) || position::is_moment(type_id);
+            if interpolated && !replaced && relation.is_some_and(|r| r.leads_index(expr, true)) {
+                let (planner, relation, ordering) = (self.planner, self.relation, scale.ordering);
+                let ask = move |value| {
+                    Stored::examine(planner, expr, relation).live_share(ordering, value)
+                };
+                _ = scale.live_share.set(Box::new(ask));
+            }
+        }
+        Entry {
+            expr,
+            column: Rc::new(column),
+            scale,
+            readable,
+        }
+    }
+}
+
+fn distribution(
+    lists: Lists,
+    statistics: &Statistics,
+    order: Option<&dyn Scale>,
+    guarded: bool,
+) -> Result<Distribution, Weakness> {
+    let nulls = statistics.null_fraction.unwrap_or(0.0);
+    if guarded && order.is_none() {
+        return Err(Weakness::Hidden);
+    }
+    if lists.common.is_empty() && lists.bounds.is_empty() && nulls < 1.0 {
+        return Err(Weakness::NoValues);
+    }
+    Distribution::new(lists.common, lists.bounds, nulls, order)
+}
+
+/// Why there are no statistics for the expression.
+fn absence(expr: Expr, relation: Option<Relation>) -> Weakness {
+    let variable = expr.get::<pg_sys::Var>();
+    match relation {
+        Some(relation) if relation.is_security_barrier() => Weakness::Hidden,
+        Some(relation) if relation.table().is_none() => Weakness::Derived,
+        Some(relation) if relation.tuples() == 0.0 => Weakness::Empty,
+        _ if variable.is_some_and(|variable| variable.varattno > 0) => Weakness::NeverAnalyzed,
+        _ if variable.is_some() => Weakness::NoValues,
+        _ => Weakness::Expression,
+    }
+}

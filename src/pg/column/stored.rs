@@ -1,0 +1,168 @@
+//! One column's row of pg_statistic, as the planner finds it, checked before it is trusted.
+
+use std::ffi::c_int;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::values::{Typed, Values};
+use crate::estimate::{Common, Value, Weakness};
+use crate::pg::node::Expr;
+use crate::pg::planner::{Planner, Relation};
+use crate::pg::{catalog, operator};
+
+/// Holds the statistics row until it is dropped.
+pub struct Stored {
+    planner: Planner,
+    data: pg_sys::VariableStatData,
+}
+
+pub struct Lists {
+    pub common: Vec<Common>,
+    pub bounds: Vec<Value>,
+    /// The collation that the lists were made under.
+    pub collation: Option<Oid>,
+}
+
+impl Stored {
+    /// `relation` is the planner's `varRelid`: the only relation whose columns count, or 0.
+    pub fn examine(planner: Planner, expr: Expr, relation: c_int) -> Self {
+        let mut data = pg_sys::VariableStatData::default();
+        // SAFETY: the expression belongs to the query that `planner` plans.
+        unsafe { pg_sys::examine_variable(planner.raw(), expr.raw(), relation, &raw mut data) };
+        Self { planner, data }
+    }
+
+    fn row(&self) -> Option<&pg_sys::FormData_pg_statistic> {
+        // SAFETY: the tuple is NULL or a row of pg_statistic that we hold.
+        unsafe {
+            pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(self.data.statsTuple)
+                .as_ref()
+        }
+    }
+
+    pub fn exists(&self) -> bool {
+        self.row().is_some()
+    }
+
+    pub fn relation(&self) -> Option<Relation> {
+        // SAFETY: NULL or a relation of this planner.
+        unsafe { Relation::new(self.planner, self.data.rel) }
+    }
+
+    /// Whether the user may read every row of the column.
+    pub fn is_readable(&self) -> bool {
+        self.data.acl_ok || !self.exists()
+    }
+
+    pub fn is_unique(&self) -> bool {
+        self.data.isunique
+    }
+
+    /// The null fraction and `stadistinct`.
+    pub fn summary(&self) -> Option<Result<(f64, f64), Weakness>> {
+        let row = self.row()?;
+        let (nulls, distinct) = (f64::from(row.stanullfrac), f64::from(row.stadistinct));
+        let sane = (0.0..=1.0).contains(&nulls) && distinct >= -1.0 && distinct.is_finite();
+        Some(sane.then_some((nulls, distinct)).ok_or(Weakness::Corrupt))
+    }
+
+    /// The statistics target in force for the column.
+    pub fn target(&self) -> f64 {
+        // SAFETY: the cache's keys are a relation and a column number. The field is an int2 or
+        // an int4, and its range fits the former.
+        unsafe {
+            let cache = pg_sys::SysCacheIdentifier::ATTNUM as c_int;
+            let own = self.row().and_then(|row| {
+                let (relation, column) = (row.starelid.into(), row.staattnum.into());
+                let tuple = pg_sys::SearchSysCache2(cache, relation, column).as_mut()?;
+                let (field, mut null) = (pg_sys::Anum_pg_attribute_attstattarget as i16, false);
+                let target = pg_sys::SysCacheGetAttr(cache, tuple, field, &raw mut null);
+                pg_sys::ReleaseSysCache(tuple);
+                Some(target.value() as i16).filter(|target| !null && *target > 0)
+            });
+            own.map_or(pg_sys::default_statistics_target.into(), f64::from)
+        }
+    }
+
+    /// The common values and bounds, which must have the column's type.
+    pub fn lists(&self, type_id: Oid, values: &Values) -> Result<Lists, Weakness> {
+        let mut collation = None;
+        let mut slot = |kind: u32, flags: u32| -> Result<(Vec<Value>, Vec<f64>), Weakness> {
+            let mut slot = pg_sys::AttStatsSlot::default();
+            let (tuple, kind, flags) = (self.data.statsTuple, kind as c_int, flags as c_int);
+            // SAFETY: the slot's arrays are copied into the arena, and have the lengths that it
+            // states. Its values are used only after their type has been checked.
+            unsafe {
+                let read =
+                    || pg_sys::get_attstatsslot(&raw mut slot, tuple, kind, Oid::INVALID, flags);
+                if !self.exists() || !values.arena.within(read) || slot.nvalues == 0 {
+                    return Ok(Default::default());
+                }
+                if !catalog::is_binary_coercible(slot.valuetype, type_id) {
+                    return Err(Weakness::Corrupt);
+                }
+                collation = catalog::valid(slot.stacoll);
+                let datums = std::slice::from_raw_parts(slot.values, slot.nvalues as usize);
+                let numbers = (0..slot.nnumbers as usize).map(|i| f64::from(*slot.numbers.add(i)));
+                let handles = datums.iter().map(|datum| values.add(*datum, type_id));
+                Ok((handles.collect(), numbers.collect()))
+            }
+        };
+        let both = pg_sys::ATTSTATSSLOT_VALUES | pg_sys::ATTSTATSSLOT_NUMBERS;
+        let (common, frequencies) = slot(pg_sys::STATISTIC_KIND_MCV, both)?;
+        let (bounds, _) = slot(
+            pg_sys::STATISTIC_KIND_HISTOGRAM,
+            pg_sys::ATTSTATSSLOT_VALUES,
+        )?;
+        if common.len() != frequencies.len() {
+            return Err(Weakness::Corrupt);
+        }
+        let common = common.into_iter().zip(frequencies);
+        Ok(Lists {
+            common: common
+                .map(|(value, frequency)| Common { value, frequency })
+                .collect(),
+            bounds,
+            collation,
+        })
+    }
+
+    /// The histogram's share up to `value` by the server, which looks the column's true minimum
+    /// and maximum up in an index when the value is near either.
+    pub fn live_share(&mut self, ordering: catalog::Ordering, value: Typed) -> Option<f64> {
+        let types = [ordering.declared, value.type_id];
+        let at_most = operator::member(ordering.family, types, operator::Kind::Le)?;
+        let mut function = pg_sys::FmgrInfo::default();
+        // SAFETY: the operator takes the column's and the value's types. The server checks that
+        // it may see the statistics, and answers -1 if not.
+        let share = unsafe {
+            pg_sys::fmgr_info(catalog::operator_function(at_most), &raw mut function);
+            pg_sys::ineq_histogram_selectivity(
+                self.planner.raw(),
+                &raw mut self.data,
+                at_most,
+                &raw mut function,
+                false,
+                true,
+                Oid::INVALID,
+                value.datum,
+                value.type_id,
+            )
+        };
+        (share >= 0.0).then_some(share)
+    }
+}
+
+impl Drop for Stored {
+    fn drop(&mut self) {
+        // During an error the resource owner releases the row.
+        if let Some(release) = self.data.freefunc
+            && self.exists()
+            && !std::thread::panicking()
+        {
+            let tuple = self.data.statsTuple;
+            // SAFETY: this is ReleaseVariableStats. The guarded closure holds nothing to drop.
+            unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| release(tuple)) };
+        }
+    }
+}

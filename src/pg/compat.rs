@@ -1,0 +1,99 @@
+//! Everything that differs between PostgreSQL 15 and 18.
+
+use std::ffi::c_void;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Node, Oid, PlannerInfo, RelOptInfo};
+
+pub type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
+pub type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
+
+// Without pgrx's guard, so that recursion through them costs no error handler for each level.
+unsafe extern "C-unwind" {
+    #[cfg_attr(feature = "pg15", link_name = "expression_tree_mutator")]
+    #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_mutator_impl")]
+    pub fn mutate_children(node: *mut Node, mutator: Mutator, context: *mut c_void) -> *mut Node;
+
+    #[cfg_attr(feature = "pg15", link_name = "expression_tree_walker")]
+    #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
+    pub fn walk_children(node: *mut Node, walker: Walker, context: *mut c_void) -> bool;
+}
+
+pub fn may_execute(function: Oid) -> bool {
+    let mode = pg_sys::ACL_EXECUTE as pg_sys::AclMode;
+    // SAFETY: a catalog lookup, which raises an error for an unknown function.
+    let result = unsafe {
+        #[cfg(feature = "pg15")]
+        let result = pg_sys::pg_proc_aclcheck(function, pg_sys::GetUserId(), mode);
+        #[cfg(not(feature = "pg15"))]
+        let result = pg_sys::object_aclcheck(
+            pg_sys::ProcedureRelationId,
+            function,
+            pg_sys::GetUserId(),
+            mode,
+        );
+        result
+    };
+    result == pg_sys::AclResult::ACLCHECK_OK
+}
+
+/// # Safety
+/// `clause` is a boolean expression of the query that `root` plans, and not an AND.
+pub unsafe fn restriction(root: *mut PlannerInfo, clause: *mut Node) -> *mut pg_sys::RestrictInfo {
+    let (clause, no) = (clause.cast(), null_mut());
+    // SAFETY: the caller's promise; the other arguments are those of make_simple_restrictinfo.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::make_restrictinfo(root, clause, true, false, false, 0, no, no, no);
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::make_restrictinfo(root, clause, true, false, false, false, 0, no, no, no);
+    }
+}
+
+/// Raises the server's error unless the user may run the plan.
+pub fn check_permissions(plan: &pg_sys::PlannedStmt) {
+    // SAFETY: the lists are the plan's own.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        pg_sys::ExecCheckRTPerms(plan.rtable, true);
+        #[cfg(not(feature = "pg15"))]
+        pg_sys::ExecCheckPermissions(plan.rtable, plan.permInfos, true);
+    }
+}
+
+/// False for a partition that is reached through its parent.
+pub fn has_own_permissions(entry: &pg_sys::RangeTblEntry) -> bool {
+    #[cfg(feature = "pg15")]
+    return entry.requiredPerms != 0;
+    #[cfg(not(feature = "pg15"))]
+    return entry.perminfoindex != 0;
+}
+
+/// # Safety
+/// `query` has been started.
+pub unsafe fn run_to_end(query: *mut pg_sys::QueryDesc) {
+    let forward = pg_sys::ScanDirection::ForwardScanDirection;
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        pg_sys::ExecutorRun(query, forward, 0, true);
+        #[cfg(feature = "pg18")]
+        pg_sys::ExecutorRun(query, forward, 0);
+    }
+}
+
+/// # Safety
+/// `child` descends from `parent` in `root`, and `node` holds no subquery.
+pub unsafe fn translate_to_child(
+    root: *mut PlannerInfo,
+    node: *mut Node,
+    child: *mut RelOptInfo,
+    parent: *mut RelOptInfo,
+) -> *mut Node {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        let (child, parent) = ((*child).relids, (*parent).relids);
+        pg_sys::adjust_appendrel_attrs_multilevel(root, node, child, parent)
+    }
+}

@@ -1,0 +1,228 @@
+//! Errors that cross between Rust and the server with nothing lost.
+//!
+//! pgrx turns a server error into a panic that keeps only the message, detail, hint and a
+//! SQLSTATE from its own list. [`capture`] also keeps the rest, such as the position.
+
+use std::any::Any;
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+pub use pgrx::PgSqlErrorCode as Code;
+use pgrx::pg_sys::{self, panic::CaughtError};
+
+use super::text;
+
+/// These are called without pgrx's guard, where a server error must jump instead of unwinding.
+mod raw {
+    use super::{c_char, pg_sys};
+
+    unsafe extern "C-unwind" {
+        pub fn ThrowErrorData(data: *mut pg_sys::ErrorData);
+        pub fn CopyErrorData() -> *mut pg_sys::ErrorData;
+        pub fn FreeErrorData(data: *mut pg_sys::ErrorData);
+        pub fn pstrdup(text: *const c_char) -> *mut c_char;
+    }
+}
+
+const TEXT_FIELDS: usize = 10;
+const MESSAGE: usize = 0;
+const DETAIL: usize = 1;
+const HINT: usize = 2;
+const QUERY: usize = 3;
+
+fn text_fields(data: &mut pg_sys::ErrorData) -> [&mut *mut c_char; TEXT_FIELDS] {
+    [
+        &mut data.message,
+        &mut data.detail,
+        &mut data.hint,
+        &mut data.internalquery,
+        &mut data.context,
+        &mut data.schema_name,
+        &mut data.table_name,
+        &mut data.column_name,
+        &mut data.datatype_name,
+        &mut data.constraint_name,
+    ]
+}
+
+#[derive(Debug, Default)]
+pub struct Error {
+    code: c_int,
+    /// In the server's encoding.
+    texts: Box<[Option<CString>; TEXT_FIELDS]>,
+    position: c_int,
+    query_position: c_int,
+}
+
+impl Error {
+    pub fn new(code: Code, message: impl AsRef<str>) -> Self {
+        let error = Self {
+            code: code as c_int,
+            ..Self::default()
+        };
+        error.with(MESSAGE, message.as_ref())
+    }
+
+    fn with(mut self, field: usize, value: &str) -> Self {
+        self.texts[field] = Some(text::to_server(value));
+        self
+    }
+
+    #[must_use]
+    pub fn detail(self, detail: impl AsRef<str>) -> Self {
+        self.with(DETAIL, detail.as_ref())
+    }
+
+    #[must_use]
+    pub fn hint(self, hint: impl AsRef<str>) -> Self {
+        self.with(HINT, hint.as_ref())
+    }
+
+    /// Points at a character of the text being parsed, counted from 1.
+    #[must_use]
+    pub fn at(mut self, position: usize) -> Self {
+        self.position = position as c_int;
+        self
+    }
+
+    pub fn position(&self) -> Option<usize> {
+        (self.position > 0).then_some(self.position as usize)
+    }
+
+    /// Makes the position refer to `source` instead of the client's statement.
+    #[must_use]
+    pub fn within(mut self, source: &CStr) -> Self {
+        if self.position > 0 {
+            self.query_position = std::mem::take(&mut self.position);
+            self.texts[QUERY] = Some(source.to_owned());
+        }
+        self
+    }
+
+    pub fn is(&self, code: Code) -> bool {
+        self.code == code as c_int
+    }
+
+    pub fn message(&self) -> String {
+        let message = self.texts[MESSAGE].as_deref();
+        message.map(text::from_server).unwrap_or_default()
+    }
+
+    /// A cancel, a timeout, a deadlock or a conflict with recovery. None may be swallowed.
+    pub fn is_interruption(&self) -> bool {
+        const CLASS: c_int = (1 << 12) - 1;
+        let in_class = |code: Code| self.code & CLASS == code as c_int;
+        in_class(Code::ERRCODE_OPERATOR_INTERVENTION)
+            || in_class(Code::ERRCODE_TRANSACTION_ROLLBACK)
+            || self.is(Code::ERRCODE_LOCK_NOT_AVAILABLE)
+    }
+
+    /// Unwinds to the nearest [`capture`].
+    pub fn raise(self) -> ! {
+        resume_unwind(Box::new(self))
+    }
+
+    fn from_panic(payload: Box<dyn Any + Send>, recorded: Option<Self>) -> Self {
+        let payload = match payload.downcast::<Self>() {
+            Ok(error) => return *error,
+            Err(other) => other,
+        };
+        if let Some(CaughtError::PostgresError(report)) = payload.downcast_ref() {
+            let same = |error: &Self| {
+                let message = error.texts[MESSAGE].as_deref();
+                message.is_some_and(|text| text.to_string_lossy() == report.message())
+            };
+            return recorded
+                .filter(same)
+                .unwrap_or_else(|| Self::new(report.sql_error_code(), report.message()));
+        }
+        let text = payload.downcast_ref::<String>().map(String::as_str);
+        let text = text.or_else(|| payload.downcast_ref::<&str>().copied());
+        let message = format!("pg_selectivity failed: {}", text.unwrap_or("unknown cause"));
+        Self::new(Code::ERRCODE_INTERNAL_ERROR, message)
+    }
+
+    fn into_data(self) -> pg_sys::ErrorData {
+        let mut data = pg_sys::ErrorData {
+            elevel: pg_sys::PGERROR as c_int,
+            sqlerrcode: self.code,
+            cursorpos: self.position,
+            internalpos: self.query_position,
+            filename: c"pg_selectivity".as_ptr(),
+            ..Default::default()
+        };
+        for (field, text) in text_fields(&mut data).into_iter().zip(self.texts.iter()) {
+            if let Some(text) = text {
+                // SAFETY: `text` is a C string. Out of memory, the jump only leaks `self`.
+                *field = unsafe { raw::pstrdup(text.as_ptr()) };
+            }
+        }
+        data
+    }
+}
+
+/// Runs inside the server's error reporting and keeps a copy of the error.
+unsafe extern "C-unwind" fn record(slot: *mut c_void) {
+    // SAFETY: `slot` is the `Option<Error>` in the frame of `capture`, which is still running.
+    // An error is being reported, which `CopyErrorData` needs, and it must not copy into
+    // `ErrorContext`.
+    unsafe {
+        let outer = pg_sys::MemoryContextSwitchTo(pg_sys::TopMemoryContext);
+        let data = raw::CopyErrorData();
+        if (*data).elevel == pg_sys::PGERROR as c_int {
+            let texts = text_fields(&mut *data)
+                .map(|field| (!field.is_null()).then(|| CStr::from_ptr(*field).to_owned()));
+            *slot.cast::<Option<Error>>() = Some(Error {
+                code: (*data).sqlerrcode,
+                texts: Box::new(texts),
+                position: (*data).cursorpos,
+                query_position: (*data).internalpos,
+            });
+        }
+        raw::FreeErrorData(data);
+        pg_sys::MemoryContextSwitchTo(outer);
+    }
+}
+
+/// Catches any error from `work`. After an `Err` the caller must raise an error or roll a
+/// subtransaction back, since the server may be left holding resources.
+pub(super) fn capture<T>(work: impl FnOnce() -> T) -> Result<T, Error> {
+    let mut recorded: Option<Error> = None;
+    // SAFETY: the backend has one thread. `frame` is unlinked before it goes out of scope, and
+    // `work` cannot jump past this function, since pgrx turns jumps into panics.
+    let outcome = unsafe {
+        let memory = pg_sys::CurrentMemoryContext;
+        let mut frame = pg_sys::ErrorContextCallback {
+            previous: pg_sys::error_context_stack,
+            callback: Some(record),
+            arg: (&raw mut recorded).cast(),
+        };
+        pg_sys::error_context_stack = &raw mut frame;
+        let outcome = catch_unwind(AssertUnwindSafe(work));
+        pg_sys::error_context_stack = frame.previous;
+        if outcome.is_err() {
+            pg_sys::MemoryContextSwitchTo(memory);
+        }
+        outcome
+    };
+    outcome.map_err(|payload| Error::from_panic(payload, recorded))
+}
+
+/// Runs `work`, and lets `amend` add to its error before that goes on its way.
+pub fn amending<T>(work: impl FnOnce() -> T, amend: impl FnOnce(Error) -> Error) -> T {
+    capture(work).unwrap_or_else(|error| amend(error).raise())
+}
+
+/// The edge of every function that the server calls: an error leaves as a server error.
+///
+/// # Safety
+/// The calling frames, up to the server's, must hold nothing that needs dropping.
+pub unsafe fn boundary<T>(work: impl FnOnce() -> T) -> T {
+    let mut data = match capture(work) {
+        Ok(result) => return result,
+        Err(error) => error.into_data(),
+    };
+    // SAFETY: nothing in this frame needs dropping any more, so the jump is sound.
+    unsafe { raw::ThrowErrorData(&raw mut data) };
+    unreachable!("an ERROR does not return")
+}

@@ -1,0 +1,65 @@
+//! Running code that may fail without failing the query.
+
+use pgrx::pg_sys;
+
+use super::error::{Error, capture};
+
+/// Whether errors can be trapped now. Before PostgreSQL 17 no subtransaction can start in
+/// parallel mode, and in any version the user's code may be unsafe to run there.
+pub fn can_trap() -> bool {
+    // SAFETY: only reads the transaction's state.
+    unsafe { !pg_sys::IsInParallelMode() }
+}
+
+/// Runs `work` in a subtransaction and returns its error, unless that is an interruption.
+pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Error> {
+    subtransaction(work, false)
+}
+
+/// Like [`attempt`], for the user's code: it may not write, and whatever it does is undone.
+pub fn sandbox<T>(work: impl FnOnce() -> T) -> Result<T, Error> {
+    subtransaction(work, true)
+}
+
+fn subtransaction<T>(work: impl FnOnce() -> T, undo: bool) -> Result<T, Error> {
+    if !can_trap() {
+        return Ok(work());
+    }
+    // SAFETY: this is the server's protocol for internal subtransactions. `capture` always
+    // returns, so the subtransaction always ends, and ending it restores `XactReadOnly`.
+    let outcome = unsafe {
+        let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        pg_sys::MemoryContextSwitchTo(memory);
+        pg_sys::XactReadOnly |= undo;
+        let outcome = capture(work);
+        if undo || outcome.is_err() {
+            pg_sys::RollbackAndReleaseCurrentSubTransaction();
+        } else {
+            pg_sys::ReleaseCurrentSubTransaction();
+        }
+        pg_sys::MemoryContextSwitchTo(memory);
+        pg_sys::CurrentResourceOwner = owner;
+        outcome
+    };
+    match outcome {
+        Err(error) if error.is_interruption() => error.raise(),
+        other => other,
+    }
+}
+
+/// Lets a cancel through, and raises the server's error when the stack is nearly used up.
+pub fn checkpoint() {
+    check_for_interrupts();
+    // SAFETY: only compares the stack pointer with its limit.
+    unsafe { pg_sys::check_stack_depth() };
+}
+
+pub fn check_for_interrupts() {
+    // SAFETY: this is CHECK_FOR_INTERRUPTS. A signal handler sets the flag, hence volatile.
+    unsafe {
+        if (&raw const pg_sys::InterruptPending).read_volatile() != 0 {
+            pg_sys::ProcessInterrupts();
+        }
+    }
+}

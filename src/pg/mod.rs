@@ -1,0 +1,42 @@
+//! The boundary with the server. All `unsafe` code is here, behind safe types.
+#![allow(unsafe_code)]
+
+mod cache;
+mod call;
+mod catalog;
+mod column;
+mod compat;
+mod compiled;
+mod error;
+pub mod explain;
+mod guard;
+mod memory;
+mod node;
+mod operator;
+pub mod plan;
+mod planner;
+mod program;
+mod read;
+mod server;
+pub mod settings;
+mod table;
+mod text;
+pub mod wrapper;
+
+pub(crate) use call::sql_function;
+pub use call::{Call, Field, Returned};
+pub use error::{Code, Error};
+pub use operator::Kind;
+
+pgrx::pg_module_magic!(name, version);
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn _PG_init() {
+    let start = || {
+        settings::define();
+        cache::watch_catalogs();
+        explain::install_hook();
+    };
+    // SAFETY: this frame holds nothing to drop.
+    unsafe { error::boundary(start) };
+}

@@ -1,0 +1,150 @@
+//! Answers the planner's calls to our join estimators.
+
+use pgrx::pg_sys::{self, JoinType, Oid, SpecialJoinInfo};
+
+use super::Request;
+use crate::estimate::{Join, Predicate, Selectivity, Test};
+use crate::model;
+use crate::pg::call::Call;
+use crate::pg::node::Expr;
+use crate::pg::operator::{Kind, Operator, Stock};
+use crate::pg::planner::{self, Planner, Relation};
+use crate::pg::read::Reader;
+use crate::pg::settings::{SCOPE, Scope};
+use crate::pg::table::Table;
+use crate::pg::wrapper;
+
+/// The join that a clause is estimated for.
+#[derive(Clone, Copy)]
+pub struct JoinCall {
+    kind: JoinType::Type,
+    special: *mut SpecialJoinInfo,
+    /// What the join estimator says its operator means. The restriction estimator need not agree.
+    pub declared: Option<Kind>,
+}
+
+impl JoinCall {
+    pub(super) fn raw(self) -> (JoinType::Type, *mut SpecialJoinInfo) {
+        (self.kind, self.special)
+    }
+
+    fn info(&self) -> &SpecialJoinInfo {
+        // SAFETY: the planner's description of the join, checked not to be NULL.
+        unsafe { &*self.special }
+    }
+
+    /// Whether the expression uses nothing from the join's inner side.
+    pub fn is_outer(self, planner: Planner, expr: Expr) -> bool {
+        let used = planner.relations_in(expr);
+        // SAFETY: a set of the join's.
+        unsafe { planner::members(self.info().syn_righthand) }.all(|inner| !used.contains(&inner))
+    }
+
+    /// For a semi or anti join, the rows that each outer row can find a match among.
+    fn inner_rows(self, planner: Planner) -> Option<f64> {
+        if ![JoinType::JOIN_SEMI, JoinType::JOIN_ANTI].contains(&self.info().jointype) {
+            return None;
+        }
+        let side = self.info().min_righthand;
+        // SAFETY: a set of the join's; the relation is NULL if it has not been made yet.
+        let (joined, parts) = unsafe {
+            let joined = Relation::new(planner, pg_sys::find_join_rel(planner.raw(), side));
+            (joined, planner::members(side))
+        };
+        let rows = |relation: Relation| relation.info().rows;
+        let largest = || {
+            parts
+                .filter_map(|i| planner.relation(i))
+                .map(rows)
+                .fold(1.0, f64::max)
+        };
+        Some(joined.map_or_else(largest, rows))
+    }
+
+    /// Calls another join estimator about an operator call.
+    pub fn ask(self, planner: Planner, estimator: Oid, call: Expr) -> Selectivity {
+        let (operator, collation) = call.operator().expect("an operator call");
+        // SAFETY: these are the five arguments of a join estimator, which returns a float8.
+        Selectivity::new(f64::from_bits(unsafe {
+            pg_sys::OidFunctionCall5Coll(
+                estimator,
+                collation,
+                planner.raw().into(),
+                operator.into(),
+                call.argument_list().into(),
+                (self.kind as i16).into(),
+                self.special.into(),
+            )
+            .value() as u64
+        }))
+    }
+}
+
+pub fn estimate(call: &Call) -> Selectivity {
+    let answer = || {
+        let request = Request::new(call, 5)?;
+        let join = JoinCall {
+            declared: Kind::of_function(call.function(), "selectivity_", "_join"),
+            kind: request.rest[0].value() as i16 as JoinType::Type,
+            special: Some(request.rest[1])
+                .filter(|info| !info.is_null())?
+                .cast_mut_ptr(),
+        };
+        if SCOPE.get() == Scope::Off {
+            return request.former(0, Some(join));
+        }
+        let setting = request.setting(0, Some(join));
+        let factor = setting.run(|table| {
+            let join = read(&table, request.clause)?;
+            Some(model::estimate_join(&join, table.options, &table).selectivity)
+        });
+        factor.ok()?
+    };
+    answer().unwrap_or(Selectivity::UNINFORMED)
+}
+
+fn read(table: &Table, clause: Expr) -> Option<Join> {
+    let reader = Reader {
+        table,
+        translate: &|leaf| leaf,
+        ours: None,
+    };
+    let Predicate::Condition(condition) = reader.read(&[clause]) else {
+        return None;
+    };
+    let [left, right] = wrapper::unwrap(clause).unwrap_or(clause).pair()?;
+    let partner = if table.prefers(right, left) {
+        left
+    } else {
+        right
+    };
+    Some(Join {
+        banded: matches!(condition.test, Test::Range(_)) && is_banded(table.planner, clause),
+        condition,
+        partner: Some(table.columns.describing(partner)),
+        inner_rows: table.join?.inner_rows(table.planner),
+    })
+}
+
+/// An inequality's lesser and greater side.
+fn ascending(clause: Expr) -> Option<[Expr; 2]> {
+    let operator = Operator::get(clause.get::<pg_sys::OpExpr>()?.opno)?;
+    let [left, right] = clause.pair()?;
+    match operator.meaning(true) {
+        Stock::Kind(Kind::Lt | Kind::Le, _) => Some([left, right]),
+        Stock::Kind(Kind::Gt | Kind::Ge, _) => Some([right, left]),
+        _ => None,
+    }
+}
+
+/// Whether another inequality between the same relations points the other way.
+fn is_banded(planner: Planner, clause: Expr) -> bool {
+    let sides = |clause: Expr| Some(ascending(clause)?.map(|side| planner.relations_in(side)));
+    let Some([lesser, greater]) = sides(clause) else {
+        return false;
+    };
+    let relation = lesser.first().and_then(|index| planner.relation(*index));
+    let mut others = relation.into_iter().flat_map(Relation::join_clauses);
+    let opposite = [greater, lesser.clone()];
+    others.any(|other| sides(other.without_restriction()).is_some_and(|sides| sides == opposite))
+}

@@ -1,0 +1,186 @@
+//! Safe handles to the planner's state for one query, and to its relations.
+
+use std::ffi::c_int;
+use std::ptr::{NonNull, null_mut};
+
+use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo};
+
+use super::node::{self, Expr};
+use super::{compat, guard};
+use crate::estimate::{Connective, Selectivity};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Planner(NonNull<PlannerInfo>);
+
+impl Planner {
+    /// # Safety
+    /// `root` is NULL or the state of a query whose relations have been set up, and it outlives
+    /// the call from the server. Only that query's expressions may be given to the handle.
+    pub(super) unsafe fn new(root: *mut PlannerInfo) -> Option<Self> {
+        NonNull::new(root).map(Self)
+    }
+
+    pub(super) fn raw(self) -> *mut PlannerInfo {
+        self.0.as_ptr()
+    }
+
+    pub(super) fn info(&self) -> &PlannerInfo {
+        // SAFETY: the constructor's promise.
+        unsafe { self.0.as_ref() }
+    }
+
+    pub(super) fn relation(self, index: c_int) -> Option<Relation> {
+        let info = self.info();
+        if !(1..info.simple_rel_array_size).contains(&index) {
+            return None;
+        }
+        // SAFETY: the index is within the array, some of whose entries are NULL.
+        unsafe { Relation::new(self, *info.simple_rel_array.add(index as usize)) }
+    }
+
+    pub(super) fn relations(self) -> impl Iterator<Item = Relation> {
+        (1..self.info().simple_rel_array_size).filter_map(move |index| self.relation(index))
+    }
+
+    /// The relations whose columns the expression uses.
+    pub(super) fn relations_in(self, expr: Expr) -> Vec<c_int> {
+        // SAFETY: the expression is this query's, and the result is a set.
+        let all = unsafe { members(pg_sys::pull_varnos(self.raw(), expr.raw())) };
+        // From PostgreSQL 16 the set also names outer joins.
+        all.filter(|index| self.relation(*index).is_some())
+            .collect()
+    }
+
+    /// Evaluates stable functions and known parameters. If that fails, so will the query when
+    /// it gets there, but planning goes on.
+    pub(super) fn evaluate(self, expr: Expr) -> Expr {
+        if expr.is::<pg_sys::Const>() || expr.is::<pg_sys::Var>() {
+            return expr;
+        }
+        // SAFETY: the expression is this query's.
+        let fold =
+            || unsafe { Expr::of(pg_sys::estimate_expression_value(self.raw(), expr.raw())) };
+        guard::sandbox(fold).unwrap_or(expr)
+    }
+
+    /// The server's factor for restrictions on one relation.
+    pub(super) fn selectivity(
+        self,
+        connective: Connective,
+        clauses: &[Expr],
+        relation: c_int,
+    ) -> Selectivity {
+        let mut pending = match connective {
+            Connective::Or if clauses.len() > 1 => {
+                let bare = clauses.iter().map(|clause| clause.without_restriction());
+                vec![Expr::joined(connective, &bare.collect::<Vec<_>>())]
+            }
+            _ => clauses.iter().rev().copied().collect(),
+        };
+        // Extended statistics apply only to a flat list of RestrictInfos.
+        let mut restrictions = Vec::new();
+        while let Some(clause) = pending.pop() {
+            if clause.connective() == Some(Connective::And) {
+                pending.extend(clause.arguments().into_iter().rev());
+            } else if clause.is::<pg_sys::RestrictInfo>() {
+                restrictions.push(clause.raw().cast());
+            } else {
+                // SAFETY: a boolean expression of this query, and not an AND.
+                restrictions.push(unsafe { compat::restriction(self.raw(), clause.raw()) });
+            }
+        }
+        let (list, inner) = (node::list(restrictions), pg_sys::JoinType::JOIN_INNER);
+        // SAFETY: a list of this query's restrictions.
+        Selectivity::new(unsafe {
+            pg_sys::clauselist_selectivity(self.raw(), list, relation, inner, null_mut())
+        })
+    }
+
+    /// What one evaluation of the expression costs.
+    pub(super) fn cost(self, expr: Expr) -> f64 {
+        let mut cost = pg_sys::QualCost::default();
+        // SAFETY: the expression is this query's.
+        unsafe { pg_sys::cost_qual_eval_node(&raw mut cost, expr.raw(), self.raw()) };
+        cost.per_tuple
+    }
+}
+
+/// # Safety
+/// `set` is NULL or a set that outlives the iterator.
+pub unsafe fn members(set: *const pg_sys::Bitmapset) -> impl Iterator<Item = c_int> {
+    // SAFETY: the caller's promise.
+    let next = move |last: &c_int| Some(unsafe { pg_sys::bms_next_member(set, *last) });
+    let all = std::iter::successors(Some(-1), move |last| next(last).filter(|n| *n >= 0));
+    all.skip(1)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Relation {
+    planner: Planner,
+    info: NonNull<RelOptInfo>,
+}
+
+impl Relation {
+    /// # Safety
+    /// `info` is NULL or one of the planner's relations.
+    pub(super) unsafe fn new(planner: Planner, info: *mut RelOptInfo) -> Option<Self> {
+        NonNull::new(info).map(|info| Self { planner, info })
+    }
+
+    pub(super) fn raw(self) -> *mut RelOptInfo {
+        self.info.as_ptr()
+    }
+
+    pub(super) fn info(&self) -> &RelOptInfo {
+        // SAFETY: the constructor's promise.
+        unsafe { self.info.as_ref() }
+    }
+
+    /// `None` for a join.
+    pub(super) fn entry(&self) -> Option<&pg_sys::RangeTblEntry> {
+        let index = Some(self.info().relid as usize).filter(|index| *index > 0)?;
+        // SAFETY: a base relation's index is within the array.
+        unsafe { (*self.planner.info().simple_rte_array.add(index)).as_ref() }
+    }
+
+    pub(super) fn table(self) -> Option<Oid> {
+        let entry = self.entry()?;
+        (entry.rtekind == pg_sys::RTEKind::RTE_RELATION).then_some(entry.relid)
+    }
+
+    pub(super) fn is_security_barrier(self) -> bool {
+        self.entry().is_some_and(|entry| entry.security_barrier)
+    }
+
+    pub(super) fn tuples(self) -> f64 {
+        self.info().tuples.max(0.0)
+    }
+
+    pub(super) fn has_extended_statistics(self) -> bool {
+        !self.info().statlist.is_null()
+    }
+
+    /// The RestrictInfos that involve no other relation.
+    pub(super) fn restrictions(self) -> Vec<Expr> {
+        // SAFETY: a list of nodes.
+        unsafe { Expr::all(self.info().baserestrictinfo) }
+    }
+
+    /// The RestrictInfos that wait for a join.
+    pub(super) fn join_clauses(self) -> Vec<Expr> {
+        // SAFETY: a list of nodes.
+        unsafe { Expr::all(self.info().joininfo) }
+    }
+
+    /// Whether `key` is the first key of an index; with `complete`, of an ordered, whole one.
+    pub(super) fn leads_index(self, key: Expr, complete: bool) -> bool {
+        // SAFETY: the list holds IndexOptInfos, each with at least one key.
+        unsafe {
+            let indexes = node::items::<pg_sys::IndexOptInfo>(self.info().indexlist);
+            indexes.into_iter().any(|index| {
+                let whole = (*index).indpred.is_null() && (*index).relam == pg_sys::BTREE_AM_OID;
+                (whole || !complete) && pg_sys::match_index_to_operand(key.raw(), 0, index)
+            })
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! Reads the server's expression trees into predicates.
+
+mod condition;
+mod constant;
+
+use std::collections::HashSet;
+
+use pgrx::pg_sys::{self, BoolTestType};
+
+pub use condition::UNSEEN_ELEMENTS;
+pub use constant::{RangeValue, elements};
+
+use super::node::Expr;
+use super::operator::Operator;
+use super::table::{Clause, Table};
+use super::{guard, wrapper};
+use crate::estimate::{Condition, Connective, Predicate, Test, Truth};
+
+/// How a node is made of smaller predicates.
+pub enum Structure {
+    Compound(Connective, Vec<Expr>),
+    Truth(Truth, Expr),
+    Leaf,
+}
+
+impl Structure {
+    pub fn of(expr: Expr) -> Self {
+        if let Some(connective) = expr.connective() {
+            return Self::Compound(connective, expr.arguments());
+        }
+        let truth = match expr.get::<pg_sys::BooleanTest>() {
+            Some(test) if !expr.arguments()[0].is::<pg_sys::Var>() => truth_of(test),
+            None if expr.is::<pg_sys::BoolExpr>() && call_in(expr) == expr => Some(Truth::NOT),
+            _ => None,
+        };
+        truth.map_or(Self::Leaf, |truth| Self::Truth(truth, expr.arguments()[0]))
+    }
+
+    pub fn parts(self) -> Vec<Expr> {
+        match self {
+            Self::Compound(_, parts) => parts,
+            Self::Truth(_, argument) => vec![argument],
+            Self::Leaf => Vec::new(),
+        }
+    }
+}
+
+/// `None` for IS [NOT] UNKNOWN.
+fn truth_of(test: &pg_sys::BooleanTest) -> Option<Truth> {
+    let (inverts, on_null) = match test.booltesttype {
+        BoolTestType::IS_TRUE => (false, false),
+        BoolTestType::IS_NOT_FALSE => (false, true),
+        BoolTestType::IS_FALSE => (true, false),
+        BoolTestType::IS_NOT_TRUE => (true, true),
+        _ => return None,
+    };
+    Some(Truth {
+        inverts,
+        on_null: Some(on_null),
+    })
+}
+
+/// The call that a leaf makes. IS NOT DISTINCT FROM is parsed as a NOT around its call.
+pub fn call_in(leaf: Expr) -> Expr {
+    match leaf.arguments()[..] {
+        [inner] if leaf.is::<pg_sys::BoolExpr>() && inner.distinct().is_some() => inner,
+        _ => leaf,
+    }
+}
+
+/// Whether the planner asks one of our estimators about this leaf.
+pub fn is_ours(leaf: Expr) -> bool {
+    let operator = call_in(leaf).operator();
+    let operator = operator.and_then(|(oid, _)| Operator::get(oid));
+    operator.is_some_and(|operator| operator.estimator.is_some())
+}
+
+/// Our leaves in some clauses, and every node above one.
+#[derive(Default)]
+pub struct Ours {
+    pub leaves: Vec<Expr>,
+    nodes: HashSet<Expr>,
+}
+
+impl Ours {
+    pub fn among(clauses: &[Expr]) -> Self {
+        let mut ours = Self::default();
+        for clause in clauses {
+            ours.visit(clause.without_restriction());
+        }
+        ours
+    }
+
+    fn visit(&mut self, node: Expr) -> bool {
+        guard::checkpoint();
+        let parts = Structure::of(node).parts();
+        let mut found = parts.is_empty() && is_ours(node);
+        self.leaves.extend(found.then_some(node));
+        for part in parts {
+            found |= self.visit(part);
+        }
+        self.nodes.extend(found.then_some(node));
+        found
+    }
+}
+
+pub struct Reader<'a> {
+    pub table: &'a Table,
+    /// Turns a leaf as the user sees it into the planner's expression.
+    pub translate: &'a dyn Fn(Expr) -> Expr,
+    /// In the planner only these nodes are ours to estimate. An explanation covers all.
+    pub ours: Option<&'a Ours>,
+}
+
+impl Reader<'_> {
+    /// The AND of `clauses`, which may be RestrictInfos.
+    pub fn read(&self, clauses: &[Expr]) -> Predicate {
+        let leaves = self.ours.iter().flat_map(|ours| &ours.leaves);
+        let mut columns: Vec<Expr> = Vec::new();
+        for variable in leaves.flat_map(|leaf| leaf.variables()) {
+            if !columns.iter().any(|seen| seen.same(variable)) {
+                columns.push(variable);
+            }
+        }
+        match clauses {
+            [only] => self.node(*only, &columns, false),
+            _ => self.compound(None, Connective::And, clauses, &columns),
+        }
+    }
+
+    fn compound(
+        &self,
+        whole: Option<Expr>,
+        connective: Connective,
+        parts: &[Expr],
+        columns: &[Expr],
+    ) -> Predicate {
+        let whole = whole.unwrap_or_else(|| {
+            let bare: Vec<Expr> = parts.iter().map(|p| p.without_restriction()).collect();
+            Expr::joined(connective, &bare)
+        });
+        let id = self.table.add(Clause::new(whole, whole));
+        let read = |(index, part): (usize, &Expr)| {
+            let neighbours = [index.wrapping_sub(1), index + 1];
+            let mut neighbours = neighbours.iter().filter_map(|index| parts.get(*index));
+            let half = connective == Connective::Or && neighbours.any(|n| is_between(*part, *n));
+            self.node(*part, columns, half)
+        };
+        Predicate::Compound(id, connective, parts.iter().enumerate().map(read).collect())
+    }
+
+    fn node(&self, given: Expr, columns: &[Expr], half_of_not_between: bool) -> Predicate {
+        guard::checkpoint();
+        let shown = given.without_restriction();
+        let foreign = self.ours.is_some_and(|ours| !ours.nodes.contains(&shown));
+        let structure = Structure::of(shown);
+        let is_leaf = matches!(structure, Structure::Leaf);
+        match structure {
+            Structure::Compound(connective, parts) if !foreign => {
+                return self.compound(Some(shown), connective, &parts, columns);
+            }
+            Structure::Truth(truth, argument) if !foreign => {
+                let id = self.table.add(Clause::new(shown, shown));
+                return Predicate::Truth(id, truth, Box::new(self.node(argument, columns, false)));
+            }
+            _ => {}
+        }
+        let working = (self.translate)(shown);
+        let id = self.table.add(Clause {
+            foreign: foreign.then_some(given),
+            ..Clause::new(shown, working)
+        });
+        let mut condition = Condition {
+            id,
+            column: None,
+            test: Test::Function,
+            negated: false,
+            faithful: false,
+            foreign,
+        };
+        // A foreign clause matters only if it can be merged with one of ours.
+        let shares_column = || match working.variables()[..] {
+            [only] => columns.iter().any(|column| column.same(only)),
+            _ => false,
+        };
+        if !foreign || (is_leaf && shares_column()) {
+            let plain = wrapper::unwrap(working).unwrap_or(working);
+            let declared = self.table.join.and_then(|join| join.declared);
+            let declared = declared.filter(|_| plain == working);
+            condition::read(self.table, plain, declared, &mut condition);
+        }
+        if let Test::Range(range) = &mut condition.test
+            && let Some(opposite) = range.opposite().filter(|_| half_of_not_between)
+        {
+            *range = opposite;
+            condition.negated = true;
+        }
+        self.table.note(&condition);
+        Predicate::Condition(condition)
+    }
+}
+
+/// Whether two comparisons came from one [NOT] BETWEEN, which gives both its own position.
+pub fn is_between(a: Expr, b: Expr) -> bool {
+    match (a.get::<pg_sys::OpExpr>(), b.get::<pg_sys::OpExpr>()) {
+        (Some(a), Some(b)) => a.location >= 0 && a.location == b.location && a.opno != b.opno,
+        _ => false,
+    }
+}

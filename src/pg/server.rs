@@ -1,0 +1,141 @@
+//! Asks PostgreSQL's own estimators, about clauses in which ours are replaced by their twins.
+
+use pgrx::pg_sys;
+
+use super::node::Expr;
+use super::operator::{Kind, Operator, Stock};
+use super::read::{Structure, call_in};
+use super::table::Table;
+use super::{catalog, compat, guard, wrapper};
+use crate::estimate::{ClauseId, Connective, Selectivity, ServerEstimate};
+
+fn operator_of(leaf: Expr) -> Option<Operator> {
+    Operator::get(call_in(leaf).operator()?.0)
+}
+
+/// The server's estimators run the operator on statistics, so it has to be fit for that.
+fn may_run(operator: &Operator) -> bool {
+    let function = operator.function;
+    catalog::is_built_in(function)
+        || (guard::can_trap()
+            && operator.stock != Stock::Matching
+            && !catalog::is_volatile(function)
+            && compat::may_execute(function))
+}
+
+/// The same clause with no estimator of ours in it.
+fn twin(table: &Table, shown: Expr) -> Option<Expr> {
+    guard::checkpoint();
+    let parts = Structure::of(shown).parts();
+    if !parts.is_empty() {
+        let twins = parts.iter().map(|part| twin(table, *part));
+        let mut twins = twins.collect::<Option<Vec<Expr>>>()?.into_iter();
+        return Some(shown.rewrite(|node| (node != shown).then(|| twins.next())?));
+    }
+    let working = table.working(shown);
+    if working.has_subquery() || !table.columns.may_ask_server(working) {
+        return None;
+    }
+    let leaf = wrapper::unwrap(working).unwrap_or(working);
+    let Some(operator) = operator_of(leaf) else {
+        return Some(leaf);
+    };
+    let twin = operator.twin().filter(may_run)?;
+    let call = call_in(leaf);
+    let replaced = {
+        let fixed = |side: Expr| match table.varies(side) {
+            true => side,
+            false => table.planner.evaluate(side),
+        };
+        call.with_operator(twin.oid, call.pair()?.map(fixed))
+    };
+    Some(match call == leaf {
+        true => replaced,
+        false => Expr::new_logic(pg_sys::BoolExprType::NOT_EXPR, &[replaced]),
+    })
+}
+
+pub fn has_specialist(table: &Table, clause: ClauseId) -> bool {
+    let working = table.clause(clause).working;
+    let twin = operator_of(wrapper::unwrap(working).unwrap_or(working)).and_then(|o| o.twin());
+    twin.is_some_and(|twin| match table.join {
+        None => twin.stock == Stock::Specialist,
+        // Apart from equality's, the server's other join estimators return constants.
+        Some(_) => catalog::operator_row(twin.oid).is_some_and(|row| {
+            row.oprjoin.to_u32() == pg_sys::F_NETWORKJOINSEL || !catalog::is_built_in(row.oprjoin)
+        }),
+    })
+}
+
+pub fn joint(table: &Table, connective: Connective, ids: &[ClauseId]) -> Option<Selectivity> {
+    let clauses = ids.iter().map(|id| table.clause(*id));
+    let asked = clauses
+        .clone()
+        .map(|c| c.foreign.or_else(|| twin(table, c.shown)));
+    let asked: Vec<Expr> = asked.collect::<Option<_>>()?;
+    let ask = || {
+        table
+            .planner
+            .selectivity(connective, &asked, table.relation)
+    };
+    if clauses.clone().all(|clause| clause.foreign.is_some()) {
+        // The planner is about to do exactly this, errors and all.
+        return Some(ask());
+    }
+    guard::sandbox(ask).ok()
+}
+
+pub fn estimate(table: &Table, id: ClauseId) -> Option<ServerEstimate> {
+    let clause = table.clause(id);
+    if table.columns.access.given.is_some() {
+        return None;
+    }
+    let selectivity = match table.join {
+        Some(_) => join(table, clause.working)?,
+        None => joint(table, Connective::And, &[id])?,
+    };
+    let operands = call_in(clause.working).arguments().into_iter();
+    let mut operands = operands.filter(|operand| table.varies(*operand));
+    let informed = match (operands.next(), operands.next()) {
+        (Some(only), None) => {
+            table.columns.has_statistics(only.without_relabel())
+                && !table.planner.evaluate(clause.working).has_parameter()
+        }
+        _ => table.join.is_some(),
+    };
+    Some(ServerEstimate {
+        selectivity,
+        informed,
+    })
+}
+
+fn join(table: &Table, working: Expr) -> Option<Selectivity> {
+    let call = wrapper::unwrap(working).unwrap_or(working);
+    let join = table.join?;
+    let mut own = operator_of(call)?;
+    own.estimator = join.declared.filter(|_| call == working).or(own.estimator);
+    let operator = Some(own.twin().unwrap_or(own)).filter(may_run)?;
+    if !table.columns.may_ask_server(call) {
+        return None;
+    }
+    // The equality estimator tries every common value of one side against those of the other.
+    if !catalog::is_built_in(operator.function) {
+        let common = |side: Expr| {
+            let entry = table.columns.get(table.columns.describing(side));
+            let lists = entry.column.statistics.distribution.as_ref();
+            lists.map_or(0, |lists| lists.common().len()) as f64
+        };
+        let pairs: f64 = call.arguments().into_iter().map(common).product();
+        if pairs * catalog::call_cost(operator.function) > super::settings::budget() {
+            return None;
+        }
+    }
+    let estimator = match operator.meaning(true) {
+        Stock::Kind(Kind::Eq, _) => pg_sys::F_EQJOINSEL.into(),
+        Stock::Kind(Kind::Ne, _) => pg_sys::F_NEQJOINSEL.into(),
+        _ => catalog::valid(catalog::operator_row(operator.oid)?.oprjoin)
+            .filter(|estimator| catalog::our_symbol(*estimator).is_none())?,
+    };
+    let call = call.with_operator(operator.oid, call.pair()?);
+    guard::sandbox(|| join.ask(table.planner, estimator, call)).ok()
+}

@@ -1,0 +1,157 @@
+//! The `pg_selectivity.*` settings.
+
+use std::ffi::{CStr, CString, c_int};
+use std::ptr::null;
+use std::sync::atomic::{AtomicI32, Ordering};
+
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
+
+use super::error::{Code, Error};
+use crate::estimate::Method;
+use crate::model::{MissingValue, Model, Options};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Attached,
+    Off,
+}
+
+/// A setting with a few named values, of which the first is the default.
+pub struct Choice<T: 'static> {
+    name: &'static str,
+    description: &'static CStr,
+    values: &'static [T],
+    label: fn(T) -> &'static str,
+    current: AtomicI32,
+}
+
+pub static MODEL: Choice<Model> = Choice::new(
+    "model",
+    c"Selects whose rules estimate selectivity.",
+    &Model::ALL,
+    Model::name,
+);
+pub static METHOD: Choice<Method> = Choice::new(
+    "method",
+    c"Sets the best evidence that an estimate may use.",
+    &Method::LIMITS,
+    Method::name,
+);
+pub static SCOPE: Choice<Scope> = Choice::new(
+    "scope",
+    c"Selects which clauses pg_selectivity estimates for the planner.",
+    &[Scope::Attached, Scope::Off],
+    |scope| match scope {
+        Scope::Attached => "attached",
+        Scope::Off => "off",
+    },
+);
+static MISSING_VALUE: Choice<MissingValue> = Choice::new(
+    "rdm_missing_value",
+    c"Selects the rdm model's rule for a value with no histogram entry.",
+    &[MissingValue::Distinct, MissingValue::LowestFive],
+    |rule| match rule {
+        MissingValue::Distinct => "distinct",
+        MissingValue::LowestFive => "lowest_five",
+    },
+);
+
+/// At the default costs, 4,000 calls of a PL/pgSQL function.
+static BUDGET: GucSetting<f64> = GucSetting::<f64>::new(1000.0);
+
+impl<T: Copy> Choice<T> {
+    const fn new(
+        name: &'static str,
+        description: &'static CStr,
+        values: &'static [T],
+        label: fn(T) -> &'static str,
+    ) -> Self {
+        Self {
+            name,
+            description,
+            values,
+            label,
+            current: AtomicI32::new(0),
+        }
+    }
+
+    pub fn get(&self) -> T {
+        self.values[self.current.load(Ordering::Relaxed) as usize]
+    }
+
+    /// The value that a function's argument names, in any letter case, or else the setting's.
+    pub fn given(&self, argument: Option<String>) -> T {
+        let Some(name) = argument else {
+            return self.get();
+        };
+        let mut values = self.values.iter().copied();
+        let found = values.find(|value| (self.label)(*value).eq_ignore_ascii_case(name.trim()));
+        found.unwrap_or_else(|| {
+            let known: Vec<&str> = self.values.iter().map(|v| (self.label)(*v)).collect();
+            let message = format!("unknown {} \"{name}\"", self.name);
+            Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message)
+                .hint(format!("Available values: {}.", known.join(", ")))
+                .raise()
+        })
+    }
+
+    fn define(&'static self) {
+        let forever = |text: String| CString::new(text).unwrap_or_default().into_raw();
+        let entry = |name, val| pg_sys::config_enum_entry {
+            name,
+            val,
+            hidden: false,
+        };
+        let entries = self.values.iter().zip(0..);
+        let entries = entries.map(|(value, n)| entry(forever((self.label)(*value).into()), n));
+        let entries: Vec<_> = entries.chain([entry(null(), 0)]).collect();
+        // SAFETY: the names, the table and the variable all live as long as the backend, and the
+        // server stores only numbers from the table.
+        unsafe {
+            pg_sys::DefineCustomEnumVariable(
+                forever(format!("pg_selectivity.{}", self.name)),
+                self.description.as_ptr(),
+                null(),
+                self.current.as_ptr(),
+                0,
+                entries.leak().as_ptr(),
+                pg_sys::GucContext::PGC_USERSET,
+                pg_sys::GUC_EXPLAIN as c_int,
+                None,
+                None,
+                None,
+            );
+        }
+    }
+}
+
+pub fn define() {
+    MODEL.define();
+    METHOD.define();
+    SCOPE.define();
+    MISSING_VALUE.define();
+    GucRegistry::define_float_guc(
+        c"pg_selectivity.budget",
+        c"Sets the most work that one table's estimate may spend running user code.",
+        c"It is measured in the planner's cost units.",
+        &BUDGET,
+        0.0,
+        1e9,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
+    );
+    // SAFETY: a C string.
+    unsafe { pg_sys::MarkGUCPrefixReserved(c"pg_selectivity".as_ptr()) };
+}
+
+pub fn options() -> Options {
+    Options {
+        model: MODEL.get(),
+        method: METHOD.get(),
+        missing_value: MISSING_VALUE.get(),
+    }
+}
+
+pub fn budget() -> f64 {
+    BUDGET.get()
+}

@@ -1,0 +1,191 @@
+//! One estimate in progress: the clauses that were read, and the evidence that the models ask for.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::ffi::c_int;
+use std::rc::Rc;
+
+use super::column::{Access, Columns, EXHAUSTED};
+use super::error::Error;
+use super::node::Expr;
+use super::plan::JoinCall;
+use super::planner::Planner;
+use super::{guard, program, server};
+use crate::estimate::{
+    ClauseId, Column, ColumnId, Condition, Connective, Evidence, Program, Selectivity,
+    ServerEstimate, Test, Weakness,
+};
+use crate::model::Options;
+
+#[derive(Clone, Copy)]
+pub struct Clause {
+    /// The node as it was given to the reader.
+    pub shown: Expr,
+    /// For a leaf, the same in the planner's terms.
+    pub working: Expr,
+    /// The planner's own node, which caches its factor, if the planner estimates the clause.
+    pub foreign: Option<Expr>,
+    pub column: Option<ColumnId>,
+}
+
+impl Clause {
+    pub fn new(shown: Expr, working: Expr) -> Self {
+        Self {
+            shown,
+            working,
+            foreign: None,
+            column: None,
+        }
+    }
+}
+
+/// Where an estimate is made.
+#[derive(Clone)]
+pub struct Setting {
+    pub planner: Planner,
+    /// The planner's `varRelid`: the one relation whose columns vary, or 0 for all.
+    pub relation: c_int,
+    pub join: Option<JoinCall>,
+    pub options: Options,
+    pub access: Access,
+}
+
+pub struct Table {
+    pub planner: Planner,
+    pub relation: c_int,
+    pub join: Option<JoinCall>,
+    pub options: Options,
+    pub columns: Columns,
+    clauses: RefCell<Vec<Clause>>,
+    translations: RefCell<HashMap<Expr, Expr>>,
+}
+
+impl Setting {
+    /// Runs `work` on a fresh table. If it fails, as it can in a type's comparator or on damaged
+    /// statistics, it runs once more without the statistics' values.
+    pub fn run<T>(&self, work: impl Fn(Table) -> T) -> Result<T, Error> {
+        let first = guard::attempt(|| work(self.table(None)));
+        first.or_else(|error| {
+            let setback = match error.is(EXHAUSTED) {
+                true => Weakness::OverBudget,
+                false => Weakness::Failed(error.message()),
+            };
+            guard::attempt(|| work(self.table(Some(setback))))
+        })
+    }
+
+    pub fn table(&self, setback: Option<Weakness>) -> Table {
+        let access = Access {
+            setback,
+            ..self.access.clone()
+        };
+        Table {
+            planner: self.planner,
+            relation: self.relation,
+            join: self.join,
+            options: self.options,
+            columns: Columns::new(self.planner, self.relation, access),
+            clauses: RefCell::default(),
+            translations: RefCell::default(),
+        }
+    }
+}
+
+impl Table {
+    pub fn add(&self, clause: Clause) -> ClauseId {
+        if clause.shown != clause.working {
+            self.translations
+                .borrow_mut()
+                .insert(clause.shown, clause.working);
+        }
+        let mut clauses = self.clauses.borrow_mut();
+        clauses.push(clause);
+        ClauseId(clauses.len() - 1)
+    }
+
+    pub fn clause(&self, id: ClauseId) -> Clause {
+        self.clauses.borrow()[id.0]
+    }
+
+    /// The planner's expression for a leaf that has been read.
+    pub fn working(&self, shown: Expr) -> Expr {
+        self.translations
+            .borrow()
+            .get(&shown)
+            .copied()
+            .unwrap_or(shown)
+    }
+
+    /// Remembers a leaf's column, and sets budget aside if the leaf may have to be run.
+    pub fn note(&self, condition: &Condition) {
+        self.clauses.borrow_mut()[condition.id.0].column = condition.column;
+        let listed = |id: ColumnId| self.column(id).statistics.distribution.is_some();
+        let looked_up = condition.faithful
+            && condition.column.is_some_and(listed)
+            && !matches!(condition.test, Test::Like(_));
+        if !condition.foreign && !looked_up {
+            self.columns.budget.add_clause();
+        }
+    }
+
+    /// Whether the expression differs from row to row of the relation being estimated.
+    pub fn varies(&self, expr: Expr) -> bool {
+        if expr.constant().is_some() {
+            return false;
+        }
+        let used = self.planner.relations_in(expr);
+        match self.relation {
+            0 => !used.is_empty(),
+            only => used.contains(&only),
+        }
+    }
+
+    /// Whether `first` rather than `second` is the column of a comparison between them.
+    pub fn prefers(&self, first: Expr, second: Expr) -> bool {
+        match self.join {
+            Some(join) => {
+                join.is_outer(self.planner, first) && !join.is_outer(self.planner, second)
+            }
+            None => self.varies(first) && !self.varies(second),
+        }
+    }
+}
+
+impl Evidence for Table {
+    fn column(&self, id: ColumnId) -> Rc<Column> {
+        self.columns.get(id).column.clone()
+    }
+
+    fn program(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
+        Ok(Box::new(program::prepare(self, clause)?))
+    }
+
+    fn server(&self, clause: ClauseId) -> Option<ServerEstimate> {
+        server::estimate(self, clause)
+    }
+
+    fn has_specialist(&self, clause: ClauseId) -> bool {
+        server::has_specialist(self, clause)
+    }
+
+    fn server_joint(&self, connective: Connective, clauses: &[ClauseId]) -> Option<Selectivity> {
+        server::joint(self, connective, clauses)
+    }
+
+    fn has_extended_statistics(&self) -> bool {
+        let clauses = self.clauses.borrow();
+        let leaves = clauses.iter().filter(|clause| clause.column.is_some());
+        let first = leaves
+            .map(|leaf| self.planner.relations_in(leaf.working))
+            .next();
+        let mut relations = first
+            .into_iter()
+            .flatten()
+            .filter_map(|r| self.planner.relation(r));
+        self.columns.access.given.is_none() && relations.any(|r| r.has_extended_statistics())
+    }
+
+    fn checkpoint(&self) {
+        guard::checkpoint();
+    }
+}

@@ -1,0 +1,86 @@
+//! Text between the server's encoding and Rust's.
+
+use std::ffi::{CStr, CString, c_char, c_int};
+
+use pgrx::pg_sys::{self, Datum};
+
+const UTF8: c_int = pg_sys::pg_enc::PG_UTF8 as c_int;
+
+fn encoding() -> c_int {
+    // SAFETY: only reads a global.
+    unsafe { pg_sys::GetDatabaseEncoding() }
+}
+
+/// SQL_ASCII declares no encoding, so its bytes pass as they are.
+fn needs_conversion(bytes: &[u8]) -> bool {
+    !bytes.is_ascii() && ![UTF8, pg_sys::pg_enc::PG_SQL_ASCII as c_int].contains(&encoding())
+}
+
+pub fn from_server(text: &CStr) -> String {
+    if !needs_conversion(text.to_bytes()) {
+        return text.to_string_lossy().into_owned();
+    }
+    // SAFETY: the length is the string's own, and the result is a C string.
+    unsafe {
+        let converted = pg_sys::pg_server_to_any(text.as_ptr(), text.count_bytes() as c_int, UTF8);
+        CStr::from_ptr(converted).to_string_lossy().into_owned()
+    }
+}
+
+/// # Safety
+/// `text` is NULL, which gives an empty string, or a C string.
+pub(super) unsafe fn read(text: *const c_char) -> String {
+    if text.is_null() {
+        return String::new();
+    }
+    // SAFETY: the caller's promise.
+    from_server(unsafe { CStr::from_ptr(text) })
+}
+
+pub fn to_server(text: &str) -> CString {
+    let text = CString::new(text.replace('\0', "")).unwrap_or_default();
+    if !needs_conversion(text.to_bytes()) {
+        return text;
+    }
+    // SAFETY: the length is the string's own, and the result is a C string.
+    unsafe {
+        let converted = pg_sys::pg_any_to_server(text.as_ptr(), text.count_bytes() as c_int, UTF8);
+        CStr::from_ptr(converted).to_owned()
+    }
+}
+
+/// Splits text in the server's encoding into its characters.
+pub(super) fn characters(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let encoding = encoding();
+    std::iter::from_fn(move || {
+        let length = match bytes.first()? {
+            byte if byte.is_ascii() => 1,
+            // SAFETY: in every server encoding the first byte alone gives the length.
+            _ => unsafe { pg_sys::pg_encoding_mblen(encoding, bytes.as_ptr().cast()) },
+        };
+        let character;
+        (character, bytes) = bytes.split_at((length as usize).clamp(1, bytes.len()));
+        Some(character)
+    })
+}
+
+/// A `text` datum in the current memory context.
+pub(super) fn datum(bytes: &[u8]) -> Datum {
+    // SAFETY: the length is the slice's own.
+    unsafe { pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as c_int).into() }
+}
+
+/// The content of a variable-length datum.
+///
+/// # Safety
+/// `datum` is a varlena that outlives the result, as does the current memory context.
+pub(super) unsafe fn varlena<'a>(datum: Datum) -> &'a [u8] {
+    // SAFETY: the caller's promise; detoasting leaves a value with an in-line header.
+    unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) }
+}
+
+pub fn quote_identifier(name: &str) -> String {
+    let name = to_server(name);
+    // SAFETY: the result is `name` itself or a new C string.
+    unsafe { read(pg_sys::quote_identifier(name.as_ptr())) }
+}

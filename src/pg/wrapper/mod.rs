@@ -1,0 +1,78 @@
+//! The `#` operators, each of which stands for the plain operator of its operands' types.
+//!
+//! Their arguments are declared `(anyelement, anycompatible)`, which lets the parser pass any two
+//! types through unchanged. An untyped literal or parameter arrives as `selectivity_literal`.
+//! The plain operator is then resolved by the parser's own rules, so the casts are the same too.
+
+mod resolve;
+mod support;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::call::{Call, Returned};
+use super::compiled::Compiled;
+use super::error::{Code, Error};
+use super::node::{self, Expr};
+use super::operator::{Kind, Operator};
+use super::{catalog, memory};
+
+pub use resolve::Template;
+pub use support::support;
+
+/// Runs the plain operator on the call's two arguments.
+pub fn execute(call: &Call, kind: Kind) -> Returned {
+    // SAFETY: `fn_extra` is ours to use and lives in `fn_mcxt`, as does the compiled expression.
+    // Its slots have the types of this call site's arguments.
+    unsafe {
+        let info = (*call.0).flinfo;
+        if info.is_null() || (*info).fn_extra.is_null() {
+            let types = [0, 1].map(|index| pg_sys::get_fn_expr_argtype(info, index));
+            if types.contains(&Oid::INVALID) || call.arguments().len() != 2 {
+                let message = "could not determine the operand types of a # operator";
+                Error::new(Code::ERRCODE_INDETERMINATE_DATATYPE, message).raise();
+            }
+            (*info).fn_extra = memory::within((*info).fn_mcxt, || {
+                let template = Template::new(kind, call.function(), types, call.collation());
+                node::allocate(Compiled::new(template.call, 2)).cast()
+            });
+        }
+        let arguments = call.arguments().iter();
+        let arguments = arguments.map(|argument| (!argument.isnull).then_some(argument.value));
+        (*(*info).fn_extra.cast::<Compiled>()).run(arguments).into()
+    }
+}
+
+/// The plain form of a call of a `#` operator, alone or over an array. `None` for anything else.
+pub fn unwrap(call: Expr) -> Option<Expr> {
+    let (oid, collation) = call.operator()?;
+    let operator = Operator::get(oid)?;
+    let kind = operator.wrapper?;
+    let [left, right] = call.pair()?;
+    if !call.is::<pg_sys::ScalarArrayOpExpr>() {
+        let types = [left, right].map(Expr::type_id);
+        return Some(Template::new(kind, operator.function, types, collation).apply([left, right]));
+    }
+    let types = [left.type_id(), catalog::element_type(right.type_id())];
+    let template = Template::new(kind, operator.function, types, collation);
+    let [plain_left, element] = template.call.pair()?;
+    let array_type = catalog::valid(catalog::array_type(element.type_id()))?;
+    let left = template.fill(plain_left, [left, right]);
+    let arguments = [left, resolve::cast(right, array_type)];
+    Some(call.with_operator(template.operator.oid, arguments))
+}
+
+/// The expression with every `#` operator in it replaced by the plain one.
+pub fn unwrap_all(expr: Expr) -> Expr {
+    let is_wrapper = |node: Expr| {
+        let operator = node.operator().and_then(|(oid, _)| Operator::get(oid));
+        operator.is_some_and(|operator| operator.wrapper.is_some())
+    };
+    if !expr.any(is_wrapper) {
+        return expr;
+    }
+    super::guard::checkpoint();
+    expr.rewrite(|node| {
+        let inner = is_wrapper(node).then(|| node.pair())??.map(unwrap_all);
+        unwrap(node.with_operator(node.operator()?.0, inner))
+    })
+}

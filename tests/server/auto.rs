@@ -1,0 +1,207 @@
+//! `auto` against real counts, on every kind of type.
+
+use crate::harness::*;
+
+#[track_caller]
+fn check(db: &mut Db, factor: f64, predicates: &[&str]) {
+    for predicate in predicates {
+        let node = db.whole("t", predicate, ", true");
+        assert!(
+            q_error(node.rows, node.actual_rows.unwrap()) <= factor,
+            "{node:?}"
+        );
+    }
+}
+
+#[test]
+fn interpolates_inside_a_bucket_for_every_type_with_a_position() {
+    let mut db = Db::with(
+        "CREATE DOMAIN positive AS int CHECK (VALUE > 0);
+         DO $$ BEGIN EXECUTE format('CREATE TYPE level AS ENUM (%s)',
+             (SELECT string_agg(quote_literal('l' || g), ',' ORDER BY g) FROM generate_series(1, 2000) g)); END $$",
+    );
+    // Each maps 1..20000 to ascending values. A bucket holds 200 rows, and the range 80.
+    for value in [
+        "g::int2",
+        "g::int8 + 9007199254740992000",
+        "g::positive",
+        "g / 7.0",
+        "(g / 7.0)::float4",
+        "(g / 7.0)::float8",
+        "g::numeric::money",
+        "date '1990-01-01' + g",
+        "timestamp '2020-01-01' + g * interval '1 min'",
+        "timestamptz '2020-01-01' + g * interval '1 min'",
+        "time '00:00' + g * interval '1 s'",
+        "timetz '00:00+02' + g * interval '1 s'",
+        "g * interval '1 hour'",
+        "'https://example.org/a/long/shared/prefix/' || lpad(g::text, 5, '0')",
+        "lpad(g::text, 5, '0')::varchar",
+        "lpad(g::text, 5, '0')::char(9)",
+        "lpad(g::text, 5, '0')::name",
+        "int4send(g)",
+        "(lpad(to_hex(g * 3), 4, '0') || repeat('0', 28))::uuid",
+        "inet '10.0.0.0' + g",
+        "inet '2001:db8::' + g * 1000",
+        "('l' || (g + 9) / 10)::level",
+    ] {
+        db.run(&format!(
+            "DROP TABLE IF EXISTS t; CREATE TABLE t AS SELECT g, {value} AS x FROM generate_series(1, 20000) g; ANALYZE t"
+        ));
+        let mut at = |row: i32| quote(&db.text(&format!("SELECT x FROM t WHERE g = {row}")));
+        let (low, high) = (at(12_061), at(12_140));
+        let range = format!("x >=# {low} AND x <=# {high}");
+        let (planned, actual) = (db.planned("t", &range), db.actual("t", &range));
+        assert!(
+            q_error(planned, actual) < 1.15,
+            "{value}: {planned} for {actual}"
+        );
+    }
+}
+
+#[test]
+fn text_follows_the_columns_collation() {
+    let mut db = Db::with(
+        r#"CREATE COLLATION english (locale = 'en_US.UTF-8');
+           CREATE TABLE t AS SELECT (CASE WHEN g % 2 = 0 THEN w ELSE upper(w) END) COLLATE english AS x
+           FROM generate_series(0, 17575) g,
+               concat(chr(97 + g / 676), chr(97 + g / 26 % 26), chr(97 + g % 26)) w;
+           ANALYZE t"#,
+    );
+    check(
+        &mut db,
+        1.1,
+        &[
+            "x < 'M'",
+            "x BETWEEN 'kb' AND 'Ke'",
+            "x < 'a' COLLATE \"C\"",
+        ],
+    );
+    check(&mut db, 2.1, &["x LIKE 'kb%'", "x LIKE 'K%'"]);
+}
+
+#[test]
+fn constants_of_another_type() {
+    let mut db = Db::with(
+        "SET timezone = 'Asia/Tokyo';
+         CREATE TABLE t AS SELECT g AS i, g / 4.0 AS n, (g / 4.0)::float4 AS f, current_date - g AS d,
+             now() - g * interval '1 min' AS at FROM generate_series(1, 20000) g;
+         ANALYZE t",
+    );
+    let predicates = [
+        "i BETWEEN 100.5 AND 180.5",
+        "i > 100::int2 AND i < 180.5::float8",
+        "i < 5000000000",
+        "i = 2.5",
+        "n BETWEEN 100 AND 120::float8",
+        "f BETWEEN 100 AND 120.5",
+        "d > now() - interval '90 days'",
+        "at > now() - interval '1 day'",
+        "at >= current_date - 3 AND at < localtimestamp - interval '2 days'",
+    ];
+    check(&mut db, 1.05, &predicates);
+}
+
+#[test]
+fn nulls_uniqueness_and_strictness_are_exact_when_every_value_is_listed() {
+    let mut db = Db::with(
+        "CREATE TABLE t AS SELECT g AS id, nullif(g % 10, 0) AS x, nullif(g % 4, 0) = 1 AS b
+         FROM generate_series(1, 2000) g; CREATE UNIQUE INDEX ON t (id); ANALYZE t",
+    );
+    let predicates = [
+        "id = 77",
+        "x < 5",
+        "x <= 5",
+        "x <> 5",
+        "NOT x = 5",
+        "NOT (x > 2 AND x < 5)",
+        "x IN (1, 1, 2, NULL)",
+        "x NOT IN (1, 2)",
+        "x NOT IN (1, NULL)",
+        "x IS DISTINCT FROM 5",
+        "x IS NOT DISTINCT FROM 5",
+        "x IS NULL OR x = 3",
+        "x IS NOT NULL AND x > 3 AND x <> 7",
+        "x < 3 OR x > 7 OR x = 8",
+        "x = 1 AND x = 2",
+        "(x > 4) IS NOT TRUE",
+        "x > ALL (ARRAY[1, 5])",
+        "x <> ANY (ARRAY[1, 5])",
+        "coalesce(x, 0) = 0",
+        "x % 2 = 0",
+        "b",
+        "NOT b",
+        "b = false",
+        "b IS NOT FALSE",
+        "b IS UNKNOWN",
+    ];
+    check(&mut db, 1.0, &predicates);
+}
+
+#[test]
+fn expressions_with_statistics_count_as_columns() {
+    let mut db = Db::with(
+        "CREATE TABLE t AS SELECT g % 100 AS a, g % 100 + (g % 10 = 0)::int AS b FROM generate_series(1, 5000) g;
+         CREATE INDEX ON t ((b - a)); CREATE STATISTICS same ON (a = b) FROM t;
+         CREATE STATISTICS total ON (a + b) FROM t; ANALYZE t",
+    );
+    check(
+        &mut db,
+        1.0,
+        &["b - a = 1", "a = b", "a + b < 50", "abs(b - a) = 1"],
+    );
+    let node = db.whole("t", "b - a = 1", ", false, 'informix', 'uniform'");
+    assert_close(node.selectivity, 0.5, &node);
+}
+
+#[test]
+fn takes_the_servers_answer_where_it_has_an_estimator_for_the_type() {
+    let mut db = Db::with(
+        "CREATE TABLE t AS SELECT ARRAY[g % 7, g] AS list, int4range(g, g + 50) AS span
+         FROM generate_series(1, 5000) g; ANALYZE t",
+    );
+    for predicate in [
+        "list @> '{3}'",
+        "span && int4range(10, 900)",
+        "span <@# int4range(10, 900)",
+    ] {
+        let node = db.whole("t", predicate, "");
+        assert_eq!(node.rows, db.planned("t", &predicate.replace('#', "")));
+        assert_has(&node.formula, "PostgreSQL's own");
+    }
+}
+
+#[test]
+fn no_hit_is_rarer_than_a_bucket_but_not_nothing() {
+    let mut db = Db::with(
+        "CREATE TABLE t AS SELECT md5(g::text) AS x, ARRAY[g] AS list, g * 2 AS even,
+             timestamp '2020-01-01' + g * interval '20 min' AS at
+         FROM generate_series(1, 30000) g; ANALYZE t",
+    );
+    for predicate in [
+        "x LIKE '%zz%'",
+        "list BETWEEN '{1010}' AND '{1050}'",
+        "even % 2 = 1",
+    ] {
+        let node = db.whole("t", predicate, "");
+        assert!(node.rows > 1.0 && node.rows < 300.0, "{node:?}");
+        assert_has(&node.advice, "SET STATISTICS");
+    }
+    // A day's 72 rows fall between two bounds.
+    check(
+        &mut db,
+        2.0,
+        &["at::date = '2020-03-03'", "at::date = '2020-11-17'"],
+    );
+}
+
+#[test]
+fn an_index_shows_rows_beyond_the_histogram() {
+    let mut db = Db::with(
+        "CREATE TABLE t AS SELECT g AS x FROM generate_series(1, 20000) g; CREATE INDEX ON t (x);
+         ANALYZE t; INSERT INTO t SELECT generate_series(20001, 20200)",
+    );
+    let actual = db.actual("t", "x > 20010");
+    let stock = q_error(db.planned("t", "x > 20010"), actual);
+    assert!(q_error(db.planned("t", "x ># 20010"), actual) <= stock * 1.01);
+}

@@ -1,0 +1,72 @@
+//! Accuracy on the nycflights13 workload.
+
+use crate::harness::*;
+
+pub struct Query {
+    pub from: &'static str,
+    pub predicate: &'static str,
+    pub actual: f64,
+}
+
+pub fn family(name: &str) -> Vec<Query> {
+    let rows = include_str!("../data/flights.tsv").lines();
+    let rows = rows.map(|line| line.split('\t').collect::<Vec<_>>());
+    let query = |row: Vec<&'static str>| Query {
+        from: row[1],
+        predicate: row[2],
+        actual: row[3].parse().unwrap(),
+    };
+    rows.filter(|row| row[0] == name).map(query).collect()
+}
+
+/// The nearest-rank percentile.
+pub fn percentile(values: &[f64], percent: usize) -> f64 {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    sorted[(sorted.len() * percent).div_ceil(100) - 1]
+}
+
+pub fn errors(db: &mut Db, queries: &[Query], rewrite: impl Fn(&str) -> String) -> Vec<f64> {
+    let error = |query: &Query| {
+        q_error(
+            db.planned(query.from, &rewrite(query.predicate)),
+            query.actual,
+        )
+    };
+    queries.iter().map(error).collect()
+}
+
+fn with_our_operators(predicate: &str) -> String {
+    match predicate.splitn(3, ' ').collect::<Vec<_>>()[..] {
+        [column, "BETWEEN", ends] => {
+            format!(
+                "{column} >=# {}",
+                ends.replace(" AND ", &format!(" AND {column} <=# "))
+            )
+        }
+        [column, "IN", list] => {
+            format!("{column} =# ANY (ARRAY[{}])", list.trim_matches(['(', ')']))
+        }
+        [column, "LIKE", pattern] => format!("{column} ~~# {pattern}"),
+        [column, operator, value] => format!("{column} {operator}# {value}"),
+        _ => panic!("{predicate}"),
+    }
+}
+
+#[test]
+fn simple_predicates_are_no_worse_than_stock() {
+    let mut db = Db::flights();
+    let queries = family("simple");
+    assert_eq!(queries.len(), 200);
+    // ANALYZE samples at random, so the figures are taken over five runs of it.
+    let (mut stock, mut ours) = (Vec::new(), Vec::new());
+    for _ in 0..5 {
+        db.run("ANALYZE flights");
+        stock.extend(errors(&mut db, &queries, str::to_owned));
+        ours.extend(errors(&mut db, &queries, with_our_operators));
+    }
+    for percent in [50, 95] {
+        let (stock, ours) = (percentile(&stock, percent), percentile(&ours, percent));
+        assert!(ours <= stock, "percentile {percent}: {ours}, stock {stock}");
+    }
+}
