@@ -18,7 +18,7 @@ psql:
 	@scripts/with-server.sh $(PG) psql
 
 test:
-	@scripts/with-server.sh $(PG) cargo test --locked
+	@scripts/test.sh $(PG)
 
 lint:
 	@scripts/lint.sh $(PG)

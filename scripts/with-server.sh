@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Usage: with-server.sh MAJOR COMMAND...
 # Runs a command against a throwaway server that has the extension and the flights data.
+# ALSO_INSTALL names further major versions to put beside it, not started.
 # The server listens only on a socket in its own folder, and is removed afterwards.
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
@@ -10,23 +11,27 @@ shift
 flights=$(scripts/flights.sh)
 need_packages locales
 scripts/install.sh "$home/bin/pg_config"
+for other in ${ALSO_INSTALL:-}; do
+    scripts/install.sh "$(scripts/postgres.sh "$other")/bin/pg_config"
+done
 
 # Nothing from the user's environment may point these tools at another server.
 unset "${!PG@}"
 server=$(mktemp -d -t pg_selectivity.XXXXXX)
 # The server refuses to run as root, and another user may be unable to read the checkout.
-as_server=(env --chdir="$server")
-((EUID != 0)) || as_server+=(setpriv --reuid=nobody --regid="$(id -g nobody)" --clear-groups)
-stop() {
-    "${as_server[@]}" pg_ctl stop --silent --mode=immediate -D data 2>/dev/null || true
-    rm -rf "$server"
-}
-trap stop EXIT
+as_user=()
+((EUID != 0)) || as_user=(setpriv --reuid=nobody --regid="$(id -g nobody)" --clear-groups)
+as_server=(env --chdir="$server" "${as_user[@]}")
+export AS_SERVER=${as_user[*]}
+trap '"${as_server[@]}" pg_ctl stop --silent --mode=immediate -D data 2>/dev/null || true; rm -rf "$server"' EXIT
 trap 'exit 143' TERM HUP
 # Ctrl-C belongs to psql, where it cancels a query.
 trap : INT
 
 cp -R "$home" "$server/install"
+for other in ${ALSO_INSTALL:-}; do
+    cp -R "target/postgres/$other" "$server/install-$other"
+done
 mkdir "$server/locales"
 localedef -i en_US -f UTF-8 "$server/locales/en_US.UTF-8"
 ((EUID != 0)) || chown -R nobody "$server"

@@ -3,20 +3,21 @@
 use crate::pg::{plan, sql_function};
 
 macro_rules! estimators {
-    ($($restriction:ident $join:ident),* $(,)?) => {$(
-        sql_function!($restriction, |call| plan::estimate_restriction(call).get().into());
-        sql_function!($join, |call| plan::estimate_join(call).get().into());
+    ($($name:ident)*) => {$(
+        sql_function!($name, |call| plan::estimate(call).get().into());
     )*};
 }
 
 estimators!(
-    selectivity_eq selectivity_eq_join,
-    selectivity_ne selectivity_ne_join,
-    selectivity_lt selectivity_lt_join,
-    selectivity_le selectivity_le_join,
-    selectivity_gt selectivity_gt_join,
-    selectivity_ge selectivity_ge_join,
-    selectivity_between selectivity_between_join,
-    selectivity_like selectivity_like_join,
-    selectivity_match selectivity_match_join,
+    selectivity_eq selectivity_eq_join
+    selectivity_ne selectivity_ne_join
+    selectivity_lt selectivity_lt_join
+    selectivity_le selectivity_le_join
+    selectivity_gt selectivity_gt_join
+    selectivity_ge selectivity_ge_join
+    selectivity_between selectivity_between_join
+    selectivity_like selectivity_like_join
+    selectivity_match selectivity_match_join
 );
+
+sql_function!(selectivity_support, plan::support);

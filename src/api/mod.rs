@@ -1,5 +1,6 @@
 //! The C functions that `sql/` declares.
 
+mod attach;
 mod estimators;
 mod explain;
 mod operators;

@@ -9,6 +9,7 @@ pub enum Method {
     Uniform,
     Histogram,
     Sample,
+    Declared,
     Combined,
 }
 
@@ -22,6 +23,7 @@ impl Method {
             Self::Uniform => "uniform",
             Self::Histogram => "histogram",
             Self::Sample => "sample",
+            Self::Declared => "declared",
             Self::Combined => "combined",
         }
     }

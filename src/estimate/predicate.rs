@@ -1,6 +1,6 @@
 //! A predicate as the models see it: what is tested, on which column, against what.
 
-use super::Value;
+use super::{Selectivity, Value};
 
 /// A node of the SQL expression that the predicate was read from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -168,6 +168,8 @@ pub struct Condition {
     /// The operator is known to mean `test` under the column's own ordering. Otherwise its
     /// estimator only says so.
     pub faithful: bool,
+    /// The user's own factor for the whole clause, which wins over every model.
+    pub declared: Option<Selectivity>,
     /// The planner will estimate this clause itself, so the models must not.
     pub foreign: bool,
 }

@@ -70,6 +70,19 @@ pub fn estimate(context: Context, predicate: &Predicate) -> Node {
 }
 
 fn leaf(context: Context, condition: &Condition) -> Node {
+    if let Some(factor) = condition.declared {
+        return Node {
+            estimate: Estimate {
+                clauses: vec![condition.id],
+                shape: Shape::Condition,
+                factor: logic::declared(factor),
+                children: Vec::new(),
+            },
+            column: None,
+            reach: Reach::default(),
+            set: None,
+        };
+    }
     let column = condition.column.map(|id| context.evidence.column(id));
     let column = column.as_deref();
     let (factor, set, means_its_test) = match context.options.model.vendor() {

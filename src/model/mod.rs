@@ -76,6 +76,12 @@ pub fn estimate(predicate: &Predicate, options: Options, evidence: &dyn Evidence
 }
 
 pub fn estimate_join(join: &Join, options: Options, evidence: &dyn Evidence) -> Factor {
+    if let Some(pair) = join.condition.declared.map(logic::declared) {
+        return match join.inner_rows {
+            Some(rows) => vendor::any_inner_row(pair, rows),
+            None => pair,
+        };
+    }
     let context = Context { options, evidence };
     match options.model.vendor() {
         Some(rules) => vendor::join(rules, context, join),

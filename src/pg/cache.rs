@@ -20,6 +20,7 @@ pub fn watch_catalogs() {
         SysCacheIdentifier::PROCOID,
         SysCacheIdentifier::AMOPOPID,
         SysCacheIdentifier::CLAOID,
+        SysCacheIdentifier::NAMESPACEOID,
     ] {
         // SAFETY: the callback cannot fail, and the library is never unloaded.
         unsafe {

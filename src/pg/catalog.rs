@@ -59,6 +59,49 @@ pub fn type_home(type_id: Oid) -> Option<(Oid, Oid)> {
     unsafe { row(pg_sys::SysCacheIdentifier::TYPEOID, type_id, read) }
 }
 
+fn function_row<R>(function: Oid, read: impl FnOnce(&pg_sys::FormData_pg_proc) -> R) -> Option<R> {
+    // SAFETY: the row type of that cache.
+    unsafe { row(pg_sys::SysCacheIdentifier::PROCOID, function, read) }
+}
+
+pub fn function_owner(function: Oid) -> Option<Oid> {
+    function_row(function, |row| row.proowner)
+}
+
+pub fn is_sql_function(function: Oid) -> bool {
+    const SQL_LANGUAGE: u32 = 14;
+    function_row(function, |row| row.prolang.to_u32()) == Some(SQL_LANGUAGE)
+}
+
+pub fn schema_owner(schema: Oid) -> Option<Oid> {
+    let read = |row: &pg_sys::FormData_pg_namespace| row.nspowner;
+    // SAFETY: the row type of that cache.
+    unsafe { row(pg_sys::SysCacheIdentifier::NAMESPACEOID, schema, read) }
+}
+
+/// The function, or else an invalid oid, of a cast that CREATE CAST made.
+pub fn declared_cast(from: Oid, to: Oid) -> Option<Oid> {
+    let (cache, none) = (
+        pg_sys::SysCacheIdentifier::CASTSOURCETARGET as c_int,
+        pg_sys::Datum::null(),
+    );
+    // SAFETY: that cache's keys are two types.
+    let exists = unsafe { pg_sys::SearchSysCacheExists(cache, from.into(), to.into(), none, none) };
+    let explicit = pg_sys::CoercionContext::COERCION_EXPLICIT;
+    exists.then(|| cast_function(from, to, explicit).unwrap_or(Oid::INVALID))
+}
+
+/// An object as the server's messages name it, such as `function f(integer)`.
+pub fn describe(catalog: Oid, object: Oid) -> String {
+    let address = pg_sys::ObjectAddress {
+        classId: catalog,
+        objectId: object,
+        objectSubId: 0,
+    };
+    // SAFETY: the result is NULL or a C string.
+    unsafe { text::read(pg_sys::getObjectDescription(&raw const address, true)) }
+}
+
 /// A function's argument types and result type.
 pub fn signature(function: Oid) -> (Vec<Oid>, Oid) {
     let (mut types, mut count) = (null_mut(), 0);

@@ -1,4 +1,4 @@
-//! A boolean expression with open slots, ready for the server's executor.
+//! An expression with open slots, ready for the server's executor.
 
 use std::ptr::null_mut;
 
@@ -18,7 +18,7 @@ impl Compiled {
     /// Raises an error if the user may not execute one of the expression's functions.
     ///
     /// # Safety
-    /// `expr` is boolean. It has no columns or subqueries, and no parameters but `slots` made by
+    /// `expr` has no columns or subqueries, and no parameters but `slots` made by
     /// [`Expr::new_slot`].
     pub unsafe fn new(expr: Expr, slots: usize) -> Self {
         // SAFETY: the caller's promise, which is what an expression outside a plan needs.
@@ -40,7 +40,7 @@ impl Compiled {
     ///
     /// # Safety
     /// Each value has its slot's type, and the expression's memory context still exists.
-    pub unsafe fn run(self, values: impl Iterator<Item = Option<Datum>>) -> Option<bool> {
+    unsafe fn evaluate(self, values: impl Iterator<Item = Option<Datum>>) -> Option<Datum> {
         // SAFETY: the caller's promise. The guarded closure holds nothing to drop.
         unsafe {
             for (index, value) in values.take(self.slots).enumerate() {
@@ -53,7 +53,22 @@ impl Compiled {
             let result = pg_sys::ffi::pg_guard_ffi_boundary(|| {
                 evaluate(self.state, self.context, &raw mut is_null)
             });
-            (!is_null).then(|| result.value() != 0)
+            (!is_null).then_some(result)
         }
+    }
+
+    /// # Safety
+    /// As for [`Self::evaluate`], and the expression is boolean.
+    pub unsafe fn run(self, values: impl Iterator<Item = Option<Datum>>) -> Option<bool> {
+        // SAFETY: the caller's promise.
+        unsafe { self.evaluate(values) }.map(|result| result.value() != 0)
+    }
+
+    /// # Safety
+    /// As for [`Self::evaluate`], and the expression is a float8 with one slot.
+    pub unsafe fn number(self, value: Datum) -> Option<f64> {
+        // SAFETY: the caller's promise.
+        let result = unsafe { self.evaluate([Some(value)].into_iter()) };
+        result.map(|result| f64::from_bits(result.value() as u64))
     }
 }

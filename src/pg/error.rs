@@ -161,6 +161,20 @@ impl Error {
     }
 }
 
+pub fn warn(message: &str) {
+    let warning = Error::new(Code::ERRCODE_WARNING, message);
+    report(pg_sys::WARNING, warning);
+}
+
+fn report(level: u32, message: Error) {
+    let mut data = pg_sys::ErrorData {
+        elevel: level as c_int,
+        ..message.into_data()
+    };
+    // SAFETY: below ERROR this returns, and an interrupt that it lets through unwinds.
+    unsafe { pg_sys::ThrowErrorData(&raw mut data) };
+}
+
 /// Runs inside the server's error reporting and keeps a copy of the error.
 unsafe extern "C-unwind" fn record(slot: *mut c_void) {
     // SAFETY: `slot` is the `Option<Error>` in the frame of `capture`, which is still running.

@@ -1,6 +1,7 @@
 //! The boundary with the server. All `unsafe` code is here, behind safe types.
 #![allow(unsafe_code)]
 
+pub mod attach;
 mod cache;
 mod call;
 mod catalog;
@@ -19,6 +20,7 @@ mod program;
 mod read;
 mod server;
 pub mod settings;
+mod store;
 mod table;
 mod text;
 pub mod wrapper;

@@ -212,14 +212,34 @@ impl Expr {
     }
 
     /// `operator` must be boolean and take the arguments' types.
-    pub(super) fn new_operator(operator: Oid, [left, right]: [Self; 2], collation: Oid) -> Self {
-        let (left, right) = (left.raw().cast(), right.raw().cast());
-        // SAFETY: both arguments are expressions.
+    pub(super) fn new_operator(operator: Oid, arguments: &[Self], collation: Oid) -> Self {
+        let left = arguments[0].raw().cast();
+        let right = arguments
+            .get(1)
+            .map_or(null_mut(), |right| right.raw().cast());
+        // SAFETY: the arguments are expressions.
         unsafe {
             let (result, none) = (pg_sys::BOOLOID, Oid::INVALID);
             let node = pg_sys::make_opclause(operator, result, false, left, right, none, collation);
             pg_sys::set_opfuncid(node.cast());
             Self::of(node)
+        }
+    }
+
+    /// `function` must take the arguments' types and return `result`.
+    pub(super) fn new_call(function: Oid, result: Oid, arguments: &[Self], collation: Oid) -> Self {
+        let arguments = list(arguments.iter().map(|argument| argument.raw()));
+        let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
+        // SAFETY: a list of expressions.
+        unsafe {
+            Self::of(pg_sys::makeFuncExpr(
+                function,
+                result,
+                arguments,
+                Oid::INVALID,
+                collation,
+                form,
+            ))
         }
     }
 

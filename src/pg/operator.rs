@@ -152,26 +152,27 @@ pub fn member(family: Oid, [left, right]: [Oid; 2], kind: Kind) -> Option<Oid> {
 }
 
 impl Operator {
-    /// `None` for a prefix operator or one that does not exist.
     pub fn get(oid: Oid) -> Option<Self> {
         OPERATORS.with(|cache| cache.get(oid, || Self::load(oid)))
     }
 
     fn load(oid: Oid) -> Option<Self> {
         let row = catalog::operator_row(oid)?;
-        let types = [catalog::valid(row.oprleft)?, row.oprright];
+        let types = [row.oprleft, row.oprright];
         let function = catalog::valid(row.oprcode)?;
         let estimator = Kind::of_function(row.oprrest, "selectivity_", "");
-        let comparison = catalog::ordering(types[0]).and_then(|ordering| {
-            Kind::ALL.into_iter().find_map(|kind| {
-                let member = member(ordering.family, types, kind)?;
-                (catalog::operator_function(member) == function).then_some(Comparison {
-                    kind,
-                    family: ordering.family,
-                    member,
+        let comparison = catalog::valid(types[0])
+            .and_then(catalog::ordering)
+            .and_then(|ordering| {
+                Kind::ALL.into_iter().find_map(|kind| {
+                    let member = member(ordering.family, types, kind)?;
+                    (catalog::operator_function(member) == function).then_some(Comparison {
+                        kind,
+                        family: ordering.family,
+                        member,
+                    })
                 })
-            })
-        });
+            });
         Some(Self {
             oid,
             function,
@@ -200,7 +201,9 @@ impl Operator {
             };
             // SAFETY: the row type of that catalog.
             unsafe { catalog::scan(pg_sys::OperatorRelationId, note) };
-            let family = catalog::ordering(self.types[0]).map(|ordering| ordering.family);
+            let family = catalog::valid(self.types[0])
+                .and_then(catalog::ordering)
+                .map(|ordering| ordering.family);
             same.extend(family.and_then(|family| member(family, self.types, kind)));
             same.into_iter().find(|oid| usable(*oid).is_some())
         };

@@ -1,10 +1,11 @@
 //! Asks PostgreSQL's own estimators, about clauses in which ours are replaced by their twins.
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Oid};
 
 use super::node::Expr;
 use super::operator::{Kind, Operator, Stock};
-use super::read::{Structure, call_in};
+use super::plan::Former;
+use super::read::{Structure, call_in, is_ours, target_of};
 use super::table::Table;
 use super::{catalog, compat, guard, wrapper};
 use crate::estimate::{ClauseId, Connective, Selectivity, ServerEstimate};
@@ -14,11 +15,10 @@ fn operator_of(leaf: Expr) -> Option<Operator> {
 }
 
 /// The server's estimators run the operator on statistics, so it has to be fit for that.
-fn may_run(operator: &Operator) -> bool {
-    let function = operator.function;
+fn may_run(function: Oid, stock: Stock) -> bool {
     catalog::is_built_in(function)
         || (guard::can_trap()
-            && operator.stock != Stock::Matching
+            && stock != Stock::Matching
             && !catalog::is_volatile(function)
             && compat::may_execute(function))
 }
@@ -38,9 +38,9 @@ fn twin(table: &Table, shown: Expr) -> Option<Expr> {
     }
     let leaf = wrapper::unwrap(working).unwrap_or(working);
     let Some(operator) = operator_of(leaf) else {
-        return Some(leaf);
+        return (!is_ours(leaf)).then_some(leaf);
     };
-    let twin = operator.twin().filter(may_run)?;
+    let twin = operator.twin().filter(|o| may_run(o.function, o.stock))?;
     let call = call_in(leaf);
     let replaced = {
         let fixed = |side: Expr| match table.varies(side) {
@@ -55,8 +55,35 @@ fn twin(table: &Table, shown: Expr) -> Option<Expr> {
     })
 }
 
+/// How the estimator that an attachment replaced works, and the plain call to ask it about.
+fn replaced(table: &Table, working: Expr) -> Option<(Stock, Expr)> {
+    let call = wrapper::unwrap(working).unwrap_or(working);
+    let attachment = target_of(call)?.attachment();
+    let (stock, function) = match (call.get::<pg_sys::FuncExpr>(), call.get::<pg_sys::OpExpr>()) {
+        (Some(function), _) => (
+            attachment.support.map(|_| Stock::Specialist)?,
+            function.funcid,
+        ),
+        (_, Some(operator)) => {
+            let former = table
+                .join
+                .map_or(attachment.restrict, |_| attachment.join)?;
+            let stock = match table.join {
+                Some(_) if catalog::is_built_in(former) => Stock::Constant,
+                _ => Stock::of(former),
+            };
+            (stock, catalog::operator_function(operator.opno))
+        }
+        _ => return None,
+    };
+    may_run(function, stock).then_some((stock, call))
+}
+
 pub fn has_specialist(table: &Table, clause: ClauseId) -> bool {
     let working = table.clause(clause).working;
+    if let Some((stock, _)) = replaced(table, working) {
+        return stock == Stock::Specialist;
+    }
     let twin = operator_of(wrapper::unwrap(working).unwrap_or(working)).and_then(|o| o.twin());
     twin.is_some_and(|twin| match table.join {
         None => twin.stock == Stock::Specialist,
@@ -90,9 +117,19 @@ pub fn estimate(table: &Table, id: ClauseId) -> Option<ServerEstimate> {
     if table.columns.access.given.is_some() {
         return None;
     }
+    let former = || {
+        let (_, call) = replaced(table, clause.working)
+            .filter(|(_, call)| table.columns.may_ask_server(*call))?;
+        let former = Former {
+            planner: table.planner,
+            relation: table.relation,
+            join: table.join,
+        };
+        guard::sandbox(|| former.ask(call)).ok()?
+    };
     let selectivity = match table.join {
-        Some(_) => join(table, clause.working)?,
-        None => joint(table, Connective::And, &[id])?,
+        Some(_) => join(table, clause.working).or_else(former)?,
+        None => former().or_else(|| joint(table, Connective::And, &[id]))?,
     };
     let operands = call_in(clause.working).arguments().into_iter();
     let mut operands = operands.filter(|operand| table.varies(*operand));
@@ -114,7 +151,7 @@ fn join(table: &Table, working: Expr) -> Option<Selectivity> {
     let join = table.join?;
     let mut own = operator_of(call)?;
     own.estimator = join.declared.filter(|_| call == working).or(own.estimator);
-    let operator = Some(own.twin().unwrap_or(own)).filter(may_run)?;
+    let operator = Some(own.twin().unwrap_or(own)).filter(|o| may_run(o.function, o.stock))?;
     if !table.columns.may_ask_server(call) {
         return None;
     }

@@ -79,6 +79,11 @@ pub(super) unsafe fn varlena<'a>(datum: Datum) -> &'a [u8] {
     unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) }
 }
 
+pub(super) fn name(name: &pg_sys::NameData) -> &CStr {
+    // SAFETY: a name always ends in a zero within its buffer.
+    unsafe { CStr::from_ptr(name.data.as_ptr()) }
+}
+
 pub fn quote_identifier(name: &str) -> String {
     let name = to_server(name);
     // SAFETY: the result is `name` itself or a new C string.

@@ -70,3 +70,27 @@ fn simple_predicates_are_no_worse_than_stock() {
         assert!(ours <= stock, "percentile {percent}: {ours}, stock {stock}");
     }
 }
+
+/// Each of `limits` is a percentile and the most that its q-error may be.
+#[track_caller]
+fn assert_percentiles(db: &mut Db, name: &str, limits: &[(usize, f64)]) {
+    let errors = errors(db, &family(name), str::to_owned);
+    for (percent, limit) in limits {
+        let found = percentile(&errors, *percent);
+        println!("{name}, percentile {percent}: {found:.2}");
+        assert!(found <= *limit, "{name}, percentile {percent}: {found}");
+    }
+}
+
+#[test]
+fn attached_operators_and_functions() {
+    let mut db = Db::flights();
+    db.run(
+        "SELECT selectivity_attach_operator(oid::regoperator) FROM pg_operator
+         WHERE oprname IN ('===', '<<<', '>>>', '~~=', '~~|');
+         SELECT selectivity_attach_function(oid::regprocedure) FROM pg_proc
+         WHERE proname IN ('at_least', 'begins_with', 'multiple_of')",
+    );
+    assert_percentiles(&mut db, "operator", &[(95, 4.0), (99, 20.0)]);
+    assert_percentiles(&mut db, "function", &[(95, 2.0), (99, 20.0)]);
+}

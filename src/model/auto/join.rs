@@ -1,7 +1,7 @@
 //! `auto` for a condition between two relations.
 
 use super::fallback;
-use super::points::{self, Grid};
+use super::points::{self, Grid, Point};
 use crate::estimate::{
     Column, ColumnId, Factor, Join, Method, Program, Rule, Selectivity, Test, Weakness,
 };
@@ -117,6 +117,23 @@ fn run(context: Context, join: &Join, program: &dyn Program) -> Result<Factor, W
     let distinct = columns.iter().map(|column| column.other_values());
     let distinct = distinct.fold(1.0, f64::max);
 
+    // A bound meets itself in a self-join. If it matches nothing else, the values of its bucket
+    // will match only themselves too, and not each other.
+    let rare_pair = |index: usize| {
+        let pair: [Point; 2] = grid
+            .combination(index)
+            .collect::<Vec<_>>()
+            .try_into()
+            .ok()?;
+        pair.iter().all(|point| point.rare).then_some(pair)
+    };
+    let hits = (0..grid.len()).filter(|index| results[*index] == Some(true));
+    let only_identical = hits.filter_map(rare_pair).all(|[a, b]| {
+        a.value
+            .zip(b.value)
+            .is_some_and(|(a, b)| program.identical(a, b))
+    });
+
     let sides: Vec<bool> = inputs.iter().map(|id| program.is_outer(*id)).collect();
     let mut outer: Vec<Outer> = Vec::new();
     let mut any_rare = false;
@@ -128,13 +145,7 @@ fn run(context: Context, join: &Join, program: &dyn Program) -> Result<Factor, W
         entry.weight += weight;
         any_rare |= grid.is_rare(index);
         if *result == Some(true) {
-            // A bound meets itself in a self-join, but the values of its bucket seldom do.
-            let mut points = grid.combination(index);
-            if let (Some(a), Some(b), None) = (points.next(), points.next(), points.next())
-                && let (true, true, Some(x), Some(y)) = (a.rare, b.rare, a.value, b.value)
-                && !matches!(join.condition.test, Test::Range(_))
-                && program.identical(x, y)
-            {
+            if let Some([a, b]) = rare_pair(index).filter(|_| only_identical) {
                 weight = weight.min(a.weight.max(b.weight) / distinct);
             }
             entry.passing += weight;

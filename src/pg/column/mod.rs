@@ -3,6 +3,7 @@
 mod budget;
 mod given;
 mod position;
+mod scalar;
 mod scale;
 mod stored;
 mod strings;

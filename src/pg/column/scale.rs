@@ -9,6 +9,7 @@ use pgrx::pg_sys::{self, Datum, FmgrInfo, Oid};
 
 use super::budget::Budget;
 use super::position::{self, Position};
+use super::scalar::Scalar;
 use super::strings::{self, Alphabet};
 use super::values::{Typed, Values};
 use crate::estimate::{Scale, Span, Value};
@@ -39,6 +40,7 @@ pub struct TypeScale {
     alphabet: OnceCell<Alphabet>,
     /// For an enum, the place of each label.
     ranks: OnceCell<Option<HashMap<Oid, i128>>>,
+    scalar: OnceCell<Option<Scalar>>,
     pub live_share: OnceCell<LiveShare>,
 }
 
@@ -73,6 +75,7 @@ impl TypeScale {
             known: RefCell::default(),
             alphabet: OnceCell::new(),
             ranks: OnceCell::new(),
+            scalar: OnceCell::new(),
             live_share: OnceCell::new(),
         };
         let own = scale.comparer([type_id; 2])?;
@@ -175,6 +178,13 @@ impl TypeScale {
         })
     }
 
+    fn scalar(&self) -> Option<&Scalar> {
+        let scalar = self
+            .scalar
+            .get_or_init(|| Scalar::of(self.type_id, self.guarded));
+        scalar.as_ref()
+    }
+
     fn ranks(&self) -> Option<&HashMap<Oid, i128>> {
         let load = || {
             catalog::enum_labels(self.type_id)
@@ -189,6 +199,11 @@ impl TypeScale {
     }
 
     fn position(&self, value: Value) -> Option<Position> {
+        if let Some(scalar) = self.scalar() {
+            return scalar
+                .position(value, &self.values, &self.budget)
+                .map(Position::Real);
+        }
         let value = self.values.get(value);
         position::position(value, self.type_id).or_else(|| {
             let label = Oid::from(value.datum.value() as u32);
@@ -239,7 +254,7 @@ impl Scale for TypeScale {
     }
 
     fn is_whole(&self) -> bool {
-        position::is_whole(self.type_id) || self.ranks().is_some()
+        position::is_whole(self.type_id) || (self.ranks().is_some() && self.scalar().is_none())
     }
 
     fn is_finite(&self, value: Value) -> bool {

@@ -79,9 +79,8 @@ impl Values {
         }
     }
 
-    /// The value as a formula shows it: a number bare, anything else quoted and kept short.
-    pub fn label(&self, value: Value) -> String {
-        const LONGEST: usize = 40;
+    /// The value's text form, and whether it is a number.
+    fn output(&self, value: Value) -> (String, bool) {
         let Typed { datum, type_id } = self.get(value);
         let (mut function, mut varlena) = (Oid::INVALID, false);
         // SAFETY: the type's own output function, which returns a C string.
@@ -89,11 +88,25 @@ impl Values {
             pg_sys::getTypeOutputInfo(type_id, &raw mut function, &raw mut varlena);
             text::read(pg_sys::OidOutputFunctionCall(function, datum))
         };
-        let shown = crate::estimate::shorten(shown, LONGEST);
-        if super::position::is_number(type_id) {
-            shown
-        } else {
-            format!("'{}'", shown.replace('\'', "''"))
+        (shown, super::position::is_number(type_id))
+    }
+
+    /// The value as a formula shows it: a number bare, anything else quoted and kept short.
+    pub fn label(&self, value: Value) -> String {
+        const LONGEST: usize = 40;
+        let (shown, is_number) = self.output(value);
+        match crate::estimate::shorten(shown, LONGEST) {
+            shown if is_number => shown,
+            shown => format!("'{}'", shown.replace('\'', "''")),
+        }
+    }
+
+    /// A JSON number where that loses nothing, and otherwise a string.
+    pub fn json(&self, value: Value) -> serde_json::Value {
+        let (shown, is_number) = self.output(value);
+        match shown.parse::<serde_json::Number>() {
+            Ok(number) if is_number && number.to_string() == shown => number.into(),
+            _ => shown.into(),
         }
     }
 }

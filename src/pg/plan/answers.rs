@@ -13,7 +13,7 @@ use crate::model;
 use crate::pg::node::{self, Expr};
 use crate::pg::planner::Planner;
 use crate::pg::read::{self, Ours, Reader, UNSEEN_ELEMENTS, call_in};
-use crate::pg::table::Setting;
+use crate::pg::settings::{SCOPE, Scope};
 use crate::pg::{catalog, guard, memory};
 
 /// The answer for each element of one `op ANY (array)`.
@@ -68,18 +68,20 @@ fn with_answers<T>(planner: Planner, work: impl FnOnce(&mut Answers) -> T) -> T 
     QUERIES.with_borrow_mut(|queries| work(queries.entry(planner).or_default()))
 }
 
-pub fn find(request: &Request, only: c_int) -> Option<Selectivity> {
-    let planner = request.planner;
-    let left = request.clause.arguments()[0];
+pub fn find(request: &Request) -> Option<Selectivity> {
+    let (planner, only) = (request.planner, request.relation);
+    let left = request.clause.arguments().first().copied();
     let recall = || {
         with_answers(planner, |answers| {
-            let array = answers.current_array.filter(|(node, _)| *node == left);
+            let array = answers
+                .current_array
+                .filter(|(node, _)| Some(*node) == left);
             let clause = answers.clauses.get(&request.arguments.addr()).copied();
             clause.or(array.map(|(_, share)| share))
         })
     };
     let alone = || {
-        let answers = estimate(&request.setting(only, None), &[request.clause])?;
+        let answers = estimate(request, only, &[request.clause])?;
         Some(answers.first()?.1)
     };
     let relation = match planner.relations_in(request.clause)[..] {
@@ -105,7 +107,7 @@ pub fn find(request: &Request, only: c_int) -> Option<Selectivity> {
             next().or_else(|| learn(request, relation, &is_its_array).then(next)?)
         {
             with_answers(planner, |answers| {
-                answers.current_array = Some((left, share))
+                answers.current_array = left.zip(Some(share))
             });
             return Some(share);
         }
@@ -139,7 +141,7 @@ fn learn(request: &Request, relation: c_int, is_wanted: &dyn Fn(Expr) -> bool) -
     };
     with_answers(planner, |answers| answers.busy = true);
     let _busy = Busy(planner);
-    let found = estimate(&request.setting(0, None), &clauses).unwrap_or_else(|| {
+    let found = estimate(request, 0, &clauses).unwrap_or_else(|| {
         let leaves = Ours::among(&clauses).leaves.into_iter();
         leaves.map(|leaf| (leaf, Selectivity::UNINFORMED)).collect()
     });
@@ -175,8 +177,19 @@ fn learn(request: &Request, relation: c_int, is_wanted: &dyn Fn(Expr) -> bool) -
 }
 
 /// The answer for each of our leaves in the AND of `clauses`.
-fn estimate(setting: &Setting, clauses: &[Expr]) -> Option<Vec<(Expr, Selectivity)>> {
-    let outcome = setting.run(|table| {
+fn estimate(
+    request: &Request,
+    relation: c_int,
+    clauses: &[Expr],
+) -> Option<Vec<(Expr, Selectivity)>> {
+    if SCOPE.get() == Scope::Off {
+        return Some(
+            request
+                .former(relation)
+                .answers(clauses, Some(Connective::And)),
+        );
+    }
+    let outcome = request.setting(relation).run(|table| {
         let ours = Ours::among(clauses);
         let reader = Reader {
             table: &table,

@@ -2,16 +2,13 @@
 
 use pgrx::pg_sys::{self, JoinType, Oid, SpecialJoinInfo};
 
-use super::Request;
 use crate::estimate::{Join, Predicate, Selectivity, Test};
 use crate::model;
-use crate::pg::call::Call;
 use crate::pg::node::Expr;
 use crate::pg::operator::{Kind, Operator, Stock};
 use crate::pg::planner::{self, Planner, Relation};
 use crate::pg::read::Reader;
-use crate::pg::settings::{SCOPE, Scope};
-use crate::pg::table::Table;
+use crate::pg::table::{Setting, Table};
 use crate::pg::wrapper;
 
 /// The join that a clause is estimated for.
@@ -24,6 +21,19 @@ pub struct JoinCall {
 }
 
 impl JoinCall {
+    /// `special` is the planner's description of the join, or NULL.
+    pub(super) fn new(
+        kind: JoinType::Type,
+        special: *mut SpecialJoinInfo,
+        declared: Option<Kind>,
+    ) -> Option<Self> {
+        (!special.is_null()).then_some(Self {
+            kind,
+            special,
+            declared,
+        })
+    }
+
     pub(super) fn raw(self) -> (JoinType::Type, *mut SpecialJoinInfo) {
         (self.kind, self.special)
     }
@@ -80,27 +90,12 @@ impl JoinCall {
     }
 }
 
-pub fn estimate(call: &Call) -> Selectivity {
-    let answer = || {
-        let request = Request::new(call, 5)?;
-        let join = JoinCall {
-            declared: Kind::of_function(call.function(), "selectivity_", "_join"),
-            kind: request.rest[0].value() as i16 as JoinType::Type,
-            special: Some(request.rest[1])
-                .filter(|info| !info.is_null())?
-                .cast_mut_ptr(),
-        };
-        if SCOPE.get() == Scope::Off {
-            return request.former(0, Some(join));
-        }
-        let setting = request.setting(0, Some(join));
-        let factor = setting.run(|table| {
-            let join = read(&table, request.clause)?;
-            Some(model::estimate_join(&join, table.options, &table).selectivity)
-        });
-        factor.ok()?
-    };
-    answer().unwrap_or(Selectivity::UNINFORMED)
+pub fn estimate(setting: &Setting, clause: Expr) -> Option<Selectivity> {
+    let factor = setting.run(|table| {
+        let join = read(&table, clause)?;
+        Some(model::estimate_join(&join, table.options, &table).selectivity)
+    });
+    factor.ok()?
 }
 
 fn read(table: &Table, clause: Expr) -> Option<Join> {
@@ -112,16 +107,18 @@ fn read(table: &Table, clause: Expr) -> Option<Join> {
     let Predicate::Condition(condition) = reader.read(&[clause]) else {
         return None;
     };
-    let [left, right] = wrapper::unwrap(clause).unwrap_or(clause).pair()?;
-    let partner = if table.prefers(right, left) {
-        left
-    } else {
-        right
-    };
+    let sides = wrapper::unwrap(clause).unwrap_or(clause).pair();
+    let partner = sides.map(|[left, right]| {
+        if table.prefers(right, left) {
+            left
+        } else {
+            right
+        }
+    });
     Some(Join {
         banded: matches!(condition.test, Test::Range(_)) && is_banded(table.planner, clause),
         condition,
-        partner: Some(table.columns.describing(partner)),
+        partner: partner.map(|side| table.columns.describing(side)),
         inner_rows: table.join?.inner_rows(table.planner),
     })
 }

@@ -10,10 +10,11 @@ use pgrx::pg_sys::{self, BoolTestType};
 pub use condition::UNSEEN_ELEMENTS;
 pub use constant::{RangeValue, elements};
 
+use super::attach::{self, Target};
 use super::node::Expr;
 use super::operator::Operator;
 use super::table::{Clause, Table};
-use super::{guard, wrapper};
+use super::{catalog, guard, wrapper};
 use crate::estimate::{Condition, Connective, Predicate, Test, Truth};
 
 /// How a node is made of smaller predicates.
@@ -68,11 +69,24 @@ pub fn call_in(leaf: Expr) -> Expr {
     }
 }
 
+/// What could be attached to, in a call of an operator or a function.
+pub fn target_of(call: Expr) -> Option<Target> {
+    let function = call
+        .get::<pg_sys::FuncExpr>()
+        .map(|call| Target::Function(call.funcid));
+    function.or_else(|| Some(Target::Operator(call.operator()?.0)))
+}
+
 /// Whether the planner asks one of our estimators about this leaf.
 pub fn is_ours(leaf: Expr) -> bool {
-    let operator = call_in(leaf).operator();
-    let operator = operator.and_then(|(oid, _)| Operator::get(oid));
-    operator.is_some_and(|operator| operator.estimator.is_some())
+    match target_of(call_in(leaf)) {
+        Some(Target::Operator(oid)) => Operator::get(oid).is_some_and(|o| o.estimator.is_some()),
+        Some(Target::Function(oid)) if !catalog::is_built_in(oid) => {
+            catalog::our_symbol(catalog::support_function(oid)).as_deref()
+                == Some("selectivity_support")
+        }
+        _ => false,
+    }
 }
 
 /// Our leaves in some clauses, and every node above one.
@@ -176,6 +190,7 @@ impl Reader<'_> {
             test: Test::Function,
             negated: false,
             faithful: false,
+            declared: None,
             foreign,
         };
         // A foreign clause matters only if it can be merged with one of ours.
@@ -188,6 +203,9 @@ impl Reader<'_> {
             let declared = self.table.join.and_then(|join| join.declared);
             let declared = declared.filter(|_| plain == working);
             condition::read(self.table, plain, declared, &mut condition);
+            if !foreign {
+                condition.declared = attach::declared(self.table, id, plain);
+            }
         }
         if let Test::Range(range) = &mut condition.test
             && let Some(opposite) = range.opposite().filter(|_| half_of_not_between)

@@ -16,7 +16,7 @@ use super::node::{self, Expr};
 use super::operator::{Kind, Operator};
 use super::{catalog, memory};
 
-pub use resolve::Template;
+pub use resolve::{Template, cast};
 pub use support::support;
 
 /// Runs the plain operator on the call's two arguments.

@@ -73,7 +73,7 @@ fn simplify(request: &pg_sys::SupportRequestSimplify) -> Option<Expr> {
     }
     let (_, collation) = plain.operator()?;
     let general = general_operator(kind, catalog::function_schema(function.funcid))?;
-    Some(Expr::new_operator(general, arguments, collation))
+    Some(Expr::new_operator(general, &arguments, collation))
 }
 
 /// `auto` takes the server's estimate for an equijoin, so there the plain operator loses nothing,
@@ -142,7 +142,7 @@ fn index_conditions(request: &mut pg_sys::SupportRequestIndexCondition) -> Optio
     };
     if fits(collation) && catalog::family_strategy(oriented, request.opfamily) != 0 {
         request.lossy = false;
-        return Some(vec![Expr::new_operator(oriented, [key, other], collation)]);
+        return Some(vec![Expr::new_operator(oriented, &[key, other], collation)]);
     }
     if operator.is_containment() && side == 0 {
         let range = RangeValue::of(other)?;
@@ -160,7 +160,7 @@ fn index_conditions(request: &mut pg_sys::SupportRequestIndexCondition) -> Optio
             let comparison = operator::member(range.family, [declared; 2], kind)?;
             Some(Expr::new_operator(
                 comparison,
-                [key, value],
+                &[key, value],
                 range.collation,
             ))
         });

@@ -1,0 +1,34 @@
+#!/usr/bin/env bash
+# Usage: test.sh MAJOR [ARGUMENT FOR cargo test]...
+# Adds what only the tests need to the private servers, and runs them.
+# shellcheck source=scripts/common.sh
+source "$(dirname "$0")/common.sh"
+
+major=$1
+shift
+home=$(scripts/postgres.sh "$major")
+
+# Unpacks one of Debian's extension packages, where it has one, into the private server.
+add_extension() {
+    local package=postgresql-$major-$1 folder
+    [[ ! -f $home/share/extension/$1.control ]] || return 0
+    folder=$(mktemp -d)
+    if ((EUID == 0)) && ! apt-cache show "$package" >/dev/null 2>&1; then
+        apt-get update -qq >/dev/null 2>&1 || true
+    fi
+    if (cd "$folder" && apt-get download -qq "$package" 2>/dev/null); then
+        dpkg-deb -x "$folder"/*.deb "$folder"
+        cp "$folder/usr/lib/postgresql/$major/lib/"*.so "$home/lib/"
+        cp -L "$folder/usr/share/postgresql/$major/extension/"* "$home/share/extension/"
+    elif [[ -n ${CI:-} && $major == 15 ]]; then
+        die "could not download $package"
+    else
+        say "$package is not available, so the tests leave $1 out"
+    fi
+    rm -r "$folder"
+}
+add_extension semver
+add_extension hypopg
+
+# pg_upgrade is tested from the oldest supported version to the newest.
+ALSO_INSTALL="15 18" exec scripts/with-server.sh "$major" cargo test --locked "$@"

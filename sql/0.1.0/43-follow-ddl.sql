@@ -1,0 +1,55 @@
+-- Keeps the stored names true whoever renames or drops an object, hence SECURITY DEFINER.
+-- It can neither add an attachment nor move one to another object.
+CREATE FUNCTION selectivity_follow_ddl() RETURNS event_trigger
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT EXISTS (SELECT FROM @extschema@.selectivity_attached) THEN
+        NULL;
+    ELSIF TG_EVENT = 'ddl_command_start' THEN
+        UPDATE @extschema@.selectivity_attached a SET last_oid = @extschema@.selectivity_attached_oid(a)
+        WHERE last_oid IS DISTINCT FROM @extschema@.selectivity_attached_oid(a);
+    ELSIF TG_EVENT = 'ddl_command_end' THEN
+        UPDATE @extschema@.selectivity_attached a
+        SET (schema, name) = (SELECT schema, name FROM @extschema@.selectivity_attached_name(a.role, a.last_oid))
+        WHERE @extschema@.selectivity_attached_oid(a) IS NULL
+            AND (@extschema@.selectivity_attached_name(a.role, a.last_oid)).name IS NOT NULL;
+    ELSE
+        WITH gone AS (
+            SELECT attachment, role FROM @extschema@.selectivity_attached a, pg_event_trigger_dropped_objects() d
+            WHERE CASE a.role WHEN 'type' THEN d.objid = a.arguments[1]::oid
+                    ELSE d.address_names = ARRAY[a.schema, a.name]::text[] END
+                AND @extschema@.selectivity_attached_oid(a) IS NULL
+        )
+        DELETE FROM @extschema@.selectivity_attached a USING gone
+        WHERE a.attachment = gone.attachment
+            AND (a.role = gone.role OR gone.role IN ('operator', 'function', 'type', 'scalar'));
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION selectivity_follow_ddl IS 'internal: follows attached objects through renames and drops';
+
+CREATE EVENT TRIGGER selectivity_before_rename ON ddl_command_start
+    WHEN TAG IN ('ALTER EXTENSION', 'ALTER FUNCTION', 'ALTER OPERATOR', 'ALTER ROUTINE', 'ALTER SCHEMA')
+    EXECUTE FUNCTION selectivity_follow_ddl();
+CREATE EVENT TRIGGER selectivity_after_rename ON ddl_command_end
+    WHEN TAG IN ('ALTER EXTENSION', 'ALTER FUNCTION', 'ALTER OPERATOR', 'ALTER ROUTINE', 'ALTER SCHEMA')
+    EXECUTE FUNCTION selectivity_follow_ddl();
+CREATE EVENT TRIGGER selectivity_after_drop ON sql_drop EXECUTE FUNCTION selectivity_follow_ddl();
+
+-- An operator depends on its estimator, so dropping us would cascade to it, and on to its
+-- indexes or to the extension that it is part of.
+CREATE FUNCTION selectivity_guard_drop() RETURNS event_trigger
+    LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION selectivity_guard_drop IS 'internal: refuses to drop pg_selectivity while other objects carry its estimators';
+CREATE EVENT TRIGGER selectivity_before_drop ON ddl_command_start
+    WHEN TAG IN ('DROP EXTENSION', 'DROP OWNED', 'DROP SCHEMA')
+    EXECUTE FUNCTION selectivity_guard_drop();
+
+ALTER EVENT TRIGGER selectivity_before_rename ENABLE ALWAYS;
+ALTER EVENT TRIGGER selectivity_after_rename ENABLE ALWAYS;
+ALTER EVENT TRIGGER selectivity_after_drop ENABLE ALWAYS;
+ALTER EVENT TRIGGER selectivity_before_drop ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER selectivity_before_rename IS 'notes which objects the attachments refer to';
+COMMENT ON EVENT TRIGGER selectivity_after_rename IS 'stores the new names of attached objects';
+COMMENT ON EVENT TRIGGER selectivity_after_drop IS 'forgets what was stored about dropped objects';
+COMMENT ON EVENT TRIGGER selectivity_before_drop IS 'keeps a drop of pg_selectivity from taking other objects';

@@ -1,0 +1,91 @@
+//! The small inputs in tests/cases, on which stock PostgreSQL misestimates.
+
+use crate::harness::*;
+
+pub struct Case {
+    pub db: Db,
+    source: String,
+}
+
+impl Case {
+    /// `None` if the case needs an extension that this server lacks.
+    pub fn load(number: u32) -> Option<Self> {
+        let files = std::fs::read_dir("tests/cases")
+            .unwrap()
+            .map(|entry| entry.unwrap().path());
+        let mut files =
+            files.filter(|path| path.to_str().unwrap().contains(&format!("/{number:02}_")));
+        let source = std::fs::read_to_string(files.next().unwrap()).unwrap();
+        let mut db = Db::new();
+        if source.contains("EXISTS semver") && !db.offers("semver") {
+            return None;
+        }
+        // Roles are shared by all databases.
+        let source = source.replace("repro_app", &format!("app_{}", db.name));
+        db.run(&source);
+        Some(Self { db, source })
+    }
+
+    pub fn field(&self, name: &str) -> Option<String> {
+        let prefix = format!("-- {name}: ");
+        let mut lines = self.source.lines();
+        lines.find_map(|line| Some(line.strip_prefix(&prefix)?.to_owned()))
+    }
+
+    pub fn apply_settings(&mut self) {
+        self.db.run(&self.field("settings").unwrap_or_default());
+    }
+
+    pub fn statement(&self) -> String {
+        let [from, predicate] = ["table", "predicate"].map(|name| self.field(name).unwrap());
+        format!("SELECT * FROM {from} WHERE {predicate}")
+    }
+
+    /// The q-error of the plan's rows.
+    pub fn error(&mut self) -> f64 {
+        let mut statement = self.statement();
+        if let Some(values) = self.field("params") {
+            self.db
+                .run(&format!("DEALLOCATE ALL; PREPARE p AS {statement}"));
+            statement = format!("EXECUTE p({values})");
+        }
+        q_error(
+            self.db.plan_rows(&statement),
+            self.field("actual").unwrap().parse().unwrap(),
+        )
+    }
+}
+
+#[track_caller]
+pub fn assert_cured(number: u32, cure: &str, within: f64) {
+    let Some(mut case) = Case::load(number) else {
+        return;
+    };
+    case.db.run(cure);
+    case.apply_settings();
+    let error = case.error();
+    assert!(error <= within, "case {number} is off by {error}");
+}
+
+macro_rules! cured {
+    ($($name:ident: $number:literal within $within:literal by $cure:expr;)*) => {$(
+        #[test]
+        fn $name() {
+            assert_cured($number, $cure, $within);
+        }
+    )*};
+}
+
+cured! {
+    no_restrict: 1 within 2.0 by "SELECT selectivity_attach_operator('=(r01_key,r01_key)')";
+    no_join: 2 within 2.0 by "SELECT selectivity_attach_operator('=(r02_key,r02_key)')";
+    narrow_range_of_a_user_type: 4 within 2.0 by "
+        CREATE FUNCTION place(r04_key) RETURNS float8 LANGUAGE sql IMMUTABLE RETURN $1::text::float8;
+        SELECT selectivity_attach_type('r04_key', 'place(r04_key)'),
+            selectivity_attach_operator('>=(r04_key,r04_key)'), selectivity_attach_operator('<=(r04_key,r04_key)')";
+    constant_estimator: 5 within 2.0 by "SELECT selectivity_attach_operator('</(text,text)')";
+    boolean_function: 12 within 2.0 by "SELECT selectivity_attach_function('r12_overdue(text,int)')";
+    policy_function: 14 within 2.0 by "SELECT selectivity_attach_function('r14_may_see(int)', constant => 0.001)";
+    semver_range: 36 within 2.0 by "
+        SELECT selectivity_attach_operator('>=(semver,semver)'), selectivity_attach_operator('<(semver,semver)')";
+}
