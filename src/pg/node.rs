@@ -4,10 +4,12 @@
 //! is valid for the whole of the call from the server in which it was made.
 
 use std::ffi::{c_int, c_void};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ptr::{NonNull, null_mut};
 
 use pgrx::pg_sys::{self, Datum, List, Node, NodeTag, Oid};
 
+use super::planner::Planner;
 use super::{compat, error::boundary};
 use crate::estimate::Connective;
 
@@ -275,6 +277,24 @@ impl Expr {
         unsafe { Self::of(pg_sys::makeBoolExpr(kind, parts, -1)) }
     }
 
+    /// `ARRAY[elements]`, of type `array`.
+    pub(super) fn new_array(array: Oid, elements: &[Self]) -> Self {
+        let element = super::catalog::element_type(array);
+        let node = allocate(pg_sys::ArrayExpr {
+            xpr: pg_sys::Expr {
+                type_: NodeTag::T_ArrayExpr,
+            },
+            array_typeid: array,
+            array_collid: super::catalog::type_collation(element),
+            element_typeid: element,
+            elements: list(elements.iter().map(|element| element.raw())),
+            location: -1,
+            ..Default::default()
+        });
+        // SAFETY: just allocated.
+        unsafe { Self::of(node) }
+    }
+
     /// The AND or OR of at least one part.
     pub(super) fn joined(connective: Connective, parts: &[Self]) -> Self {
         match (parts, connective) {
@@ -372,6 +392,32 @@ impl Expr {
         self.any(|node| matches!(node.tag(), T_SubLink | T_SubPlan | T_AlternativeSubPlan))
     }
 
+    /// Whether a column's value can reach a function that is not leakproof. The server's own
+    /// test loses track of the value in `CASE column WHEN`.
+    pub(super) fn may_leak(self) -> bool {
+        self.leaks_a_column() || self.any(|node| node.tag() == NodeTag::T_CaseTestExpr)
+    }
+
+    /// The same for expressions that are the same, and seldom for others.
+    pub(super) fn fingerprint(self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.any(|node| {
+            (node.tag() as u32).hash(&mut hasher);
+            if let Some(variable) = node.get::<pg_sys::Var>() {
+                (variable.varno, variable.varattno).hash(&mut hasher);
+            } else if let Some(constant) = node.get::<pg_sys::Const>().filter(|c| !c.constisnull) {
+                match constant.constlen {
+                    _ if constant.constbyval => constant.constvalue.value().hash(&mut hasher),
+                    // SAFETY: a length of -1 means a varlena.
+                    -1 => unsafe { super::text::varlena(constant.constvalue) }.hash(&mut hasher),
+                    _ => {}
+                }
+            }
+            false
+        });
+        hasher.finish()
+    }
+
     pub(super) fn has_parameter(self) -> bool {
         self.any(Self::is::<pg_sys::Param>)
     }
@@ -413,8 +459,14 @@ impl Expr {
 
     /// Folds constants and inlines functions, as the planner does first.
     pub(super) fn simplified(self) -> Self {
+        self.simplified_for(None)
+    }
+
+    /// For an expression that goes into a plan, which has to know what was inlined.
+    pub(super) fn simplified_for(self, planner: Option<Planner>) -> Self {
+        let root = planner.map_or(null_mut(), Planner::raw);
         // SAFETY: the planner's state is optional here.
-        unsafe { Self::of(pg_sys::eval_const_expressions(null_mut(), self.raw())) }
+        unsafe { Self::of(pg_sys::eval_const_expressions(root, self.raw())) }
     }
 }
 
@@ -433,5 +485,6 @@ properties! {
     type_id -> Oid = exprType;
     collation -> Oid = exprCollation;
     is_volatile -> bool = contain_volatile_functions;
-    may_leak -> bool = contain_leaked_vars;
+    leaks_a_column -> bool = contain_leaked_vars;
+    is_lenient -> bool = contain_nonstrict_functions;
 }

@@ -14,7 +14,7 @@ pub struct Planner(NonNull<PlannerInfo>);
 
 impl Planner {
     /// # Safety
-    /// `root` is NULL or the state of a query whose relations have been set up, and it outlives
+    /// `root` is NULL or the state of a query, and it outlives
     /// the call from the server. Only that query's expressions may be given to the handle.
     pub(super) unsafe fn new(root: *mut PlannerInfo) -> Option<Self> {
         NonNull::new(root).map(Self)
@@ -150,6 +150,21 @@ impl Relation {
 
     pub(super) fn is_security_barrier(self) -> bool {
         self.entry().is_some_and(|entry| entry.security_barrier)
+    }
+
+    /// Whether an outer join can put NULLs in the place of its rows.
+    pub(super) fn is_nullable(self) -> bool {
+        use pg_sys::JoinType::{JOIN_FULL, JOIN_LEFT};
+        // SAFETY: the list holds SpecialJoinInfos, whose sides are sets.
+        unsafe {
+            let is_in = |side| pg_sys::bms_overlap(self.info().relids, side);
+            let joins = node::items::<pg_sys::SpecialJoinInfo>(self.planner.info().join_info_list);
+            joins.into_iter().any(|join| match (*join).jointype {
+                JOIN_LEFT => is_in((*join).syn_righthand),
+                JOIN_FULL => is_in((*join).syn_righthand) || is_in((*join).syn_lefthand),
+                _ => false,
+            })
+        }
     }
 
     pub(super) fn tuples(self) -> f64 {

@@ -54,6 +54,21 @@ fn obstacle(table: &Table, node: Expr) -> Option<Weakness> {
     }
 }
 
+/// The statistics know nothing of the NULLs that an outer join adds.
+fn sees_outer_join_nulls(table: &Table, clause: Expr) -> bool {
+    let relations = table.planner.relations_in(clause).into_iter();
+    let mut relations = relations.filter_map(|index| table.planner.relation(index));
+    relations.any(|relation| {
+        let in_scan = || {
+            relation
+                .restrictions()
+                .into_iter()
+                .any(|r| r.without_restriction().any(|node| node == clause))
+        };
+        relation.is_nullable() && !in_scan()
+    })
+}
+
 pub fn prepare(table: &Table, clause: ClauseId) -> Result<Runnable<'_>, Weakness> {
     let given = table.clause(clause).working;
     if given.has_subquery() {
@@ -71,6 +86,10 @@ pub fn prepare(table: &Table, clause: ClauseId) -> Result<Runnable<'_>, Weakness
     });
     if let Some(weakness) = found {
         return Err(weakness);
+    }
+
+    if folded.is_lenient() && sees_outer_join_nulls(table, given) {
+        return Err(Weakness::Derived);
     }
 
     let mut inputs: Vec<ColumnId> = Vec::new();

@@ -32,6 +32,7 @@ fn twin(table: &Table, shown: Expr) -> Option<Expr> {
         let mut twins = twins.collect::<Option<Vec<Expr>>>()?.into_iter();
         return Some(shown.rewrite(|node| (node != shown).then(|| twins.next())?));
     }
+    table.count_twin();
     let working = table.working(shown);
     if working.has_subquery() || !table.columns.may_ask_server(working) {
         return None;
@@ -81,6 +82,12 @@ fn replaced(table: &Table, working: Expr) -> Option<(Stock, Expr)> {
 
 pub fn has_specialist(table: &Table, clause: ClauseId) -> bool {
     let working = table.clause(clause).working;
+    // The statistics of an array column know how often each element is in it.
+    if working.is::<pg_sys::ScalarArrayOpExpr>()
+        && working.pair().is_some_and(|[_, array]| table.varies(array))
+    {
+        return table.join.is_none();
+    }
     if let Some((stock, _)) = replaced(table, working) {
         return stock == Stock::Specialist;
     }

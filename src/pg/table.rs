@@ -1,6 +1,6 @@
 //! One estimate in progress: the clauses that were read, and the evidence that the models ask for.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::ffi::c_int;
 use std::rc::Rc;
@@ -58,6 +58,7 @@ pub struct Table {
     pub columns: Columns,
     clauses: RefCell<Vec<Clause>>,
     translations: RefCell<HashMap<Expr, Expr>>,
+    twins_made: Cell<usize>,
 }
 
 impl Setting {
@@ -87,6 +88,7 @@ impl Setting {
             columns: Columns::new(self.planner, self.relation, access),
             clauses: RefCell::default(),
             translations: RefCell::default(),
+            twins_made: Cell::new(0),
         }
     }
 }
@@ -116,6 +118,10 @@ impl Table {
             .unwrap_or(shown)
     }
 
+    pub fn count_twin(&self) {
+        self.twins_made.set(self.twins_made.get() + 1);
+    }
+
     /// Remembers a leaf's column, and sets budget aside if the leaf may have to be run.
     pub fn note(&self, condition: &Condition) {
         self.clauses.borrow_mut()[condition.id.0].column = condition.column;
@@ -142,12 +148,10 @@ impl Table {
 
     /// Whether `first` rather than `second` is the column of a comparison between them.
     pub fn prefers(&self, first: Expr, second: Expr) -> bool {
-        match self.join {
-            Some(join) => {
-                join.is_outer(self.planner, first) && !join.is_outer(self.planner, second)
-            }
-            None => self.varies(first) && !self.varies(second),
-        }
+        let outer = |join: JoinCall| {
+            join.is_outer(self.planner, first) && !join.is_outer(self.planner, second)
+        };
+        self.varies(first) && (!self.varies(second) || self.join.is_some_and(outer))
     }
 }
 
@@ -173,7 +177,12 @@ impl Evidence for Table {
     }
 
     fn has_extended_statistics(&self) -> bool {
+        /// Each level of nesting asks about every leaf below it again. This keeps that linear.
+        const TWINS_PER_CLAUSE: usize = 12;
         let clauses = self.clauses.borrow();
+        if self.twins_made.get() > TWINS_PER_CLAUSE * clauses.len() {
+            return false;
+        }
         let leaves = clauses.iter().filter(|clause| clause.column.is_some());
         let first = leaves
             .map(|leaf| self.planner.relations_in(leaf.working))

@@ -221,3 +221,33 @@ fn a_types_own_operator_keeps_its_properties() {
             .contains("Gather")
     );
 }
+
+#[test]
+fn constants_fold_and_guard_as_they_do_without_the_sign() {
+    let mut db = Db::with(
+        "CREATE TABLE t AS SELECT 1 AS x; PREPARE p(int) AS SELECT x FROM t WHERE $1 =# 0 OR x > 1 / $1",
+    );
+    assert_eq!(
+        db.text("EXECUTE p(0); SELECT CASE WHEN 0 <># 0 THEN 1 / 0 ELSE 2 END"),
+        "1\n2"
+    );
+}
+
+#[test]
+fn a_users_operator_is_followed_through_casts_plans_and_arrays() {
+    let mut db = Db::with(
+        "CREATE DOMAIN code AS text; CREATE TABLE t AS SELECT g::text::code AS c FROM generate_series(1, 5) g;
+         CREATE FUNCTION eq(text, int) RETURNS bool LANGUAGE sql IMMUTABLE RETURN $1::int = $2 AND $2 IS NOT NULL;
+         CREATE OPERATOR = (LEFTARG = text, RIGHTARG = int, FUNCTION = eq);
+         PREPARE p AS SELECT count(*) FROM t WHERE c =# 3",
+    );
+    assert_eq!(db.text("EXECUTE p"), "1");
+    db.run(
+        "CREATE OR REPLACE FUNCTION eq(text, int) RETURNS bool LANGUAGE plpgsql IMMUTABLE STRICT
+             AS 'BEGIN RETURN $1::int <= $2; EXCEPTION WHEN OTHERS THEN RETURN false; END';
+         SET max_parallel_workers_per_gather = 2; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0;
+         SET min_parallel_table_scan_size = 0",
+    );
+    assert_eq!(db.text("EXECUTE p"), "3");
+    assert_eq!(db.actual("t", "c =# ANY (ARRAY[1, 2])"), 2.0);
+}

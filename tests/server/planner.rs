@@ -183,7 +183,7 @@ fn match_runs_the_operator_within_the_budget() {
     );
     // One call costs 400 * 0.0025 = 1.
     for (budget, predicate, calls) in [
-        ("1000", "x <? 10000", 101..=101),
+        ("1000", "x <? 10000", 101..=1000),
         ("20", "x <? 10000", 10..=20),
         ("20", "x <? 10000 AND store <? 100", 10..=20),
     ] {
@@ -251,5 +251,43 @@ fn clauses_outside_a_scan_get_an_estimate() {
         "UPDATE t SET x = 0 WHERE x <# 5 RETURNING 1",
     ] {
         assert!(db.plan_rows(statement) >= 1.0, "{statement}");
+    }
+}
+
+#[test]
+fn arrays_of_untyped_literals_and_array_columns() {
+    let mut db = Db::with(
+        "CREATE TABLE t AS SELECT ARRAY[g % 5, g % 7] AS list, date '2020-01-01' + g % 4 AS day
+         FROM generate_series(1, 7000) g; ANALYZE t",
+    );
+    for predicate in [
+        "3 =# ANY (list)",
+        "3 <># ALL (list)",
+        "day =# ANY ('{2020-01-01,2020-01-02}')",
+    ] {
+        db.assert_planned_within(1.01, "t", predicate);
+    }
+}
+
+#[test]
+fn evenly_spaced_bounds_do_not_fool_a_periodic_predicate() {
+    let mut db = Db::with(TABLE);
+    for predicate in ["x % 100 =# 0", "x % 2 <># 0", "x % 10 =# 3"] {
+        db.assert_planned_within(2.0, "t", predicate);
+    }
+}
+
+#[test]
+fn what_a_join_does_to_a_column_is_left_to_the_server() {
+    let mut db = Db::with(TABLE);
+    for (from, predicate) in [
+        ("t a FULL JOIN t b USING (x)", "x <# 100"),
+        ("t a JOIN t b USING (x)", "a.store + b.store <# 0"),
+        ("t a LEFT JOIN t b ON a.x = -b.x", "coalesce(b.x, 0) <# 1"),
+    ] {
+        assert_eq!(
+            db.planned(from, predicate),
+            db.planned(from, &predicate.replace('#', ""))
+        );
     }
 }

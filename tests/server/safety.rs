@@ -10,6 +10,9 @@ pub const SECRETS: &str = "
         AS 'BEGIN RAISE NOTICE ''saw % %'', $1, $2; RETURN $1 > $2; END';
     CREATE OPERATOR >? (LEFTARG = int, RIGHTARG = int, FUNCTION = spy,
         RESTRICT = selectivity_match, JOIN = selectivity_match_join);
+    CREATE TYPE mark AS ENUM ('a');
+    CREATE FUNCTION marked(int, mark) RETURNS bool LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN spy($1, 0); END';
+    CREATE OPERATOR = (LEFTARG = int, RIGHTARG = mark, FUNCTION = marked);
     CREATE TABLE open AS SELECT g AS n FROM generate_series(1, 100) g; ANALYZE open; GRANT SELECT ON open TO PUBLIC";
 
 const KINDS: [&str; 9] = [
@@ -35,6 +38,7 @@ fn assert_hidden(db: &mut Db, role: &str, relation: &str, from_planner_too: bool
                 "WHERE secret + 0 >? 5",
                 "WHERE secret >? ANY ('{1,2}')",
                 "WHERE spy(secret, 1)::int =# 1",
+                "WHERE (CASE secret WHEN 'a'::mark THEN 1 ELSE 0 END) =# 1",
                 ", open WHERE secret >? n",
                 ", open WHERE n >? secret",
             ] {

@@ -3,7 +3,7 @@
 use super::fallback;
 use super::points::{self, Grid, Point};
 use crate::estimate::{
-    Column, ColumnId, Factor, Join, Method, Program, Rule, Selectivity, Test, Weakness,
+    Column, ColumnId, Factor, Join, Method, Operand, Program, Rule, Selectivity, Test, Weakness,
 };
 use crate::model::{Context, logic, vendor};
 
@@ -49,7 +49,13 @@ pub fn join(context: Context, join: &Join) -> Factor {
     // The two bounds of a band move together. Measured apart, they would multiply to far more
     // than the constants do.
     let mut obstacle = None;
-    if !is_equality && !join.banded && context.allows(Method::Histogram) {
+    // The same goes for columns that one operand combines, which the join itself relates.
+    let combined = condition
+        .test
+        .operands()
+        .iter()
+        .any(|operand| *operand != Operand::Varying);
+    if !is_equality && !combined && !join.banded && context.allows(Method::Histogram) {
         let program = context.evidence.program(condition.id);
         match program.and_then(|program| run(context, join, program.as_ref())) {
             Ok(factor) => return factor,
@@ -155,7 +161,7 @@ fn run(context: Context, join: &Join, program: &dyn Program) -> Result<Factor, W
 
     let mut share: f64 = outer.iter().map(|entry| entry.passing).sum();
     let missed = share == 0.0 && any_rare;
-    if missed && !matches!(join.condition.test, Test::Range(_)) {
+    if missed {
         share = points::unseen(grid.len(), distinct * distinct);
     }
     let pair = Factor::new(Method::Histogram, PAIRS, share, [share.into()])

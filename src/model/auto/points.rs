@@ -73,6 +73,21 @@ pub fn thin(points: Vec<Point>, limit: usize) -> Vec<Point> {
     kept.take(limit).collect()
 }
 
+/// Whether the column has nearly every whole number from its lowest bound to its highest.
+pub fn is_dense(column: &Column) -> bool {
+    /// Well above the half that a column of even numbers has.
+    const NEARLY_ALL: f64 = 0.75;
+    let slots = || {
+        let (distribution, scale) = column.ordered().filter(|(_, scale)| scale.is_whole())?;
+        let (first, last) = (
+            *distribution.bounds().first()?,
+            *distribution.bounds().last()?,
+        );
+        Some(scale.span(first, first, last)?.width + 1.0)
+    };
+    slots().is_some_and(|slots| column.other_values() >= NEARLY_ALL * slots)
+}
+
 /// `each` new values in every bucket, or none if the type cannot make them.
 pub fn spread(column: &Column, each: usize) -> Vec<Value> {
     /// Irrational steps keep the values from falling into step with a periodic predicate.

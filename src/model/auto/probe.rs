@@ -129,10 +129,7 @@ pub fn general(
     let mut passing = tally.rare_passing / tally.rare.max(f64::MIN_POSITIVE);
     let mut tried = tally.rare_tried;
     let several = program.inputs().len() > 1;
-    if !several
-        && tally.rare_hits < FEW_HITS
-        && let Some(finer) = look_closer(condition, &column, program, &tally)
-    {
+    if !several && let Some(finer) = look_closer(condition, &column, program, &tally) {
         (passing, tried) = finer;
     }
     let distinct = if several {
@@ -161,14 +158,20 @@ pub fn general(
 
 /// Runs the clause on values made up inside the buckets, which finds a window that falls between
 /// two bounds. Made-up values lack the real ones' pattern (all even, or all at midnight), so the
-/// result is dropped when the bounds, which are real, contradict it.
+/// result is dropped when the bounds, which are real, contradict it. In a serial column it is the
+/// other way round: every made-up value is real, and the evenly spaced bounds have a false pattern.
 fn look_closer(
     condition: &Condition,
     column: &Column,
     program: &dyn Program,
     tally: &Tally,
 ) -> Option<(f64, usize)> {
-    let worthwhile = (column.statistics.rows / ROWS_PER_RUN) as usize;
+    let dense = points::is_dense(column);
+    if tally.rare_hits >= FEW_HITS && !dense {
+        return None;
+    }
+    let worthwhile = ((column.statistics.rows / ROWS_PER_RUN) as usize)
+        .max(usize::from(dense) * 2 * tally.rare_tried);
     let each = program
         .affordable()
         .min(worthwhile)
@@ -179,6 +182,9 @@ fn look_closer(
         return None;
     }
     let found = hits(&run(condition, program, &values).ok()?);
+    if dense {
+        return Some((found as f64 / values.len() as f64, values.len()));
+    }
     let tried = values.len() + tally.rare_tried;
     let passing = (found + tally.rare_hits) as f64 / tried as f64;
     let plausible = passing * tally.rare_tried as f64 <= tally.rare_hits as f64 + MISSABLE_HITS;

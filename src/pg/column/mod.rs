@@ -10,6 +10,7 @@ mod strings;
 mod values;
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::ffi::c_int;
 use std::rc::Rc;
 
@@ -64,6 +65,7 @@ pub struct Columns {
     pub values: Rc<Values>,
     pub budget: Rc<Budget>,
     entries: RefCell<Vec<Rc<Entry>>>,
+    index: RefCell<HashMap<u64, Vec<ColumnId>>>,
 }
 
 impl Columns {
@@ -75,6 +77,7 @@ impl Columns {
             values: Rc::new(Values::new()),
             budget: Rc::new(Budget::new(settings::budget())),
             entries: RefCell::default(),
+            index: RefCell::default(),
         }
     }
 
@@ -101,13 +104,26 @@ impl Columns {
     }
 
     pub fn exact(&self, expr: Expr) -> ColumnId {
-        let known = self.entries.borrow().iter().position(|e| e.expr.same(expr));
-        ColumnId(known.unwrap_or_else(|| {
+        let fingerprint = expr.fingerprint();
+        let alike = self
+            .index
+            .borrow()
+            .get(&fingerprint)
+            .cloned()
+            .unwrap_or_default();
+        let known = alike.into_iter().find(|id| self.get(*id).expr.same(expr));
+        known.unwrap_or_else(|| {
             let entry = Rc::new(self.load(expr));
             let mut entries = self.entries.borrow_mut();
             entries.push(entry);
-            entries.len() - 1
-        }))
+            let id = ColumnId(entries.len() - 1);
+            self.index
+                .borrow_mut()
+                .entry(fingerprint)
+                .or_default()
+                .push(id);
+            id
+        })
     }
 
     /// The server's estimators trust the statistics, and their answer says something of them.

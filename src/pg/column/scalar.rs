@@ -71,11 +71,8 @@ impl Scalar {
             budget.reserve_for_comparisons();
             budget.charge_comparison(self.cost);
             // SAFETY: the value has the slot's type, and the expression is a float8.
-            let run = || {
-                values
-                    .arena
-                    .within(|| unsafe { Compiled::new(self.expr, 1).number(typed.datum) })
-            };
+            let evaluate = || unsafe { Compiled::new(self.expr, 1).number(typed.datum) };
+            let run = || values.arena.within(evaluate);
             program::run_user_code(run).ok()?
         })
     }

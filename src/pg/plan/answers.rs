@@ -1,9 +1,8 @@
 //! Estimates all of a relation's restrictions at the first call, and serves the later calls.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ffi::{c_int, c_void};
-use std::rc::Rc;
 
 use pgrx::pg_sys;
 
@@ -17,12 +16,12 @@ use crate::pg::settings::{SCOPE, Scope};
 use crate::pg::{catalog, guard, memory};
 
 /// The answer for each element of one `op ANY (array)`.
+#[derive(Clone, Copy)]
 struct ArrayAnswer {
     operator: pg_sys::Oid,
     left: Expr,
     first: Option<Expr>,
     share: Selectivity,
-    served: Cell<usize>,
 }
 
 /// What is known about one query that is being planned.
@@ -30,8 +29,8 @@ struct ArrayAnswer {
 struct Answers {
     /// By the address of the clause's argument list.
     clauses: HashMap<usize, Selectivity>,
-    /// By relation.
-    arrays: HashMap<c_int, Vec<Rc<ArrayAnswer>>>,
+    /// By relation, with the one whose turn is next.
+    arrays: HashMap<c_int, (Vec<ArrayAnswer>, usize)>,
     /// The calls for one array come in a row, all with this very node as their left argument.
     current_array: Option<(Expr, Selectivity)>,
     /// While the planner's own estimators are being asked, a call to ours is answered alone.
@@ -84,46 +83,63 @@ pub fn find(request: &Request) -> Option<Selectivity> {
         let answers = estimate(request, only, &[request.clause])?;
         Some(answers.first()?.1)
     };
+    let is_its_array = |leaf: Expr| {
+        leaf.is::<pg_sys::ScalarArrayOpExpr>()
+            && leaf.operator().map(|call| call.0) == request.clause.operator().map(|c| c.0)
+            && ArrayAnswer::new(planner, leaf, Selectivity::NONE)
+                .is_some_and(|array| array.starts_with(request.clause))
+    };
+    // In `constant op ANY (column)` the planner shows us nothing of the column.
+    let hides_column = || {
+        let element = request.clause.pair()?[1];
+        element
+            .is::<pg_sys::Param>()
+            .then(|| siblings::waiting_for(planner, &is_its_array))?
+    };
     let relation = match planner.relations_in(request.clause)[..] {
         [index] if only == 0 || only == index => index,
+        [] if let Some(relation) = hides_column() => relation.info().relid as c_int,
         _ => return alone(),
     };
     if let Some(answer) = recall() {
         return Some(answer);
     }
-    if !with_answers(planner, |answers| answers.busy) {
+    if with_answers(planner, |answers| answers.busy) {
+        return alone();
+    }
+    let mut share = next_array(request, relation, 1);
+    if share.is_none() {
         let is_this = |leaf: Expr| call_in(leaf).argument_list() == request.arguments;
         if learn(request, relation, &is_this) {
             return recall().or_else(alone);
         }
-        let is_its_array = |leaf: Expr| {
-            leaf.is::<pg_sys::ScalarArrayOpExpr>()
-                && leaf.operator().map(|call| call.0) == request.clause.operator().map(|c| c.0)
-                && ArrayAnswer::new(planner, leaf, Selectivity::NONE)
-                    .is_some_and(|array| array.starts_with(request.clause))
-        };
-        let next = || next_array(request, relation);
-        if let Some(share) =
-            next().or_else(|| learn(request, relation, &is_its_array).then(next)?)
-        {
-            with_answers(planner, |answers| {
-                answers.current_array = left.zip(Some(share))
-            });
-            return Some(share);
-        }
+        let any_array = || next_array(request, relation, usize::MAX);
+        share = any_array().or_else(|| learn(request, relation, &is_its_array).then(any_array)?);
     }
-    alone()
+    with_answers(planner, |answers| answers.current_array = left.zip(share));
+    share.or_else(alone)
 }
 
-/// Of arrays that start alike, the planner comes to each in turn.
-fn next_array(request: &Request, relation: c_int) -> Option<Selectivity> {
-    let known = with_answers(request.planner, |a| a.arrays.get(&relation).cloned())?;
-    let fitting = known
-        .iter()
-        .filter(|array| array.starts_with(request.clause));
-    let next = fitting.min_by_key(|array| array.served.get())?;
-    next.served.set(next.served.get() + 1);
-    Some(next.share)
+/// The planner comes to a relation's arrays in turn, which tells apart those that start alike.
+fn next_array(request: &Request, relation: c_int, most_tried: usize) -> Option<Selectivity> {
+    let planner = request.planner;
+    let (count, turn) = with_answers(planner, |answers| {
+        answers
+            .arrays
+            .get(&relation)
+            .map(|(arrays, turn)| (arrays.len(), *turn))
+    })?;
+    (turn..turn + count).take(most_tried).find_map(|index| {
+        let array = with_answers(planner, |answers| {
+            answers.arrays[&relation].0[index % count]
+        });
+        array.starts_with(request.clause).then(|| {
+            with_answers(planner, |answers| {
+                answers.arrays.entry(relation).or_default().1 = index + 1
+            });
+            array.share
+        })
+    })
 }
 
 /// Estimates the wanted leaf together with its siblings. False if there is no such leaf.
@@ -136,14 +152,16 @@ fn learn(request: &Request, relation: c_int, is_wanted: &dyn Fn(Expr) -> bool) -
     }
     let planner = request.planner;
     let search = || siblings::find(planner, planner.relation(relation)?, is_wanted);
-    let Some(clauses) = search() else {
+    let Some(groups) = search() else {
         return false;
     };
     with_answers(planner, |answers| answers.busy = true);
     let _busy = Busy(planner);
-    let found = estimate(request, 0, &clauses).unwrap_or_else(|| {
-        let leaves = Ours::among(&clauses).leaves.into_iter();
-        leaves.map(|leaf| (leaf, Selectivity::UNINFORMED)).collect()
+    let found = groups.iter().flat_map(|clauses| {
+        estimate(request, 0, clauses).unwrap_or_else(|| {
+            let leaves = Ours::among(clauses).leaves.into_iter();
+            leaves.map(|leaf| (leaf, Selectivity::UNINFORMED)).collect()
+        })
     });
     for (leaf, answer) in found {
         let call = call_in(leaf);
@@ -156,10 +174,7 @@ fn learn(request: &Request, relation: c_int, is_wanted: &dyn Fn(Expr) -> bool) -
                 })
             };
             with_answers(planner, |a| {
-                a.arrays
-                    .entry(relation)
-                    .or_default()
-                    .extend(array.map(Rc::new))
+                a.arrays.entry(relation).or_default().0.extend(array)
             });
         } else {
             // For IS DISTINCT FROM the planner asks about the equality.
@@ -223,7 +238,6 @@ impl ArrayAnswer {
             left,
             first: elements.and_then(|elements| elements.first().copied()),
             share: element_share(total, connective, count, disjoint),
-            served: Cell::new(0),
         })
     }
 

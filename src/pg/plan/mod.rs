@@ -82,6 +82,7 @@ impl Request {
     }
 
     fn answer(&self) -> Option<Selectivity> {
+        super::wrapper::note_use(self.planner, self.clause);
         match (self.join, SCOPE.get()) {
             (None, _) => answers::find(self),
             (Some(_), Scope::Off) => Some(self.former(0).leaf(self.clause)),

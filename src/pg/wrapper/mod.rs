@@ -14,10 +14,10 @@ use super::compiled::Compiled;
 use super::error::{Code, Error};
 use super::node::{self, Expr};
 use super::operator::{Kind, Operator};
-use super::{catalog, memory};
+use super::{catalog, memory, read};
 
 pub use resolve::{Template, cast};
-pub use support::support;
+pub use support::{note_use, support};
 
 /// Runs the plain operator on the call's two arguments.
 pub fn execute(call: &Call, kind: Kind) -> Returned {
@@ -57,7 +57,16 @@ pub fn unwrap(call: Expr) -> Option<Expr> {
     let [plain_left, element] = template.call.pair()?;
     let array_type = catalog::valid(catalog::array_type(element.type_id()))?;
     let left = template.fill(plain_left, [left, right]);
-    let arguments = [left, resolve::cast(right, array_type)];
+    // A cast of a whole array is not folded for types such as dates, whose input is only stable.
+    let array = match right.constant().and_then(|_| read::elements(right)) {
+        Some(given) if array_type != right.type_id() => {
+            let cast = |value: Expr| template.fill(element, [left, value]);
+            Expr::new_array(array_type, &given.into_iter().map(cast).collect::<Vec<_>>())
+                .simplified()
+        }
+        _ => resolve::cast(right, array_type),
+    };
+    let arguments = [left, array];
     Some(call.with_operator(template.operator.oid, arguments))
 }
 

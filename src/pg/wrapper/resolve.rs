@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Oid};
 use crate::pg::error::{Code, Error};
 use crate::pg::node::{self, Expr};
 use crate::pg::operator::{Kind, Operator};
+use crate::pg::planner::Planner;
 use crate::pg::{catalog, text};
 
 /// A call of the plain operator on two slots, with the casts that the parser would add.
@@ -15,6 +16,8 @@ pub struct Template {
     pub call: Expr,
     pub operator: Operator,
     literal: Oid,
+    /// The planner, if what is made from the template will be part of a plan.
+    pub planner: Option<Planner>,
 }
 
 pub fn plain_name(kind: Kind) -> &'static str {
@@ -100,6 +103,7 @@ impl Template {
             call,
             operator: Operator::get(oid).expect("the parser found this operator"),
             literal,
+            planner: None,
         }
     }
 
@@ -125,7 +129,7 @@ impl Template {
                 (given.type_id() == self.literal).then(|| read_literal(given, conversion))?
             })
         });
-        filled.simplified()
+        filled.simplified_for(self.planner)
     }
 }
 

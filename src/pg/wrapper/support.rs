@@ -12,9 +12,10 @@ use crate::model::Model;
 use crate::pg::call::{Call, Returned};
 use crate::pg::node::{self, Expr};
 use crate::pg::operator::{self, Kind, Operator};
+use crate::pg::planner::Planner;
 use crate::pg::read::RangeValue;
 use crate::pg::settings::{self, SCOPE, Scope};
-use crate::pg::{catalog, text};
+use crate::pg::{catalog, guard, text};
 
 pub fn support(call: &Call) -> Returned {
     let request = call.arguments().first().map_or(Datum::null(), |a| a.value);
@@ -47,22 +48,21 @@ fn simplify(request: &pg_sys::SupportRequestSimplify) -> Option<Expr> {
     let kind = Kind::of_function(function.funcid, "selectivity_operator_", "")?;
     let given = call.pair()?;
     let types = given.map(Expr::type_id);
-    let template = Template::new(kind, function.funcid, types, function.inputcollid);
+    let mut template = Template::new(kind, function.funcid, types, function.inputcollid);
+    // SAFETY: NULL, or the state of the query that the call is in.
+    template.planner = unsafe { Planner::new(request.root) };
     let plain = template.apply(given);
     let inner = template.operator.function;
-    if !catalog::is_parallel_safe(inner) {
-        // SAFETY: the planner's state, if there is one, is valid. It judged the statement by our
-        // function's label, and reads this flag again before it makes parallel paths.
-        unsafe {
-            if let Some(global) = request.root.as_ref().and_then(|root| root.glob.as_mut()) {
-                global.parallelModeOK = false;
-                global.parallelModeNeeded = false;
-            }
-        }
-    }
-    // Our functions are labelled strict and stable, which must not be claimed of others.
-    if SCOPE.get() == Scope::Off || catalog::is_volatile(inner) || !catalog::is_strict(inner) {
-        return Some(plain.simplified());
+    depend_on(template.planner, inner);
+    // Our functions are labelled strict and stable, which must not be claimed of others, and
+    // which would keep a comparison of constants from being folded.
+    let constant = given.iter().all(|side| side.constant().is_some());
+    if SCOPE.get() == Scope::Off
+        || constant
+        || catalog::is_volatile(inner)
+        || !catalog::is_strict(inner)
+    {
+        return Some(plain.simplified_for(template.planner));
     }
     let arguments = plain.pair()?;
     if kind == Kind::Eq && is_plain_equijoin(request, &template, arguments) {
@@ -72,8 +72,58 @@ fn simplify(request: &pg_sys::SupportRequestSimplify) -> Option<Expr> {
         return None;
     }
     let (_, collation) = plain.operator()?;
+    // A cast can hide the type in whose schema the operator was found.
+    let again = || {
+        Template::new(
+            kind,
+            function.funcid,
+            arguments.map(Expr::type_id),
+            collation,
+        )
+    };
+    if !catalog::is_built_in(template.operator.oid)
+        && !guard::attempt(again).is_ok_and(|again| again.operator.oid == template.operator.oid)
+    {
+        return None;
+    }
     let general = general_operator(kind, catalog::function_schema(function.funcid))?;
     Some(Expr::new_operator(general, &arguments, collation))
+}
+
+/// The planner judged the statement by our function's labels, and is told of the real one's.
+fn depend_on(planner: Option<Planner>, function: Oid) {
+    let Some(planner) = planner.filter(|_| !catalog::is_built_in(function)) else {
+        return;
+    };
+    // SAFETY: the planner's state is valid, and it reads these flags before it makes paths.
+    unsafe {
+        pg_sys::record_plan_function_dependency(planner.raw(), function);
+        if !catalog::is_parallel_safe(function) {
+            let global = &mut *planner.info().glob;
+            (global.parallelModeOK, global.parallelModeNeeded) = (false, false);
+            global.maxParallelHazard = pg_sys::PROPARALLEL_UNSAFE as _;
+            for relation in planner.relations() {
+                (*relation.raw()).consider_parallel = false;
+            }
+        }
+    }
+}
+
+/// The same for `op ANY (array)`, of which only the estimator hears, one element at a time.
+pub fn note_use(planner: Planner, call: Expr) -> Option<()> {
+    let (operator, collation) = call.operator()?;
+    let operator = Operator::get(operator)?;
+    let types = call.pair()?.map(Expr::type_id);
+    let kind = operator
+        .wrapper
+        .filter(|_| !types.into_iter().all(catalog::is_built_in))?;
+    let find = || {
+        Template::new(kind, operator.function, types, collation)
+            .operator
+            .function
+    };
+    depend_on(Some(planner), guard::attempt(find).ok()?);
+    Some(())
 }
 
 /// `auto` takes the server's estimate for an equijoin, so there the plain operator loses nothing,
