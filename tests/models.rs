@@ -108,7 +108,7 @@ fn condition(id: usize, test: Test, negated: bool) -> Predicate {
         test,
         negated,
         faithful: true,
-        declared: None,
+        settled: None,
         foreign: false,
     })
 }

@@ -55,6 +55,14 @@ impl From<Value> for Input {
 const TERMS_SHOWN: usize = 8;
 
 impl Input {
+    pub fn json(&self, value: &dyn Fn(Value) -> serde_json::Value) -> serde_json::Value {
+        match self {
+            Self::Number(number) => (*number).into(),
+            Self::Value(handle) => value(*handle),
+            Self::Sum(terms) | Self::Product(terms) => terms.clone().into(),
+        }
+    }
+
     pub fn render(&self, label: &dyn Fn(Value) -> String) -> String {
         let series = |terms: &[f64], sign: &str| {
             let mut shown: Vec<String> = terms

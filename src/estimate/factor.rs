@@ -60,6 +60,16 @@ impl Factor {
         Self::new(Method::Default, rule, share, [])
     }
 
+    pub fn declared(factor: Selectivity) -> Self {
+        const DECLARED: Rule = Rule::new("declared", "{declared factor}");
+        Self::new(
+            Method::Declared,
+            DECLARED,
+            factor.get(),
+            [factor.get().into()],
+        )
+    }
+
     pub fn share(&self) -> f64 {
         self.selectivity.get()
     }
@@ -117,6 +127,16 @@ pub struct Estimate {
 }
 
 impl Estimate {
+    /// The nodes without children, from left to right.
+    pub fn leaves(&self) -> Vec<&Self> {
+        let (mut leaves, mut pending) = (Vec::new(), vec![self]);
+        while let Some(node) = pending.pop() {
+            leaves.extend(node.children.is_empty().then_some(node));
+            pending.extend(node.children.iter().rev());
+        }
+        leaves
+    }
+
     pub fn connective(&self) -> Option<Connective> {
         match self.shape {
             Shape::Compound(connective) | Shape::Range(connective) => Some(connective),

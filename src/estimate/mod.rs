@@ -17,7 +17,7 @@ pub use evidence::{Evidence, Program, ServerEstimate};
 pub use factor::{Estimate, Factor, Method, Shape};
 pub use predicate::{
     Bound, ClauseId, ColumnId, Condition, Connective, Join, Operand, Pattern, Predicate, Range,
-    Test, Truth,
+    Subquery, Test, Truth,
 };
 pub use selectivity::Selectivity;
 pub use weakness::Weakness;

@@ -1,6 +1,6 @@
 //! A predicate as the models see it: what is tested, on which column, against what.
 
-use super::{Selectivity, Value};
+use super::{Factor, Selectivity, Value};
 
 /// A node of the SQL expression that the predicate was read from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -130,10 +130,22 @@ pub enum Test {
     Matches,
     /// `op ANY (array)` or `op ALL (array)` other than IN and NOT IN: one test for each element.
     Each(Connective, Vec<Test>),
+    Subquery(Box<Subquery>),
     /// Any other operator.
     Operator,
     /// A function call, or any other boolean expression.
     Function,
+}
+
+/// EXISTS, or a comparison with ANY or ALL of a subquery's rows.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Subquery {
+    /// The planner's estimate, which is 0 only if it proves that there are none.
+    pub rows: f64,
+    /// The test that each row is put to. EXISTS has none.
+    pub each: Option<(Connective, Test)>,
+    /// The planner's factor for the whole clause.
+    pub planned: Option<Selectivity>,
 }
 
 impl Test {
@@ -152,7 +164,11 @@ impl Test {
     pub fn is_strict(&self) -> bool {
         !matches!(
             self,
-            Self::Constant(_) | Self::NotDistinct(_) | Self::IsNull | Self::Function
+            Self::Constant(_)
+                | Self::NotDistinct(_)
+                | Self::IsNull
+                | Self::Function
+                | Self::Subquery(_)
         )
     }
 }
@@ -168,8 +184,8 @@ pub struct Condition {
     /// The operator is known to mean `test` under the column's own ordering. Otherwise its
     /// estimator only says so.
     pub faithful: bool,
-    /// The user's own factor for the whole clause, which wins over every model.
-    pub declared: Option<Selectivity>,
+    /// A factor for the whole clause that stands as it is: a declared one, or a join's.
+    pub settled: Option<Factor>,
     /// The planner will estimate this clause itself, so the models must not.
     pub foreign: bool,
 }

@@ -31,4 +31,6 @@ pub enum Weakness {
     Failed(String),
     /// None of the known values satisfied the clause.
     NoHit,
+    /// The clause tests an aggregate, as in HAVING.
+    Aggregate,
 }

@@ -70,12 +70,12 @@ pub fn estimate(context: Context, predicate: &Predicate) -> Node {
 }
 
 fn leaf(context: Context, condition: &Condition) -> Node {
-    if let Some(factor) = condition.declared {
+    if let Some(factor) = condition.settled.clone() {
         return Node {
             estimate: Estimate {
                 clauses: vec![condition.id],
                 shape: Shape::Condition,
-                factor: logic::declared(factor),
+                factor,
                 children: Vec::new(),
             },
             column: None,
@@ -85,7 +85,7 @@ fn leaf(context: Context, condition: &Condition) -> Node {
     }
     let column = condition.column.map(|id| context.evidence.column(id));
     let column = column.as_deref();
-    let (factor, set, means_its_test) = match context.options.model.vendor() {
+    let (mut factor, set, means_its_test) = match context.options.model.vendor() {
         _ if condition.foreign => {
             let set = column.filter(|_| condition.faithful);
             let set = set.and_then(|column| auto::set_of(context, column, &condition.test));
@@ -99,9 +99,13 @@ fn leaf(context: Context, condition: &Condition) -> Node {
     };
     let unbounded = column.is_some_and(|column| meets_infinity(column, &condition.test));
     let all_null = column.is_some_and(|c| c.statistics.gap == Some(Weakness::AllNull));
-    let factor = factor
-        .weakened(all_null.then_some(Weakness::AllNull))
-        .weakened(unbounded.then_some(Weakness::NotFinite));
+    if all_null || unbounded {
+        factor.weakness = Some(if all_null {
+            Weakness::AllNull
+        } else {
+            Weakness::NotFinite
+        });
+    }
     let node = Node {
         estimate: Estimate {
             clauses: vec![condition.id],

@@ -2,7 +2,7 @@
 //!
 //! The vendor models report no NULL share for a column, so for them these are the textbook rules.
 
-use crate::estimate::{Connective, Factor, Input, Method, Rule, Selectivity, Truth};
+use crate::estimate::{Connective, Factor, Input, Method, Rule, Truth};
 
 const AND: Rule = Rule::new("and", "{F1} * {F2}");
 const AND_MANY: Rule = Rule::new("and", "{product of F}");
@@ -18,16 +18,6 @@ const NULL: Rule = Rule::new(
     "constant.null",
     "0, as a comparison with NULL is never true",
 );
-
-pub fn declared(factor: Selectivity) -> Factor {
-    const DECLARED: Rule = Rule::new("declared", "{declared factor}");
-    Factor::new(
-        Method::Declared,
-        DECLARED,
-        factor.get(),
-        [factor.get().into()],
-    )
-}
 
 pub fn constant(truth: Option<bool>) -> Factor {
     match truth {

@@ -1,5 +1,6 @@
 //! The rules. Each model is one file, or folder, readable beside `docs/formulas.md`.
 
+pub mod access;
 mod auto;
 mod combine;
 mod db2;
@@ -8,8 +9,11 @@ mod informix;
 mod logic;
 mod range;
 mod rdm;
+mod subquery;
 mod uniform;
 mod vendor;
+
+pub use auto::{Bar, sketch};
 
 use crate::estimate::{Estimate, Evidence, Factor, Join, Method, Predicate};
 
@@ -76,7 +80,7 @@ pub fn estimate(predicate: &Predicate, options: Options, evidence: &dyn Evidence
 }
 
 pub fn estimate_join(join: &Join, options: Options, evidence: &dyn Evidence) -> Factor {
-    if let Some(pair) = join.condition.declared.map(logic::declared) {
+    if let Some(pair) = join.condition.settled.clone() {
         return match join.inner_rows {
             Some(rows) => vendor::any_inner_row(pair, rows),
             None => pair,

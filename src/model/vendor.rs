@@ -1,6 +1,6 @@
 //! What the three vendor models have in common: trying their methods from best to worst.
 
-use super::{Context, logic, range};
+use super::{Context, logic, range, subquery};
 use crate::estimate::{
     Column, Connective, Factor, Input, Join, Method, Operand, Pattern, Rule, Test, Weakness,
 };
@@ -47,6 +47,7 @@ pub fn factor(
     }
     match test {
         Test::Constant(truth) => return logic::constant(*truth),
+        Test::Subquery(subquery) => return subquery::factor(subquery, again),
         Test::NotDistinct(operand) => return again(&Test::Equal(*operand)),
         Test::Each(connective, tests) => {
             return logic::within_clause(*connective, &tests.iter().map(again).collect::<Vec<_>>());

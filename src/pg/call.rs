@@ -5,6 +5,7 @@ use std::ffi::{CStr, CString};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NullableDatum, Oid};
 use pgrx::{FromDatum, IntoDatum};
 
+use super::column::parse_value;
 use super::error::{Code, Error};
 use super::{catalog, text};
 
@@ -48,8 +49,15 @@ impl From<Option<bool>> for Returned {
     }
 }
 
+impl Returned {
+    pub fn json(json: &str) -> Self {
+        Self(Some(parse_value(pg_sys::JSONBOID, &text::to_server(json))))
+    }
+}
+
 /// One field of a result row.
 pub enum Field {
+    Boolean(bool),
     Int(i32),
     BigInt(Option<i64>),
     Float(Option<f64>),
@@ -59,6 +67,7 @@ pub enum Field {
 impl Field {
     fn into_datum(self) -> (Oid, Option<Datum>) {
         match self {
+            Self::Boolean(value) => (pg_sys::BOOLOID, value.into_datum()),
             Self::Int(value) => (pg_sys::INT4OID, value.into_datum()),
             Self::BigInt(value) => (pg_sys::INT8OID, value.into_datum()),
             Self::Float(value) => (pg_sys::FLOAT8OID, value.into_datum()),
@@ -134,6 +143,14 @@ impl Call {
         Some(text::from_server(&self.source(index)?))
     }
 
+    pub fn name(&self, index: usize) -> Option<String> {
+        let name = self.typed(index, pg_sys::NAMEOID)?;
+        // SAFETY: the argument is a name.
+        Some(text::from_server(text::name(unsafe {
+            &*name.cast_mut_ptr()
+        })))
+    }
+
     pub fn json(&self, index: usize) -> Option<String> {
         let datum = self.typed(index, pg_sys::JSONBOID)?;
         // SAFETY: the argument is jsonb, and an output function returns a C string.
@@ -151,7 +168,16 @@ impl Call {
         // SAFETY: InitMaterializedSRF checks the calling context and fills in the store and its
         // descriptor. Each row is checked against that descriptor before it is stored.
         unsafe {
-            pg_sys::InitMaterializedSRF(self.0, 0);
+            // A set of plain values has no row type but the one that the executor expects.
+            let is_scalar = catalog::signature(self.function()).1 != pg_sys::RECORDOID;
+            pg_sys::InitMaterializedSRF(
+                self.0,
+                if is_scalar {
+                    pg_sys::MAT_SRF_USE_EXPECTED_DESC
+                } else {
+                    0
+                },
+            );
             let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             let columns = 1..=(*result.setDesc).natts;
             let types: Vec<Oid> = columns

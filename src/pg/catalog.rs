@@ -148,6 +148,7 @@ lookups! {
     type_collation -> Oid = get_typcollation;
     is_enum -> bool = type_is_enum;
     is_range -> bool = type_is_range;
+    type_length -> i16 = get_typlen;
     is_leakproof -> bool = get_func_leakproof;
     is_strict -> bool = func_strict;
     is_superuser -> bool = superuser_arg;
@@ -279,9 +280,28 @@ pub fn relation_name(relation: Oid) -> Option<(String, String)> {
 
 /// A relation's name as a statement needs it under the current search path.
 pub fn relation_label(relation: Oid) -> String {
-    let output = Oid::from(pg_sys::F_REGCLASSOUT);
-    // SAFETY: regclassout takes any oid and returns a C string.
-    unsafe { text::read(pg_sys::OidOutputFunctionCall(output, relation.into())) }
+    label(pg_sys::F_REGCLASSOUT, relation)
+}
+
+/// The rows that ANALYZE or VACUUM last found.
+pub fn counted_rows(relation: Oid) -> Option<f64> {
+    let read = |row: &pg_sys::FormData_pg_class| f64::from(row.reltuples);
+    // SAFETY: the row type of that cache.
+    unsafe { row(pg_sys::SysCacheIdentifier::RELOID, relation, read) }.filter(|rows| *rows >= 0.0)
+}
+
+/// The rows written since the last ANALYZE, as far as the server has heard.
+pub fn changed_rows(relation: Oid) -> f64 {
+    let function = Oid::from(pg_sys::F_PG_STAT_GET_MOD_SINCE_ANALYZE);
+    // SAFETY: the function takes any oid and returns a bigint.
+    unsafe { pg_sys::OidFunctionCall1Coll(function, Oid::INVALID, relation.into()) }.value() as i64
+        as f64
+}
+
+/// An operator or function as its `reg` type prints it, given that type's output function.
+pub fn label(output: u32, object: Oid) -> String {
+    // SAFETY: these functions take any oid and return a C string.
+    unsafe { text::read(pg_sys::OidOutputFunctionCall(output.into(), object.into())) }
 }
 
 pub fn relation_kind(relation: Oid) -> u8 {

@@ -1,9 +1,11 @@
 //! Everything that differs between PostgreSQL 15 and 18.
 
-use std::ffi::c_void;
+use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, Oid, PlannerInfo, RelOptInfo};
+
+use super::node::items;
 
 pub type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
 pub type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
@@ -17,6 +19,80 @@ unsafe extern "C-unwind" {
     #[cfg_attr(feature = "pg15", link_name = "expression_tree_walker")]
     #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_walker_impl")]
     pub fn walk_children(node: *mut Node, walker: Walker, context: *mut c_void) -> bool;
+
+    #[cfg_attr(feature = "pg15", link_name = "query_tree_walker")]
+    #[cfg_attr(not(feature = "pg15"), link_name = "query_tree_walker_impl")]
+    pub fn walk_query(query: *mut Node, walker: Walker, context: *mut c_void, flags: c_int)
+    -> bool;
+}
+
+/// Replaces the columns of joins by the columns that they stand for.
+///
+/// # Safety
+/// `node` is an expression of `query`.
+pub unsafe fn flatten_joins(query: *mut pg_sys::Query, node: *mut Node) -> *mut Node {
+    // SAFETY: the caller's promise; the planner's state is optional.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::flatten_join_alias_vars(query, node);
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::flatten_join_alias_vars(null_mut(), query, node);
+    }
+}
+
+pub fn forget_outer_joins(variable: &mut pg_sys::Var) {
+    #[cfg(feature = "pg15")]
+    let _ = variable;
+    #[cfg(not(feature = "pg15"))]
+    {
+        variable.varnullingrels = null_mut();
+    }
+}
+
+/// Makes the query ask for no privilege but SELECT, and drops what only MERGE has.
+///
+/// # Safety
+/// `query` is an analysed query that may be changed.
+pub unsafe fn only_select(query: &mut pg_sys::Query) {
+    let select = pg_sys::ACL_SELECT as pg_sys::AclMode;
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        let entries = items::<pg_sys::RangeTblEntry>(query.rtable);
+        #[cfg(not(feature = "pg15"))]
+        let entries = items::<pg_sys::RTEPermissionInfo>(query.rteperminfos);
+        for entry in entries
+            .into_iter()
+            .filter(|entry| (**entry).requiredPerms != 0)
+        {
+            (*entry).requiredPerms = select;
+        }
+    }
+    query.mergeActionList = null_mut();
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    {
+        (query.mergeTargetRelation, query.mergeJoinCondition) = (0, null_mut());
+    }
+}
+
+/// Before PostgreSQL 17 this is in the join tree.
+pub fn merge_condition(query: &pg_sys::Query) -> *mut Node {
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    return query.mergeJoinCondition;
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    {
+        let _ = query;
+        null_mut()
+    }
+}
+
+/// From PostgreSQL 18, the groups of GROUP BY have an entry of their own in the range table.
+pub fn forget_grouping(query: &mut pg_sys::Query) {
+    (query.groupClause, query.groupingSets, query.hasAggs) = (null_mut(), null_mut(), false);
+    #[cfg(feature = "pg18")]
+    {
+        query.hasGroupRTE = false;
+    }
 }
 
 pub fn may_execute(function: Oid) -> bool {

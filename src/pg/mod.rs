@@ -29,6 +29,7 @@ pub(crate) use call::sql_function;
 pub use call::{Call, Field, Returned};
 pub use error::{Code, Error};
 pub use operator::Kind;
+pub use text::is_unicode;
 
 pgrx::pg_module_magic!(name, version);
 

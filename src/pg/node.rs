@@ -44,6 +44,15 @@ tagged!(
     ScalarArrayOpExpr = T_ScalarArrayOpExpr,
     TargetEntry = T_TargetEntry,
     Var = T_Var,
+    Aggref = T_Aggref,
+    FromExpr = T_FromExpr,
+    GroupingFunc = T_GroupingFunc,
+    JoinExpr = T_JoinExpr,
+    PlaceHolderVar = T_PlaceHolderVar,
+    Query = T_Query,
+    RangeTblEntry = T_RangeTblEntry,
+    RangeTblRef = T_RangeTblRef,
+    SubLink = T_SubLink,
 );
 
 /// The items of a list of pointers.

@@ -6,7 +6,7 @@ use std::ptr::{NonNull, null_mut};
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo};
 
 use super::node::{self, Expr};
-use super::{compat, guard};
+use super::{catalog, compat, guard};
 use crate::estimate::{Connective, Selectivity};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -165,6 +165,31 @@ impl Relation {
                 _ => false,
             })
         }
+    }
+
+    pub(super) fn is_proven_empty(self) -> bool {
+        // SAFETY: only looks at the relation's paths.
+        unsafe { pg_sys::is_dummy_rel(self.raw()) }
+    }
+
+    /// Whether it is scanned through its partitions or children.
+    pub(super) fn has_children(self) -> bool {
+        self.entry().is_some_and(|entry| entry.inh)
+    }
+
+    pub(super) fn is_base(self) -> bool {
+        self.info().reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
+    }
+
+    /// The share of its rows that came or went, by its size on disk, since they were last counted.
+    pub(super) fn growth(self) -> f64 {
+        let counted = self
+            .table()
+            .filter(|_| !self.has_children())
+            .and_then(catalog::counted_rows);
+        counted.map_or(0.0, |counted| {
+            (self.tuples() - counted) / self.tuples().max(counted).max(1.0)
+        })
     }
 
     pub(super) fn tuples(self) -> f64 {

@@ -145,7 +145,10 @@ pub fn estimate(table: &Table, id: ClauseId) -> Option<ServerEstimate> {
             table.columns.has_statistics(only.without_relabel())
                 && !table.planner.evaluate(clause.working).has_parameter()
         }
-        _ => table.join.is_some(),
+        (Some(left), Some(right)) if table.join.is_some() => [left, right]
+            .into_iter()
+            .all(|side| table.columns.has_statistics(side.without_relabel())),
+        _ => false,
     };
     Some(ServerEstimate {
         selectivity,
@@ -155,7 +158,7 @@ pub fn estimate(table: &Table, id: ClauseId) -> Option<ServerEstimate> {
 
 fn join(table: &Table, working: Expr) -> Option<Selectivity> {
     let call = wrapper::unwrap(working).unwrap_or(working);
-    let join = table.join?;
+    let join = table.join.filter(|_| call.is::<pg_sys::OpExpr>())?;
     let mut own = operator_of(call)?;
     own.estimator = join.declared.filter(|_| call == working).or(own.estimator);
     let operator = Some(own.twin().unwrap_or(own)).filter(|o| may_run(o.function, o.stock))?;

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::ffi::c_int;
 use std::rc::Rc;
 
-use super::column::{Access, Columns, EXHAUSTED};
+use super::column::{Access, Audience, Columns, EXHAUSTED};
 use super::error::Error;
 use super::node::Expr;
 use super::plan::JoinCall;
@@ -59,6 +59,8 @@ pub struct Table {
     clauses: RefCell<Vec<Clause>>,
     translations: RefCell<HashMap<Expr, Expr>>,
     twins_made: Cell<usize>,
+    /// The leaves as they were read, kept only for an explanation.
+    conditions: RefCell<HashMap<ClauseId, Condition>>,
 }
 
 impl Setting {
@@ -89,6 +91,7 @@ impl Setting {
             clauses: RefCell::default(),
             translations: RefCell::default(),
             twins_made: Cell::new(0),
+            conditions: RefCell::default(),
         }
     }
 }
@@ -118,6 +121,10 @@ impl Table {
             .unwrap_or(shown)
     }
 
+    pub fn condition(&self, id: ClauseId) -> Option<Condition> {
+        self.conditions.borrow().get(&id).cloned()
+    }
+
     pub fn count_twin(&self) {
         self.twins_made.set(self.twins_made.get() + 1);
     }
@@ -125,6 +132,11 @@ impl Table {
     /// Remembers a leaf's column, and sets budget aside if the leaf may have to be run.
     pub fn note(&self, condition: &Condition) {
         self.clauses.borrow_mut()[condition.id.0].column = condition.column;
+        if self.columns.access.audience != Audience::Planner {
+            self.conditions
+                .borrow_mut()
+                .insert(condition.id, condition.clone());
+        }
         let listed = |id: ColumnId| self.column(id).statistics.distribution.is_some();
         let looked_up = condition.faithful
             && condition.column.is_some_and(listed)

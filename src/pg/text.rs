@@ -64,6 +64,14 @@ pub(super) fn characters(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
+/// The byte at which the character at an error's position, counted from 1, starts.
+pub(super) fn offset_of(bytes: &[u8], position: usize) -> usize {
+    characters(bytes)
+        .take(position.saturating_sub(1))
+        .map(<[u8]>::len)
+        .sum()
+}
+
 /// A `text` datum in the current memory context.
 pub(super) fn datum(bytes: &[u8]) -> Datum {
     // SAFETY: the length is the slice's own.
@@ -82,6 +90,12 @@ pub(super) unsafe fn varlena<'a>(datum: Datum) -> &'a [u8] {
 pub(super) fn name(name: &pg_sys::NameData) -> &CStr {
     // SAFETY: a name always ends in a zero within its buffer.
     unsafe { CStr::from_ptr(name.data.as_ptr()) }
+}
+
+/// Whether both the database and the client can show box-drawing characters.
+pub fn is_unicode() -> bool {
+    // SAFETY: only reads a global.
+    encoding() == UTF8 && unsafe { pg_sys::pg_get_client_encoding() } == UTF8
 }
 
 pub fn quote_identifier(name: &str) -> String {

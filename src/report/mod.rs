@@ -1,25 +1,48 @@
-//! Explanations as plain data, ready to be shown.
+//! Explanations as plain data, and the ways of showing them.
 
 mod advice;
+mod diagnosis;
+mod histogram;
+mod json;
+mod text;
 
-pub use advice::{Advice, Subject, advise};
+pub use advice::{Advice, Commands, Facts, Source, Unestimated};
+pub use diagnosis::{Policies, diagnose};
+pub use histogram::{Glyphs, HistogramRow, Picture, histogram_rows};
+pub use json::to_json;
+pub use text::{one_line, to_lines};
 
 use crate::estimate::{Method, shorten};
+use crate::model::Options;
 
 /// A long IN list would otherwise fill the screen at every level above it.
 const LONGEST_CLAUSE: usize = 500;
 
-/// One node of an explained predicate.
+/// One predicate, explained.
+#[derive(Debug)]
+pub struct Explanation {
+    pub relation: String,
+    pub options: Options,
+    pub table_rows: f64,
+    pub root: Node,
+}
+
 #[derive(Debug)]
 pub struct Node {
     pub clause: String,
     pub method: Method,
+    pub rule: &'static str,
+    pub inputs: Vec<(&'static str, serde_json::Value)>,
     pub formula: String,
     pub selectivity: f64,
     pub rows: f64,
     pub planner_rows: Option<f64>,
     pub actual_rows: Option<i64>,
-    pub advice: Option<Advice>,
+    /// Only a node without children has facts and a picture.
+    pub facts: Option<Facts>,
+    pub picture: Option<Picture>,
+    /// The most useful first.
+    pub advice: Vec<Advice>,
     pub children: Vec<Node>,
 }
 
@@ -35,44 +58,38 @@ impl Node {
         all
     }
 
-    pub fn indented_clause(&self, depth: usize) -> String {
-        "  ".repeat(depth) + &shorten(self.clause.clone(), LONGEST_CLAUSE)
+    pub fn short_clause(&self) -> String {
+        shorten(self.clause.clone(), LONGEST_CLAUSE)
     }
-}
 
-/// Undoes the deparser's line breaks, leaving those inside quotes.
-pub fn one_line(sql: &str) -> String {
-    let mut line = String::with_capacity(sql.len());
-    let mut quote = None;
-    let mut characters = sql.trim().chars().peekable();
-    while let Some(character) = characters.next() {
-        match (character, quote) {
-            ('\n', None) => {
-                while characters
-                    .next_if(|next| next.is_ascii_whitespace())
-                    .is_some()
-                {}
-                line.push(' ');
-                continue;
-            }
-            ('\'' | '"', None) => quote = Some(character),
-            (_, Some(open)) if open == character => quote = None,
-            _ => {}
-        }
-        line.push(character);
+    /// All the reasons, then all the cures, so that whatever follows `Run:` can be pasted.
+    pub fn advice_text(&self) -> Option<String> {
+        let reasons: Vec<&str> = self
+            .advice
+            .iter()
+            .map(|advice| advice.reason.as_str())
+            .collect();
+        let cure = self.cure();
+        let run = if cure.is_empty() {
+            String::new()
+        } else {
+            format!(" Run: {};", cure.join("; "))
+        };
+        (!reasons.is_empty()).then(|| reasons.join(" ") + &run)
     }
-    line
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn line_breaks_stay_only_inside_quotes() {
-        assert_eq!(
-            one_line("\nCASE\n    WHEN a = 'x''\n y' THEN \"b\n\"\nEND"),
-            "CASE WHEN a = 'x''\n y' THEN \"b\n\" END"
-        );
+    /// Each statement once, where it last stands: an ANALYZE must follow whatever prepares it.
+    pub fn cure(&self) -> Vec<&str> {
+        let all: Vec<&str> = self
+            .advice
+            .iter()
+            .flat_map(|advice| &advice.cure)
+            .map(String::as_str)
+            .collect();
+        let last = all
+            .iter()
+            .enumerate()
+            .filter(|(index, statement)| !all[index + 1..].contains(statement));
+        last.map(|(_, statement)| *statement).collect()
     }
 }

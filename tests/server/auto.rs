@@ -185,7 +185,7 @@ fn no_hit_is_rarer_than_a_bucket_but_not_nothing() {
     ] {
         let node = db.whole("t", predicate, "");
         assert!(node.rows > 1.0 && node.rows < 300.0, "{node:?}");
-        assert_has(&node.advice, "SET STATISTICS");
+        assert_has(&node.advice, "Run:");
     }
     // A day's 72 rows fall between two bounds.
     check(

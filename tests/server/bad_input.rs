@@ -167,9 +167,8 @@ fn degenerate_columns_get_an_estimate_and_advice() {
                     &format!(", true, '{model}', '{method}'"),
                 );
                 assert!((0.0..=1.0).contains(&node.selectivity), "{node:?}");
-                let informix_needs_index = model == "informix" && node.advice.contains("index");
                 assert!(
-                    node.advice.contains(cause) || informix_needs_index,
+                    node.advice.contains(cause),
                     "{model} {method} {relation} {node:?}"
                 );
             }

@@ -3,16 +3,22 @@
 mod cluster;
 mod harness;
 
+mod advice;
 mod attach;
 mod auto;
 mod bad_input;
 mod cases;
+mod documents;
 mod explain;
+mod formats;
 mod formulas;
 mod joins;
 mod life_cycle;
 mod operators;
+mod paths;
 mod planner;
 mod properties;
+mod queries;
 mod safety;
+mod tpch;
 mod workloads;

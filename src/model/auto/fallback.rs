@@ -1,11 +1,11 @@
 //! What `auto` does when a condition cannot be measured or run.
 
 use crate::estimate::{
-    Column, Condition, Connective, Factor, Method, Operand, Rule, Test, Weakness,
+    Column, Condition, Connective, Factor, Method, Operand, Rule, Subquery, Test, Weakness,
 };
 use crate::model::rdm::Rdm;
 use crate::model::vendor::Vendor;
-use crate::model::{Context, logic, range};
+use crate::model::{Context, logic, range, subquery};
 
 const SERVER: Rule = Rule::new("auto.server", "{PostgreSQL's own estimate}");
 const NON_NULL: Rule = Rule::new("auto.uniform", "(1 - {null fraction}) * {F}");
@@ -54,6 +54,26 @@ pub fn merged_range(context: Context, column: &Column, test: &Test) -> Factor {
         let weakness = gap.or(parameter.then_some(Weakness::Parameter));
         constant(test).weakened(weakness.filter(|_| context.allows(Method::Uniform)))
     })
+}
+
+/// The planner estimates most subqueries as semi joins, with the statistics of both sides.
+pub fn subquery(context: Context, column: Option<&Column>, subquery: &Subquery) -> Factor {
+    match subquery
+        .planned
+        .filter(|_| context.allows(Method::Histogram))
+    {
+        Some(planned) => Factor::new(
+            Method::Histogram,
+            SERVER,
+            planned.get(),
+            [planned.get().into()],
+        ),
+        None => subquery::factor(subquery, |test| {
+            column
+                .and_then(|column| uniform(context, column, test))
+                .unwrap_or_else(|| constant(test))
+        }),
+    }
 }
 
 /// The server's factor for the condition's test, which is the clause without its negation.
@@ -122,7 +142,7 @@ pub fn constant(test: &Test) -> Factor {
         Test::Range(_) => INEQUALITY,
         Test::Like(_) | Test::Matches => PATTERN,
         Test::Operator => OPERATOR,
-        Test::Function => FUNCTION,
+        Test::Function | Test::Subquery(_) => FUNCTION,
     };
     Factor::constant(rule, share)
 }

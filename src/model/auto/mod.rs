@@ -6,9 +6,11 @@ mod measure;
 mod points;
 mod probe;
 mod set;
+mod sketch;
 
 pub use join::join;
 pub use set::ValueSet;
+pub use sketch::{Bar, sketch};
 
 use super::{Context, Model, logic, range};
 use crate::estimate::{
@@ -38,6 +40,9 @@ pub fn condition(
     let test = &condition.test;
     if let Some(Test::Constant(None)) = range::simplify(test, None) {
         return (logic::constant(None), None, true);
+    }
+    if let Test::Subquery(subquery) = test {
+        return (fallback::subquery(context, column, subquery), None, false);
     }
     if let Test::Constant(truth) = test {
         return (logic::constant(*truth), None, true);

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::Oid;
 
 use super::values::Values;
-use crate::estimate::what_if::{GivenColumn, Literal, WhatIf};
+use crate::estimate::what_if::{GivenColumn, GivenIndex, Literal, WhatIf};
 use crate::estimate::{Column, Common, Distribution, Extremes, Value};
 use crate::pg::catalog;
 use crate::pg::error::{Code, Error, amending};
@@ -32,6 +32,10 @@ impl Given {
 
     pub fn columns(&self) -> &[Expr] {
         &self.columns
+    }
+
+    pub fn index(&self, name: &str) -> Option<&GivenIndex> {
+        self.figures.indexes.get(name)
     }
 
     pub fn rows(&self) -> Option<f64> {

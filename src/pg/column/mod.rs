@@ -18,6 +18,7 @@ use pgrx::pg_sys;
 
 pub use budget::{Budget, EXHAUSTED};
 pub use given::{Given, invalid};
+pub use position::{is_moment, is_number};
 pub use scale::TypeScale;
 pub use strings::content;
 pub use values::{Typed, Values, parse_value};
@@ -55,6 +56,8 @@ pub struct Entry {
     pub column: Rc<Column>,
     pub scale: Option<Rc<TypeScale>>,
     pub readable: bool,
+    /// The statistics target.
+    pub target: f64,
 }
 
 /// The columns of one estimate, each loaded once.
@@ -87,6 +90,10 @@ impl Columns {
 
     pub fn has_statistics(&self, expr: Expr) -> bool {
         expr.may_have_statistics() && Stored::examine(self.planner, expr, self.relation).exists()
+    }
+
+    pub fn is_readable(&self, expr: Expr) -> bool {
+        Stored::examine(self.planner, expr, self.relation).is_readable()
     }
 
     /// The column whose statistics describe `operand`. A cast that keeps the order of values is
@@ -144,13 +151,13 @@ impl Columns {
         let type_id = catalog::base_type(expr.type_id());
         let readable = stored.is_readable() && self.access.audience != Audience::Outsider;
         let concealed = !readable && self.access.audience != Audience::Planner;
-        let given = self.access.given.as_deref();
+        let (given, target) = (self.access.given.as_deref(), stored.target());
         let rows = given.and_then(Given::rows);
         let rows = rows.unwrap_or(relation.map_or(0.0, Relation::tuples));
         let mut statistics = Statistics {
             rows,
             sampled_rows: (given.and_then(Given::sampled_rows))
-                .unwrap_or_else(|| rows.min(ROWS_PER_TARGET * stored.target())),
+                .unwrap_or_else(|| rows.min(ROWS_PER_TARGET * target)),
             unique: stored.is_unique(),
             indexed: relation.is_some_and(|relation| relation.leads_index(expr, false)),
             ..Statistics::default()
@@ -221,6 +228,7 @@ impl Columns {
             column: Rc::new(column),
             scale,
             readable,
+            target,
         }
     }
 }

@@ -91,6 +91,10 @@ impl Values {
         (shown, super::position::is_number(type_id))
     }
 
+    pub fn text(&self, value: Value) -> String {
+        self.output(value).0
+    }
+
     /// The value as a formula shows it: a number bare, anything else quoted and kept short.
     pub fn label(&self, value: Value) -> String {
         const LONGEST: usize = 40;

@@ -1,79 +1,154 @@
 //! Puts words, and the planner's and the real row counts, to an estimate.
 
-use pgrx::pg_sys;
-
+use super::facts::Investigator;
+use super::inquiry::Inquiry;
+use super::outline::Outline;
 use super::part::Part;
-use super::statement::{Statement, deparse};
-use crate::estimate::{Connective, Estimate, Shape, Weakness};
+use super::plan::Plan;
+use crate::estimate::{Connective, Estimate, Shape};
+use crate::model;
 use crate::pg::node::Expr;
 use crate::pg::read::is_between;
-use crate::pg::table::Clause;
-use crate::pg::{catalog, guard, text, wrapper};
-use crate::report::{Node, Subject, advise};
+use crate::pg::{catalog, guard};
+use crate::report::{Explanation, Node, Picture, diagnose};
+
+#[derive(Clone, Copy)]
+pub enum Counting {
+    Never,
+    /// An error in counting the whole predicate is the caller's.
+    Always,
+    /// Only where the plan costs no more than this.
+    UpTo(f64),
+}
 
 pub struct Describer<'a> {
-    pub statement: &'a Statement,
-    /// The largest first. Its tree and formulas are the ones shown.
-    pub parts: &'a [Part],
-    pub actual: bool,
+    inquiry: &'a Inquiry<'a>,
+    /// The first one's tree and formulas are shown.
+    parts: &'a [Part],
+    counting: Counting,
+    pictures: bool,
 }
 
 impl Describer<'_> {
-    pub fn describe(&self) -> Node {
-        self.node(&self.parts[0].estimate, true)
+    pub fn explain(inquiry: &Inquiry, counting: Counting, pictures: bool) -> Explanation {
+        let statement = inquiry.statement;
+        let mut parts = inquiry.estimate(&Outline::of(statement.predicate));
+        if parts.len() > 1 {
+            let plan = statement.plan(Some(statement.predicate), &[]).tables();
+            parts.sort_by_key(|part| !is_scanned(part, &plan));
+        }
+        let describer = Describer {
+            inquiry,
+            parts: &parts,
+            counting,
+            pictures,
+        };
+        let mut explanation = Explanation {
+            relation: statement.label(),
+            options: inquiry.setting.options,
+            table_rows: parts.iter().map(|part| part.rows).sum(),
+            root: describer.node(&parts[0].estimate, true),
+        };
+        let investigator = describer.investigator();
+        let policies =
+            investigator.policies(|| describer.count(inquiry.probe, statement.predicate, false));
+        diagnose(&mut explanation, &investigator.commands(), policies);
+        explanation
+    }
+
+    fn investigator(&self) -> Investigator<'_> {
+        Investigator {
+            inquiry: self.inquiry,
+            part: &self.parts[0],
+        }
     }
 
     fn node(&self, estimate: &Estimate, is_root: bool) -> Node {
         guard::checkpoint();
-        let main = &self.parts[0];
+        let (main, statement) = (&self.parts[0], self.inquiry.statement);
         let shown = estimate
             .clauses
             .iter()
             .map(|id| main.table.clause(*id).shown);
         let connective = estimate.connective().unwrap_or(Connective::And);
         let expr = Expr::joined(connective, &shown.collect::<Vec<_>>());
+        // A part of the predicate may fail without the rest to guard it.
+        let plan = || guard::attempt(|| statement.plan(Some(expr), &[])).ok();
+        let plan = self.inquiry.permitted.then(plan).flatten();
 
+        let derivation = &estimate.factor.derivation;
         let label = |value| main.table.columns.values.label(value);
-        let mut formula = estimate.factor.derivation.render(&label);
+        let mut formula = derivation.render(&label);
         let mut selectivity = estimate.factor.share();
         let total: f64 = self.parts.iter().map(|part| part.rows).sum();
-        if let (Some(partition), true) = (main.partition, self.parts.len() > 1 && total > 0.0) {
-            let kept = self.parts.iter().map(|p| p.rows * p.factor(estimate).get());
-            selectivity = (kept.sum::<f64>() / total).min(1.0);
-            let (count, name) = (self.parts.len(), catalog::relation_label(partition));
-            formula = format!("summed over {count} partitions; in {name}, {formula}");
+        if self.parts.len() > 1 && total > 0.0 {
+            let tables = plan.map(Plan::tables);
+            let live = self
+                .parts
+                .iter()
+                .filter(|part| tables.as_ref().is_none_or(|t| is_scanned(part, t)));
+            let kept: Vec<f64> = live
+                .map(|part| part.rows * part.factor(estimate).get())
+                .collect();
+            selectivity = (kept.iter().fold(0.0, |sum, rows| sum + rows) / total).min(1.0);
+            let name = main
+                .partition
+                .and_then(|p| p.table())
+                .map_or("the first".to_owned(), catalog::relation_label);
+            formula = format!(
+                "summed over {} of {} partitions; in {name}, {formula}",
+                kept.len(),
+                self.parts.len()
+            );
         }
 
-        // A part of the predicate may fail without the rest to guard it.
-        let plan = guard::attempt(|| self.statement.plan(Some(expr), &[])).ok();
-        let countable =
-            self.actual && !expr.has_parameter() && !wrapper::unwrap_all(expr).is_volatile();
-        let actual_rows = plan
-            .filter(|_| countable)
-            .and_then(|plan| match plan.count() {
-                Err(error) if is_root => error.raise(),
-                count => count.ok(),
-            });
-
-        let is_range = matches!(estimate.shape, Shape::Range(_));
-        let children = estimate.children.iter().filter(|_| !is_range);
+        let is_leaf = estimate.children.is_empty() || matches!(estimate.shape, Shape::Range(_));
+        let children = estimate.children.iter().filter(|_| !is_leaf);
+        let inputs = derivation.rule.names().into_iter().zip(&derivation.inputs);
         Node {
             clause: self.clause(expr),
             method: estimate.factor.method,
+            rule: derivation.rule.id,
+            inputs: inputs
+                .map(|(name, input)| (name, input.json(&|v| main.table.columns.values.json(v))))
+                .collect(),
             formula,
             selectivity,
             rows: (selectivity * total).round(),
-            planner_rows: plan.map(|plan| plan.rows()),
-            actual_rows,
-            advice: weakness(estimate).map(|(weakness, leaf)| {
-                advise(weakness, &self.subject(main.table.clause(leaf.clauses[0])))
-            }),
+            planner_rows: plan.map(Plan::rows),
+            actual_rows: plan.and_then(|plan| self.count(plan, expr, is_root)),
+            facts: is_leaf.then(|| self.investigator().facts(estimate)),
+            picture: (is_leaf && self.pictures)
+                .then(|| self.picture(estimate))
+                .flatten(),
+            advice: Vec::new(),
             children: children.map(|child| self.node(child, false)).collect(),
         }
     }
 
+    fn count(&self, plan: Plan, condition: Expr, is_root: bool) -> Option<i64> {
+        let wanted = match self.counting {
+            Counting::Never => false,
+            Counting::Always => true,
+            Counting::UpTo(cost) => plan.cost() <= cost,
+        };
+        match (wanted && self.inquiry.statement.can_count(condition)).then(|| plan.count())? {
+            Err(error) if is_root && matches!(self.counting, Counting::Always) => error.raise(),
+            count => count.ok(),
+        }
+    }
+
+    fn picture(&self, estimate: &Estimate) -> Option<Picture> {
+        let table = &self.parts[0].table;
+        let draw = || model::sketch(estimate, &|id| table.condition(id), table);
+        let (column, bars) = guard::attempt(draw).ok()??;
+        let label = |value| table.columns.values.text(value);
+        let name = self.investigator().sql(table.columns.get(column).expr);
+        Some(Picture::new(name, &bars, self.parts[0].rows, &label))
+    }
+
     fn clause(&self, expr: Expr) -> String {
-        let sql = |expr: Expr| deparse(expr, self.statement.relation, 1);
+        let sql = |expr: Expr| self.inquiry.statement.sql(expr);
         if let (Some(connective), Some([low, high])) = (expr.connective(), expr.pair())
             && is_between(low, high)
             && let (Some([column, low]), Some([_, high])) = (low.pair(), high.pair())
@@ -89,57 +164,9 @@ impl Describer<'_> {
         }
         sql(expr)
     }
-
-    /// The names that advice about a leaf needs.
-    fn subject(&self, leaf: Clause) -> Subject {
-        let table = &self.parts[0].table;
-        let operand = leaf
-            .column
-            .map_or(leaf.working, |id| table.columns.get(id).expr);
-        let mut subject = Subject {
-            relation: catalog::relation_label(self.statement.relation),
-            has_parameter: leaf.working.has_parameter(),
-            ..Subject::default()
-        };
-        if let [index] = table.planner.relations_in(operand)[..]
-            && let Some(relation) = table.planner.relation(index).and_then(|r| r.table())
-            && !operand.has_subquery()
-        {
-            // A statement on a partitioned table reaches its partitions.
-            if self.parts[0].partition.is_none() {
-                subject.relation = catalog::relation_label(relation);
-            }
-            let variables = operand.variables();
-            let numbers = variables
-                .iter()
-                .filter_map(|v| Some(v.get::<pg_sys::Var>()?.varattno));
-            let names = numbers
-                .filter(|n| *n > 0)
-                .map(|n| catalog::column_name(relation, n));
-            subject.columns = names.map(|name| text::quote_identifier(&name)).collect();
-            subject.expression = (!operand.is::<pg_sys::Var>()
-                && operand.is_immutable()
-                && !operand.has_parameter())
-            .then(|| deparse(operand, relation, index));
-        }
-        subject
-    }
 }
 
-/// A node's weakness and the leaf that it is about. A range answers for the bounds that it hides.
-fn weakness(estimate: &Estimate) -> Option<(&Weakness, &Estimate)> {
-    let mut leaf = estimate;
-    while let Some(first) = leaf.children.first() {
-        leaf = first;
-    }
-    let own = estimate.factor.weakness.as_ref().map(|own| (own, leaf));
-    let hidden = estimate
-        .children
-        .iter()
-        .filter(|_| matches!(estimate.shape, Shape::Range(_)));
-    own.or_else(|| {
-        hidden
-            .filter_map(weakness)
-            .find(|found| *found.0 != Weakness::NoPosition)
-    })
+fn is_scanned(part: &Part, tables: &std::collections::HashSet<pgrx::pg_sys::Oid>) -> bool {
+    let table = part.partition.and_then(|partition| partition.table());
+    table.is_none_or(|table| tables.contains(&table))
 }

@@ -1,97 +1,136 @@
-//! Explains one predicate on one relation.
+//! Explains predicates, statements, access paths and distributions.
 
+mod deparse;
 mod describe;
+mod detach;
+mod facts;
+mod inquiry;
+mod nested;
 mod outline;
 mod parse;
 mod part;
+mod paths;
+mod plan;
+mod query;
 mod statement;
+mod tidy;
 
-use std::ffi::CString;
-use std::rc::Rc;
+use std::ffi::{CStr, CString};
 
 use pgrx::pg_sys::Oid;
 
-pub use statement::install_hook;
+pub use paths::access_paths;
+pub use plan::install_hook;
 
-use super::column::{self, Access, Given};
-use super::node::Expr;
-use super::table::Setting;
+use super::error::{Code, Error};
+use super::{guard, settings, text};
+use crate::estimate::Weakness;
 use crate::model::Options;
-use crate::report::Node;
-use describe::Describer;
-use outline::Outline;
-use part::Part;
+use crate::report::{Explanation, HistogramRow, histogram_rows};
+use describe::{Counting, Describer};
+use inquiry::Inquiry;
+use query::Conditions;
 use statement::Statement;
+
+/// A condition alone can cost far more than its statement, as a join does without its filters.
+/// Counting one may cost this many times the statement, and this much in any case.
+const COUNT_COST_RATIO: f64 = 10.0;
+const COUNT_COST_ALLOWANCE: f64 = 5e6;
 
 pub struct Question {
     pub relation: Oid,
     pub predicate: CString,
-    pub actual: bool,
     pub options: Options,
     /// What-if statistics, as JSON.
     pub statistics: Option<String>,
 }
 
-pub fn explain(question: &Question) -> Node {
-    let figures = question.statistics.as_deref().map(Given::parse);
-    let statement = Statement::parse(question.relation, &question.predicate);
-    // Planning checks the user's privileges, so nothing is estimated without them.
-    statement.plan(Some(statement.predicate), &[]);
-    let outline = Outline::of(statement.predicate);
-
-    // The planner says what each column is behind a view, or in a partition.
-    let mut variables = statement.predicate.variables();
-    let mut named = Vec::new();
-    if let Some(figures) = &figures {
-        let missing = |kind: &str, name: &str| -> ! {
-            let relation = super::catalog::relation_label(statement.relation);
-            column::invalid(format!("{relation} has no {kind} \"{name}\"")).raise()
-        };
-        for name in figures.columns.keys() {
-            named.push(variables.len());
-            variables.push(
-                statement
-                    .column(name)
-                    .unwrap_or_else(|| missing("column", name)),
-            );
-        }
-        if let Some(name) = figures
-            .indexes
-            .keys()
-            .find(|name| !statement.has_index(name))
-        {
-            missing("index", name);
-        }
+impl Question {
+    /// Nothing is estimated for a user who could not run the query.
+    fn statement(&self) -> Statement {
+        let statement = Statement::parse(self.relation, &self.predicate);
+        statement
+            .plan(Some(statement.predicate), &[])
+            .check_permissions();
+        statement
     }
-    let probe = statement.plan(None, &variables);
-    let outputs = probe.outputs();
-    let given = figures.map(|figures| {
-        let columns: Vec<Expr> = named.iter().map(|index| outputs[*index]).collect();
-        Rc::new(Given::new(figures, columns))
-    });
-    let setting = Setting {
-        planner: probe.planner,
-        relation: 0,
-        join: None,
-        options: question.options,
-        access: Access {
-            audience: probe.audience(),
-            setback: None,
-            given: given.clone(),
-        },
+}
+
+pub fn explain(question: &Question, actual: bool, pictures: bool) -> Explanation {
+    let statement = question.statement();
+    let inquiry = Inquiry::new(
+        &statement,
+        question.options,
+        question.statistics.as_deref(),
+        true,
+    );
+    let counting = if actual {
+        Counting::Always
+    } else {
+        Counting::Never
     };
-    // A mistake in the given figures is an error, not a reason for a weaker estimate.
-    let trial = setting.table(None);
-    for column in given.iter().flat_map(|given| given.columns()) {
-        trial.columns.exact(*column);
-    }
+    Describer::explain(&inquiry, counting, pictures)
+}
 
-    let by_partition = outline.planned_by_us && given.is_none();
-    let parts = Part::estimate_all(&setting, probe, &outline, &variables, by_partition);
-    Describer {
-        statement: &statement,
-        parts: &parts,
-        actual: question.actual,
+pub fn explain_query(source: &CStr, actual: bool, options: Options) -> Vec<Explanation> {
+    let conditions = Conditions::of(source);
+    let counting = match actual {
+        true => Counting::UpTo(COUNT_COST_ALLOWANCE + COUNT_COST_RATIO * conditions.cost),
+        false => Counting::Never,
+    };
+    let explain = |statement: &Statement| {
+        // Inside a view, the user may lack the privileges that the view lends.
+        let plan = statement.plan(Some(statement.predicate), &[]);
+        let permitted = guard::attempt(|| plan.check_permissions()).is_ok();
+        Describer::explain(
+            &Inquiry::new(statement, options, None, permitted),
+            counting,
+            false,
+        )
+    };
+    conditions.statements.iter().map(explain).collect()
+}
+
+pub fn histogram(relation: Oid, column: &str) -> Vec<HistogramRow> {
+    let missing = || -> ! {
+        let relation = super::catalog::relation_label(relation);
+        let message = format!("column \"{column}\" of relation {relation} does not exist");
+        Error::new(Code::ERRCODE_UNDEFINED_COLUMN, message).raise()
+    };
+    Statement::parse(relation, c"true")
+        .column(column)
+        .unwrap_or_else(|| missing());
+    let question = Question {
+        relation,
+        predicate: text::to_server(&format!("{} IS NULL", text::quote_identifier(column))),
+        options: settings::options(),
+        statistics: None,
+    };
+    let statement = question.statement();
+    let inquiry = Inquiry::new(&statement, question.options, None, true);
+    let outcome = inquiry.setting.run(|table| {
+        let entry = table
+            .columns
+            .get(table.columns.exact(inquiry.outputs[0].without_relabel()));
+        let label = |value| table.columns.values.text(value);
+        (
+            histogram_rows(&entry.column, &label),
+            entry.column.statistics.gap.clone(),
+        )
+    });
+    let (rows, gap) = outcome.unwrap_or_else(|error| error.raise());
+    let message = format!("the statistics of column \"{column}\"");
+    match gap {
+        Some(Weakness::Hidden) => Error::new(
+            Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!("permission denied for {message}"),
+        )
+        .detail("They are shown only to a role that may read every row.")
+        .raise(),
+        Some(_) if rows.is_empty() => {
+            super::error::warn(&format!("{message} hold no values; ANALYZE may add them"))
+        }
+        _ => {}
     }
-    .describe()
+    rows
 }

@@ -46,6 +46,15 @@ impl Outline {
         outline
     }
 
+    /// Clauses that the planner has already prepared.
+    pub fn as_planned(root: Expr) -> Self {
+        Self {
+            root,
+            planned_by_us: true,
+            simplified: HashMap::new(),
+        }
+    }
+
     pub fn simplified(&self, leaf: Expr) -> Expr {
         self.simplified.get(&leaf).copied().unwrap_or(leaf)
     }

@@ -5,11 +5,10 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, Oid, RawParseMode};
 
+use super::tidy::tidy;
 use crate::pg::error::{Code, Error, amending};
 use crate::pg::node;
 use crate::pg::{catalog, guard, text};
-
-const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 /// The analysed `SELECT FROM relation WHERE predicate`. Errors point into the predicate.
 pub fn select_where(relation: Oid, predicate: &CStr) -> *mut pg_sys::Query {
@@ -17,9 +16,8 @@ pub fn select_where(relation: Oid, predicate: &CStr) -> *mut pg_sys::Query {
         let message = format!("relation with OID {} does not exist", relation.to_u32());
         Error::new(Code::ERRCODE_UNDEFINED_TABLE, message).raise();
     };
-    let source = without_byte_order_mark(predicate);
+    let source = tidy(predicate, RawParseMode::RAW_PARSE_PLPGSQL_EXPR);
     let analyse = || {
-        let (mut types, mut count) = (null_mut(), 0);
         // SAFETY: the statement is built from raw parse nodes, as the grammar would build it.
         unsafe {
             let copy = |name: &str| pg_sys::pstrdup(text::to_server(name).as_ptr());
@@ -34,18 +32,68 @@ pub fn select_where(relation: Oid, predicate: &CStr) -> *mut pg_sys::Query {
                 stmt: select.cast(),
                 ..Default::default()
             });
-            let (types, count) = (&raw mut types, &raw mut count);
-            pg_sys::parse_analyze_varparams(statement, source.as_ptr(), types, count, null_mut())
+            analyze(statement, &source)
         }
     };
     amending(analyse, |error| error.within(&source))
 }
 
-pub fn without_byte_order_mark(source: &CStr) -> CString {
-    let marked = text::from_server(source).starts_with('\u{feff}');
-    let bytes = source.to_bytes();
-    let bare = bytes.strip_prefix(BYTE_ORDER_MARK).filter(|_| marked);
-    CString::new(bare.unwrap_or(bytes)).unwrap_or_default()
+/// # Safety
+/// `statement` is a raw parse tree of `source`.
+unsafe fn analyze(statement: *mut pg_sys::RawStmt, source: &CStr) -> *mut pg_sys::Query {
+    let (mut types, mut count) = (null_mut(), 0);
+    // SAFETY: the caller's promise. The parser works out each parameter's type.
+    unsafe {
+        pg_sys::parse_analyze_varparams(
+            statement,
+            source.as_ptr(),
+            &raw mut types,
+            &raw mut count,
+            null_mut(),
+        )
+    }
+}
+
+/// One analysed statement that has a plan.
+pub fn query(source: &CStr) -> *mut pg_sys::Query {
+    use pg_sys::NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
+    let source = tidy(source, RawParseMode::RAW_PARSE_DEFAULT);
+    let refuse = |what: String| -> ! {
+        Error::new(
+            Code::ERRCODE_FEATURE_NOT_SUPPORTED,
+            format!("cannot explain {what}"),
+        )
+        .hint("Give one SELECT, INSERT, UPDATE, DELETE or MERGE, with no EXPLAIN before it.")
+        .raise()
+    };
+    // SAFETY: each raw statement has a node, which analysis turns into a query.
+    let analyse = || unsafe {
+        let statement = match statements(&source, RawParseMode::RAW_PARSE_DEFAULT)[..] {
+            [] => Error::new(Code::ERRCODE_SYNTAX_ERROR, "query is empty").raise(),
+            [only] => only,
+            _ => refuse("several statements".to_owned()),
+        };
+        let tag = text::read(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(
+            (*statement).stmt,
+        )));
+        if ![
+            T_SelectStmt,
+            T_InsertStmt,
+            T_UpdateStmt,
+            T_DeleteStmt,
+            T_MergeStmt,
+        ]
+        .contains(&(*(*statement).stmt).type_)
+        {
+            refuse(format!("the utility statement {tag}"));
+        }
+        let query = analyze(statement, &source);
+        if (*query).commandType == pg_sys::CmdType::CMD_UTILITY {
+            refuse("the utility statement SELECT INTO".to_owned());
+        }
+        query
+    };
+    amending(analyse, |error| error.within(&source))
 }
 
 pub fn statements(source: &CStr, mode: RawParseMode::Type) -> Vec<*mut pg_sys::RawStmt> {
@@ -69,8 +117,7 @@ fn parse_up_to_semicolon(source: &CStr) -> *mut pg_sys::RawStmt {
     };
     let bytes = source.to_bytes();
     let position = error.position().unwrap_or(0);
-    let before = text::characters(bytes).take(position.saturating_sub(1));
-    let offset: usize = before.map(<[u8]>::len).sum();
+    let offset = text::offset_of(bytes, position);
     if position == 0 || bytes.get(offset) != Some(&b';') {
         error.raise();
     }

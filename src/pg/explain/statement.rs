@@ -1,214 +1,188 @@
-//! Plans and counts variations of one analysed `SELECT FROM relation WHERE ...`.
+//! A query that stands alone, and a condition on it to be explained.
 
-use std::cell::Cell;
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Oid, PlannedStmt, PlannerInfo, Query, RelOptInfo};
+use pgrx::pg_sys::{self, Oid, Query};
 
-use crate::pg::column::Audience;
-use crate::pg::error::{Code, Error, boundary};
+use super::deparse::{column_label, deparse};
+use super::plan::Plan;
+use super::{detach, nested};
 use crate::pg::node::{self, Expr};
-use crate::pg::planner::Planner;
-use crate::pg::{catalog, compat, guard, text};
-
-thread_local! {
-    static PREVIOUS_HOOK: Cell<pg_sys::create_upper_paths_hook_type> = const { Cell::new(None) };
-    /// The parameter list that marks the planning to be watched, and what was seen of it.
-    static WATCH: Cell<(pg_sys::ParamListInfo, *mut PlannerInfo)> =
-        const { Cell::new((null_mut(), null_mut())) };
-}
-
-/// The planner does not return its state, so a hook picks it up on the way.
-pub fn install_hook() {
-    unsafe extern "C-unwind" fn hook(
-        root: *mut PlannerInfo,
-        stage: pg_sys::UpperRelationKind::Type,
-        input: *mut RelOptInfo,
-        output: *mut RelOptInfo,
-        extra: *mut c_void,
-    ) {
-        let (marker, _) = WATCH.get();
-        // SAFETY: the planner's own arguments. This frame holds nothing to drop, so an error
-        // may jump over it.
-        unsafe {
-            if !marker.is_null()
-                && (*(*root).glob).boundParams == marker
-                && stage == pg_sys::UpperRelationKind::UPPERREL_FINAL
-            {
-                // The planner's last step strips what is in this list. With a copy in its place,
-                // columns can still be translated to partitions afterwards.
-                let keep = || pg_sys::copyObjectImpl((*root).append_rel_list.cast());
-                (*root).append_rel_list = boundary(keep).cast();
-                if (*root).parent_root.is_null() {
-                    WATCH.set((marker, root));
-                }
-            }
-            if let Some(previous) = PREVIOUS_HOOK.get() {
-                previous(root, stage, input, output, extra);
-            }
-        }
-    }
-    // SAFETY: the backend has one thread, and the library is never unloaded.
-    unsafe {
-        PREVIOUS_HOOK.set(pg_sys::create_upper_paths_hook);
-        pg_sys::create_upper_paths_hook = Some(hook);
-    }
-}
-
-/// A plan that the user has the privileges to run.
-#[derive(Clone, Copy)]
-pub struct Plan {
-    plan: *mut PlannedStmt,
-    pub planner: Planner,
-}
-
-impl Plan {
-    /// # Safety
-    /// `query` is a rewritten statement that may be scribbled on.
-    pub unsafe fn new(query: *mut Query) -> Self {
-        struct Restore((pg_sys::ParamListInfo, *mut PlannerInfo));
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                WATCH.set(self.0);
-            }
-        }
-        // SAFETY: the caller's promise. The planner's state stays in the current memory context.
-        unsafe {
-            let marker = pg_sys::makeParamList(0);
-            let _restore = Restore(WATCH.replace((marker, null_mut())));
-            (*query).queryId = 0;
-            let plan = pg_sys::pg_plan_query(query, c"".as_ptr(), 0, marker);
-            compat::check_permissions(&*plan);
-            let planner = Planner::new(WATCH.get().1).unwrap_or_else(|| {
-                let message = "another extension planned the statement in place of PostgreSQL";
-                Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message).raise()
-            });
-            Self { plan, planner }
-        }
-    }
-
-    pub fn rows(self) -> f64 {
-        // SAFETY: a planned SELECT has a plan tree.
-        unsafe { (*(*self.plan).planTree).plan_rows }
-    }
-
-    /// The planner's expressions for the statement's select list.
-    pub fn outputs(self) -> Vec<Expr> {
-        // SAFETY: the planner's copy of the query has a list of TargetEntries.
-        let entries = unsafe { Expr::all((*self.planner.info().parse).targetList) };
-        entries.into_iter().flat_map(Expr::arguments).collect()
-    }
-
-    /// A view runs with its owner's privileges, but shows statistics only by the user's own.
-    pub fn audience(self) -> Audience {
-        // SAFETY: a list of RangeTblEntries.
-        let entries = unsafe { node::items::<pg_sys::RangeTblEntry>((*self.plan).rtable) };
-        // SAFETY: the entries live as long as the plan.
-        let entries = entries.into_iter().map(|entry| unsafe { &*entry });
-        let named = entries.filter(|entry| compat::has_own_permissions(entry));
-        let (views, tables): (Vec<Oid>, Vec<Oid>) = named
-            .map(|entry| entry.relid)
-            .partition(|relation| catalog::relation_kind(*relation) == pg_sys::RELKIND_VIEW);
-        match views.is_empty() || tables.into_iter().all(catalog::may_read_whole) {
-            true => Audience::User,
-            false => Audience::Outsider,
-        }
-    }
-
-    /// Runs the plan, unable to write, and counts its rows.
-    pub fn count(self) -> Result<i64, Error> {
-        // SAFETY: the executor's protocol, under the snapshot of the statement that called us.
-        guard::sandbox(|| unsafe {
-            let query = pg_sys::CreateQueryDesc(
-                self.plan,
-                c"".as_ptr(),
-                pg_sys::GetActiveSnapshot(),
-                null_mut(),
-                pg_sys::CreateDestReceiver(pg_sys::CommandDest::DestNone),
-                null_mut(),
-                null_mut(),
-                0,
-            );
-            pg_sys::ExecutorStart(query, 0);
-            compat::run_to_end(query);
-            let rows = (*(*query).estate).es_processed;
-            pg_sys::ExecutorFinish(query);
-            pg_sys::ExecutorEnd(query);
-            pg_sys::FreeQueryDesc(query);
-            rows as i64
-        })
-    }
-}
+use crate::pg::{catalog, text};
 
 pub struct Statement {
-    /// Without its WHERE clause.
-    query: *mut Query,
-    pub relation: Oid,
+    /// Without the condition.
+    pub query: *mut Query,
     pub predicate: Expr,
+    /// The condition is a HAVING clause, and not a WHERE clause.
+    pub grouped: bool,
+    /// The range table entries that are in the FROM list.
+    pub relations: Vec<c_int>,
+    /// Columns are shown with their table's name.
+    pub qualified: bool,
+    /// The names of the parameters that stand in for columns of outer queries.
+    pub stand_ins: Vec<String>,
+    /// False if something that writes was replaced by an empty stub.
+    pub countable: bool,
+}
+
+/// # Safety
+/// `query` is an analysed query that outlives the result, and `index` counts from 1.
+pub unsafe fn entry<'a>(query: *mut Query, index: c_int) -> Option<&'a pg_sys::RangeTblEntry> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        node::items::<pg_sys::RangeTblEntry>((*query).rtable)
+            .get(usize::try_from(index - 1).ok()?)?
+            .as_ref()
+    }
 }
 
 impl Statement {
+    /// `SELECT FROM relation WHERE predicate`.
     pub fn parse(relation: Oid, predicate: &CStr) -> Self {
         let query = super::parse::select_where(relation, predicate);
-        // SAFETY: the query was just analysed, and has a WHERE clause.
-        let predicate = unsafe { Expr::of(std::mem::take(&mut (*(*query).jointree).quals)) };
         Self {
             query,
-            relation,
-            predicate,
+            // SAFETY: the query was just analysed, and has a WHERE clause.
+            predicate: unsafe { Expr::of(std::mem::take(&mut (*(*query).jointree).quals)) },
+            grouped: false,
+            relations: vec![1],
+            qualified: false,
+            stand_ins: Vec::new(),
+            countable: true,
         }
     }
 
-    /// Plans the statement with another condition and select list, both on its relation.
-    pub fn plan(&self, condition: Option<Expr>, outputs: &[Expr]) -> Plan {
-        // SAFETY: all is copied first, since the rewriter and the planner scribble on their input.
-        // Rewriting a SELECT gives one query.
+    fn entry(&self, index: c_int) -> Option<&pg_sys::RangeTblEntry> {
+        // SAFETY: our own query.
+        unsafe { entry(self.query, index) }
+    }
+
+    /// The table or view, if the FROM list is just that.
+    pub fn relation(&self) -> Option<Oid> {
+        match self.relations[..] {
+            [only] => catalog::valid(self.entry(only)?.relid),
+            _ => None,
+        }
+    }
+
+    pub fn label(&self) -> String {
+        let name = |entry: &pg_sys::RangeTblEntry| match catalog::valid(entry.relid) {
+            Some(relation) => catalog::relation_label(relation),
+            // SAFETY: every entry has an `eref`, and only a CTE's has a `ctename`.
+            None => text::quote_identifier(&unsafe {
+                text::read(if entry.ctename.is_null() {
+                    (*entry.eref).aliasname
+                } else {
+                    entry.ctename
+                })
+            }),
+        };
+        let names: Vec<String> = self
+            .relations
+            .iter()
+            .filter_map(|index| self.entry(*index))
+            .map(name)
+            .collect();
+        names.join(", ") + if self.grouped { " (grouped)" } else { "" }
+    }
+
+    pub fn sql(&self, expr: Expr) -> String {
+        let name = |variable: &pg_sys::Var, in_subquery: bool| {
+            let entry = self.entry(variable.varno);
+            entry.map(|entry| column_label(entry, variable.varattno, self.qualified || in_subquery))
+        };
+        deparse(
+            expr,
+            &|variable, inner| name(variable, inner).unwrap_or_default(),
+            &self.stand_ins,
+        )
+    }
+
+    /// A copy of the query with that condition.
+    fn with(&self, condition: Option<Expr>) -> *mut Query {
+        let condition = condition.map_or(null_mut(), |expr| expr.copy().raw());
+        // SAFETY: the copy is ours, and an analysed query has a join tree.
         unsafe {
             let query = pg_sys::copyObjectImpl(self.query.cast()).cast::<Query>();
-            (*(*query).jointree).quals = condition.map_or(null_mut(), |expr| expr.copy().raw());
+            match self.grouped {
+                true => (*query).havingQual = condition,
+                false => (*(*query).jointree).quals = condition,
+            }
+            query
+        }
+    }
+
+    /// Plans the query with another condition and, unless it is grouped, another select list.
+    pub fn plan(&self, condition: Option<Expr>, outputs: &[Expr]) -> Plan {
+        let query = self.with(condition);
+        // SAFETY: all is copied, since the rewriter and the planner scribble on their input.
+        // Rewriting a SELECT gives one query.
+        unsafe {
             let entry = |(output, number): (&Expr, i16)| {
                 pg_sys::makeTargetEntry(output.copy().raw().cast(), number, null_mut(), false)
             };
-            (*query).targetList = node::list(outputs.iter().zip(1..).map(entry));
+            if !self.grouped {
+                (*query).targetList = node::list(outputs.iter().zip(1..).map(entry));
+            }
             Plan::new(node::items(pg_sys::QueryRewrite(query))[0])
         }
     }
 
-    /// The relation's column of that exact name.
+    /// Whether running the query with that condition would count its rows, and do nothing else.
+    pub fn can_count(&self, condition: Expr) -> bool {
+        // SAFETY: a query is a node.
+        let whole = unsafe { Expr::of(self.with(Some(crate::pg::wrapper::unwrap_all(condition)))) };
+        self.countable && !nested::needs_parameters(whole) && !whole.is_volatile()
+    }
+
+    /// The planner's rows for one run of the subquery of a SubLink in the condition.
+    pub fn subquery_rows(&self, link: Expr) -> Option<f64> {
+        let subquery = link.get::<pg_sys::SubLink>()?.subselect;
+        // SAFETY: a SubLink holds a query, of which we plan a copy.
+        unsafe {
+            let copy = pg_sys::copyObjectImpl(subquery.cast()).cast::<Query>();
+            detach::detach(copy, &[self.query], None);
+            Some(Plan::new(node::items(pg_sys::QueryRewrite(copy))[0]).rows())
+        }
+    }
+
+    /// The only relation's column of that exact name.
     pub fn column(&self, name: &str) -> Option<Expr> {
         let (mut type_id, mut modifier, mut collation) = (Oid::INVALID, -1, Oid::INVALID);
-        // SAFETY: catalog lookups; the relation is the statement's first and only one.
+        let relation = self.relation()?;
+        // SAFETY: catalog lookups.
         unsafe {
-            let number = pg_sys::get_attnum(self.relation, text::to_server(name).as_ptr());
+            let number = pg_sys::get_attnum(relation, text::to_server(name).as_ptr());
             (number > 0).then(|| {
                 let out = (&raw mut type_id, &raw mut modifier, &raw mut collation);
-                pg_sys::get_atttypetypmodcoll(self.relation, number, out.0, out.1, out.2);
-                Expr::of(pg_sys::makeVar(1, number, type_id, modifier, collation, 0))
+                pg_sys::get_atttypetypmodcoll(relation, number, out.0, out.1, out.2);
+                Expr::of(pg_sys::makeVar(
+                    self.relations[0],
+                    number,
+                    type_id,
+                    modifier,
+                    collation,
+                    0,
+                ))
             })
         }
     }
 
+    /// The only relation's row as one value.
+    pub fn whole_row(&self) -> Option<Expr> {
+        let entry = std::ptr::from_ref(self.entry(self.relations[0])?).cast_mut();
+        // SAFETY: the entry is only read.
+        unsafe { Expr::new(pg_sys::makeWholeRowVar(entry, self.relations[0], 0, false)) }
+    }
+
     pub fn has_index(&self, name: &str) -> bool {
         // SAFETY: catalog lookups by value; an index is in its table's schema.
-        unsafe {
-            let schema = pg_sys::get_rel_namespace(self.relation);
+        self.relation().is_some_and(|relation| unsafe {
+            let schema = pg_sys::get_rel_namespace(relation);
             let index = pg_sys::get_relname_relid(text::to_server(name).as_ptr(), schema);
-            pg_sys::IndexGetRelation(index, true) == self.relation
-        }
+            pg_sys::IndexGetRelation(index, true) == relation
+        })
     }
-}
-
-/// An expression on the one relation numbered `index`, as SQL on one line.
-pub fn deparse(expr: Expr, relation: Oid, index: c_int) -> String {
-    let expr = expr.copy();
-    // SAFETY: the copy is ours to renumber. pg_get_expr takes a node tree as text.
-    let sql = unsafe {
-        pg_sys::ChangeVarNodes(expr.raw(), index, 1, 0);
-        let tree = CStr::from_ptr(pg_sys::nodeToString(expr.raw().cast()));
-        let arguments = [text::datum(tree.to_bytes()), relation.into(), true.into()].map(Some);
-        let sql = pgrx::direct_function_call_as_datum(pg_sys::pg_get_expr_ext, &arguments);
-        sql.and_then(|sql| std::ffi::CString::new(text::varlena(sql)).ok())
-    };
-    crate::report::one_line(&text::from_server(&sql.unwrap_or_default()))
 }

@@ -210,6 +210,7 @@ fn estimate(
             table: &table,
             translate: &|leaf| leaf,
             ours: Some(&ours),
+            subqueries: None,
         };
         let estimate = model::estimate(&reader.read(clauses), table.options, &table);
         let answers = apportion(&estimate, &table).into_iter();

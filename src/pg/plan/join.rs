@@ -2,14 +2,14 @@
 
 use pgrx::pg_sys::{self, JoinType, Oid, SpecialJoinInfo};
 
-use crate::estimate::{Join, Predicate, Selectivity, Test};
+use crate::estimate::{Factor, Join, Predicate, Selectivity, Test};
 use crate::model;
-use crate::pg::node::Expr;
+use crate::pg::node::{self, Expr};
 use crate::pg::operator::{Kind, Operator, Stock};
 use crate::pg::planner::{self, Planner, Relation};
 use crate::pg::read::Reader;
 use crate::pg::table::{Setting, Table};
-use crate::pg::wrapper;
+use crate::pg::{catalog, wrapper};
 
 /// The join that a clause is estimated for.
 #[derive(Clone, Copy)]
@@ -90,19 +90,72 @@ impl JoinCall {
     }
 }
 
-pub fn estimate(setting: &Setting, clause: Expr) -> Option<Selectivity> {
+/// `beside` gives the other conditions of the same join.
+pub fn estimate(setting: &Setting, clause: Expr, beside: &dyn Fn() -> Vec<Expr>) -> Option<Factor> {
     let factor = setting.run(|table| {
-        let join = read(&table, clause)?;
-        Some(model::estimate_join(&join, table.options, &table).selectivity)
+        let join = read(&table, clause, beside)?;
+        Some(model::estimate_join(&join, table.options, &table))
     });
     factor.ok()?
 }
 
-fn read(table: &Table, clause: Expr) -> Option<Join> {
+/// The conditions that the planner has for the joins of the clause's first relation.
+pub fn conditions_beside(planner: Planner, clause: Expr) -> Vec<Expr> {
+    let first = planner
+        .relations_in(clause)
+        .first()
+        .and_then(|index| planner.relation(*index));
+    let conditions = first.into_iter().flat_map(Relation::join_clauses);
+    conditions.map(Expr::without_restriction).collect()
+}
+
+/// For an explanation: the factor of a call on several relations, as the condition of an inner join.
+pub fn explain(table: &Table, call: Expr, beside: &dyn Fn() -> Vec<Expr>) -> Option<Factor> {
+    let planner = table.planner;
+    let is_call = call.is::<pg_sys::OpExpr>() || call.is::<pg_sys::FuncExpr>();
+    let mut inner = planner.relations_in(call);
+    if !is_call || inner.len() < 2 || call.has_subquery() {
+        return None;
+    }
+    let mut sides = call
+        .arguments()
+        .into_iter()
+        .map(|side| planner.relations_in(side));
+    let outer = sides.find(|side| !side.is_empty())?;
+    inner.retain(|relation| !outer.contains(relation));
+    // SAFETY: adding to a set that is NULL at first.
+    let add = |set, member| unsafe { pg_sys::bms_add_member(set, member) };
+    let [outer, inner] =
+        [outer, inner].map(|side| side.into_iter().fold(std::ptr::null_mut(), add));
+    let special = node::allocate(SpecialJoinInfo {
+        type_: pg_sys::NodeTag::T_SpecialJoinInfo,
+        min_lefthand: outer,
+        syn_lefthand: outer,
+        min_righthand: inner,
+        syn_righthand: inner,
+        jointype: JoinType::JOIN_INNER,
+        ..Default::default()
+    });
+    let row = call
+        .operator()
+        .and_then(|(operator, _)| catalog::operator_row(operator));
+    let declared = row.and_then(|row| Kind::of_function(row.oprjoin, "selectivity_", "_join"));
+    let setting = Setting {
+        planner,
+        relation: 0,
+        join: JoinCall::new(JoinType::JOIN_INNER, special, declared),
+        options: table.options,
+        access: table.columns.access.clone(),
+    };
+    estimate(&setting, call, beside)
+}
+
+fn read(table: &Table, clause: Expr, beside: &dyn Fn() -> Vec<Expr>) -> Option<Join> {
     let reader = Reader {
         table,
         translate: &|leaf| leaf,
         ours: None,
+        subqueries: None,
     };
     let Predicate::Condition(condition) = reader.read(&[clause]) else {
         return None;
@@ -116,7 +169,8 @@ fn read(table: &Table, clause: Expr) -> Option<Join> {
         }
     });
     Some(Join {
-        banded: matches!(condition.test, Test::Range(_)) && is_banded(table.planner, clause),
+        banded: matches!(condition.test, Test::Range(_))
+            && is_banded(table.planner, clause, &beside()),
         condition,
         partner: partner.map(|side| table.columns.describing(side)),
         inner_rows: table.join?.inner_rows(table.planner),
@@ -135,13 +189,8 @@ fn ascending(clause: Expr) -> Option<[Expr; 2]> {
 }
 
 /// Whether another inequality between the same relations points the other way.
-fn is_banded(planner: Planner, clause: Expr) -> bool {
+fn is_banded(planner: Planner, clause: Expr, others: &[Expr]) -> bool {
     let sides = |clause: Expr| Some(ascending(clause)?.map(|side| planner.relations_in(side)));
-    let Some([lesser, greater]) = sides(clause) else {
-        return false;
-    };
-    let relation = lesser.first().and_then(|index| planner.relation(*index));
-    let mut others = relation.into_iter().flat_map(Relation::join_clauses);
-    let opposite = [greater, lesser.clone()];
-    others.any(|other| sides(other.without_restriction()).is_some_and(|sides| sides == opposite))
+    let opposite = sides(clause).map(|[lesser, greater]| [greater, lesser]);
+    opposite.is_some() && others.iter().any(|other| sides(*other) == opposite)
 }

@@ -11,7 +11,7 @@ use std::ffi::c_int;
 use pgrx::pg_sys::{self, Oid};
 
 pub use former::Former;
-pub use join::JoinCall;
+pub use join::{JoinCall, explain as explain_join};
 pub use support::support;
 
 use super::call::Call;
@@ -86,7 +86,10 @@ impl Request {
         match (self.join, SCOPE.get()) {
             (None, _) => answers::find(self),
             (Some(_), Scope::Off) => Some(self.former(0).leaf(self.clause)),
-            (Some(_), _) => join::estimate(&self.setting(0), self.clause),
+            (Some(_), _) => {
+                let beside = || join::conditions_beside(self.planner, self.clause);
+                Some(join::estimate(&self.setting(0), self.clause, &beside)?.selectivity)
+            }
         }
     }
 

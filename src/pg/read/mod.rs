@@ -2,6 +2,7 @@
 
 mod condition;
 mod constant;
+mod subquery;
 
 use std::collections::HashSet;
 
@@ -14,8 +15,8 @@ use super::attach::{self, Target};
 use super::node::Expr;
 use super::operator::Operator;
 use super::table::{Clause, Table};
-use super::{catalog, guard, wrapper};
-use crate::estimate::{Condition, Connective, Predicate, Test, Truth};
+use super::{catalog, guard, plan, wrapper};
+use crate::estimate::{Condition, Connective, Factor, Predicate, Subquery, Test, Truth};
 
 /// How a node is made of smaller predicates.
 pub enum Structure {
@@ -124,6 +125,8 @@ pub struct Reader<'a> {
     pub translate: &'a dyn Fn(Expr) -> Expr,
     /// In the planner only these nodes are ours to estimate. An explanation covers all.
     pub ours: Option<&'a Ours>,
+    /// Plans a subquery. Only an explanation has this, and only it meets subqueries and joins.
+    pub subqueries: Option<&'a dyn Fn(Expr) -> Option<Subquery>>,
 }
 
 impl Reader<'_> {
@@ -137,7 +140,7 @@ impl Reader<'_> {
             }
         }
         match clauses {
-            [only] => self.node(*only, &columns, false),
+            [_] => self.node(Place::alone(clauses), &columns),
             _ => self.compound(None, Connective::And, clauses, &columns),
         }
     }
@@ -154,17 +157,20 @@ impl Reader<'_> {
             Expr::joined(connective, &bare)
         });
         let id = self.table.add(Clause::new(whole, whole));
-        let read = |(index, part): (usize, &Expr)| {
-            let neighbours = [index.wrapping_sub(1), index + 1];
-            let mut neighbours = neighbours.iter().filter_map(|index| parts.get(*index));
-            let half = connective == Connective::Or && neighbours.any(|n| is_between(*part, *n));
-            self.node(*part, columns, half)
+        let read = |index: usize| {
+            let place = Place {
+                siblings: parts,
+                index,
+                connective,
+            };
+            self.node(place, columns)
         };
-        Predicate::Compound(id, connective, parts.iter().enumerate().map(read).collect())
+        Predicate::Compound(id, connective, (0..parts.len()).map(read).collect())
     }
 
-    fn node(&self, given: Expr, columns: &[Expr], half_of_not_between: bool) -> Predicate {
+    fn node(&self, place: Place, columns: &[Expr]) -> Predicate {
         guard::checkpoint();
+        let given = place.siblings[place.index];
         let shown = given.without_restriction();
         let foreign = self.ours.is_some_and(|ours| !ours.nodes.contains(&shown));
         let structure = Structure::of(shown);
@@ -175,7 +181,8 @@ impl Reader<'_> {
             }
             Structure::Truth(truth, argument) if !foreign => {
                 let id = self.table.add(Clause::new(shown, shown));
-                return Predicate::Truth(id, truth, Box::new(self.node(argument, columns, false)));
+                let argument = self.node(Place::alone(&[argument]), columns);
+                return Predicate::Truth(id, truth, Box::new(argument));
             }
             _ => {}
         }
@@ -190,7 +197,7 @@ impl Reader<'_> {
             test: Test::Function,
             negated: false,
             faithful: false,
-            declared: None,
+            settled: None,
             foreign,
         };
         // A foreign clause matters only if it can be merged with one of ours.
@@ -199,22 +206,78 @@ impl Reader<'_> {
             _ => false,
         };
         if !foreign || (is_leaf && shares_column()) {
-            let plain = wrapper::unwrap(working).unwrap_or(working);
-            let declared = self.table.join.and_then(|join| join.declared);
-            let declared = declared.filter(|_| plain == working);
-            condition::read(self.table, plain, declared, &mut condition);
-            if !foreign {
-                condition.declared = attach::declared(self.table, id, plain);
-            }
+            self.fill(&mut condition, working, place);
         }
+        self.table.note(&condition);
+        Predicate::Condition(condition)
+    }
+
+    fn fill(&self, condition: &mut Condition, working: Expr, place: Place) {
+        let table = self.table;
+        if let Some(measure) = self.subqueries
+            && working.is::<pg_sys::SubLink>()
+        {
+            return subquery::read(
+                table,
+                working,
+                measure(place.siblings[place.index]),
+                condition,
+            );
+        }
+        let plain = wrapper::unwrap(working).unwrap_or(working);
+        let declared = table.join.and_then(|join| join.declared);
+        condition::read(
+            table,
+            plain,
+            declared.filter(|_| plain == working),
+            condition,
+        );
         if let Test::Range(range) = &mut condition.test
-            && let Some(opposite) = range.opposite().filter(|_| half_of_not_between)
+            && let Some(opposite) = range.opposite().filter(|_| place.is_half_of_not_between())
         {
             *range = opposite;
             condition.negated = true;
         }
-        self.table.note(&condition);
-        Predicate::Condition(condition)
+        if !condition.foreign {
+            let beside = || place.conjuncts().map(self.translate).collect();
+            let joined = self
+                .subqueries
+                .and_then(|_| plan::explain_join(table, working, &beside));
+            let declared = || attach::declared(table, condition.id, plain).map(Factor::declared);
+            condition.settled = joined.or_else(declared);
+        }
+    }
+}
+
+/// Where a node stands among its siblings.
+#[derive(Clone, Copy)]
+struct Place<'a> {
+    siblings: &'a [Expr],
+    index: usize,
+    connective: Connective,
+}
+
+impl<'a> Place<'a> {
+    fn alone(node: &'a [Expr]) -> Self {
+        Self {
+            siblings: node,
+            index: 0,
+            connective: Connective::And,
+        }
+    }
+
+    fn is_half_of_not_between(self) -> bool {
+        let neighbours = [self.index.wrapping_sub(1), self.index + 1].into_iter();
+        let mut neighbours = neighbours.filter_map(|index| self.siblings.get(index));
+        self.connective == Connective::Or
+            && neighbours.any(|n| is_between(self.siblings[self.index], *n))
+    }
+
+    /// The operator calls that it is ANDed with.
+    fn conjuncts(self) -> impl Iterator<Item = Expr> {
+        let siblings = self.siblings.iter().copied();
+        siblings
+            .filter(move |node| self.connective == Connective::And && node.is::<pg_sys::OpExpr>())
     }
 }
 

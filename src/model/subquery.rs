@@ -1,0 +1,30 @@
+//! Informix's rules for subqueries, which the other models borrow.
+
+use crate::estimate::{Connective, Factor, Rule, Subquery, Test};
+
+const EXISTS: Rule = Rule::new(
+    "subquery.exists",
+    "1, as the subquery is estimated to return a row",
+);
+const EMPTY: Rule = Rule::new("subquery.empty", "0, as the subquery is known to be empty");
+const ANY: Rule = Rule::new("subquery.any", "1 - (1 - {F}) ^ {subquery rows}");
+const ALL: Rule = Rule::new("subquery.all", "{F} ^ {subquery rows}");
+
+/// `comparison` gives the factor of the test with one of the subquery's rows.
+pub fn factor(subquery: &Subquery, comparison: impl Fn(&Test) -> Factor) -> Factor {
+    let rows = subquery.rows;
+    let Some((connective, test)) = &subquery.each else {
+        return match rows > 0.0 {
+            true => Factor::constant(EXISTS, 1.0),
+            false => Factor::constant(EMPTY, 0.0),
+        };
+    };
+    let one = comparison(test);
+    let (rule, share) = match connective {
+        Connective::Or => (ANY, one.selectivity.at_least_once(rows).get()),
+        Connective::And => (ALL, one.share().powf(rows)),
+    };
+    let mut factor = Factor::new(one.method, rule, share, [one.share().into(), rows.into()]);
+    factor.derivation.basis = Some(Box::new(one.derivation));
+    factor
+}
