@@ -48,6 +48,10 @@ impl Evidence for OneColumn {
         Err(Weakness::OverBudget)
     }
 
+    fn operand(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
+        self.program(clause)
+    }
+
     fn server(&self, _: ClauseId) -> Option<ServerEstimate> {
         None
     }

@@ -1,6 +1,6 @@
 //! The estimators for `RESTRICT` and `JOIN`. Their names declare what an operator means.
 
-use crate::pg::{plan, sql_function};
+use crate::pg::{factor_function, plan, sql_function};
 
 macro_rules! estimators {
     ($($name:ident)*) => {$(
@@ -21,3 +21,6 @@ estimators!(
 );
 
 sql_function!(selectivity_support, plan::support);
+
+sql_function!(with_selectivity, factor_function::execute);
+sql_function!(with_selectivity_support, factor_function::support);

@@ -6,6 +6,7 @@
 
 use super::{ClauseId, Connective, Estimate, Evidence, Selectivity, Shape};
 
+/// The answer for every node of the predicate that has one of ours in it.
 pub fn apportion(estimate: &Estimate, evidence: &dyn Evidence) -> Vec<(ClauseId, Selectivity)> {
     let mut answers = Vec::new();
     assign(
@@ -24,9 +25,9 @@ fn assign(
     answers: &mut Vec<(ClauseId, Selectivity)>,
 ) {
     evidence.checkpoint();
+    answers.push((node.clauses[0], target));
     match node.shape {
-        Shape::Foreign => {}
-        Shape::Condition => answers.extend(node.clauses.iter().map(|id| (*id, target))),
+        Shape::Foreign | Shape::Condition => {}
         Shape::Truth(truth) => {
             let target = if truth.inverts {
                 target.complement()

@@ -182,6 +182,8 @@ pub struct Statistics {
     /// The first or only key of an index.
     pub indexed: bool,
     pub distribution: Option<Distribution>,
+    /// In a column that ascends with the table, the share of rows added since ANALYZE.
+    pub appended: f64,
     /// Extremes that a what-if call gave. Otherwise they come from the distribution.
     pub given_extremes: Option<Extremes>,
     /// Why some or all of the above is missing.

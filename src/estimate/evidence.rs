@@ -10,6 +10,9 @@ pub trait Evidence {
     /// The clause as code to run on known values, or why it may not be run.
     fn program(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness>;
 
+    /// The same for the expression that the clause tests.
+    fn operand(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness>;
+
     /// What PostgreSQL's own estimators say of one clause, with our operators in it replaced by
     /// their plain twins. `None` when there is no twin or it may not be asked.
     fn server(&self, clause: ClauseId) -> Option<ServerEstimate>;
@@ -44,6 +47,9 @@ pub trait Program {
 
     /// Runs the clause once for each row of `inputs().len()` values. `None` is NULL.
     fn run(&self, rows: &[Option<Value>]) -> Result<Vec<Option<bool>>, Weakness>;
+
+    /// Runs an operand in the same way, for its values.
+    fn evaluate(&self, rows: &[Option<Value>]) -> Result<Vec<Option<Value>>, Weakness>;
 
     /// Whether two values are the same, byte for byte.
     fn identical(&self, a: Value, b: Value) -> bool;

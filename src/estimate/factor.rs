@@ -137,6 +137,18 @@ impl Estimate {
         leaves
     }
 
+    /// The clauses that the predicate is the AND of, out of their groups.
+    pub fn conjuncts(&self) -> Vec<&Self> {
+        let (mut found, mut pending) = (Vec::new(), vec![self]);
+        while let Some(node) = pending.pop() {
+            match node.connective() {
+                Some(Connective::And) => pending.extend(&node.children),
+                _ => found.push(node),
+            }
+        }
+        found
+    }
+
     pub fn connective(&self) -> Option<Connective> {
         match self.shape {
             Shape::Compound(connective) | Shape::Range(connective) => Some(connective),

@@ -25,6 +25,8 @@ pub enum Weakness {
     Subquery,
     Volatile,
     OverBudget,
+    /// The query is a lookup by unique key, or the table is tiny.
+    NotWorthRunning,
     /// Errors cannot be trapped in parallel mode, so only leakproof code may run there.
     ParallelMode,
     /// Running the clause raised this error.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::auto::{self, ValueSet};
+use super::auto::{self, Finding, Results, ValueSet};
 use super::range::{self, Reach};
 use super::{Context, logic, vendor};
 use crate::estimate::{
@@ -19,9 +19,21 @@ pub struct Node {
     reach: Reach,
     /// Under `auto`, exactly which values of the column pass.
     set: Option<ValueSet>,
+    /// Or else which of its known values do.
+    results: Option<Results>,
 }
 
 impl Node {
+    fn new(estimate: Estimate) -> Self {
+        Self {
+            estimate,
+            column: None,
+            reach: Reach::default(),
+            set: None,
+            results: None,
+        }
+    }
+
     fn is_foreign(&self) -> bool {
         self.estimate.shape == Shape::Foreign
     }
@@ -33,6 +45,7 @@ impl Node {
             _ => Reach::default(),
         };
         self.set = self.set.map(|set| set.under(truth));
+        self.results = self.results.map(|results| results.under(truth));
         self
     }
 
@@ -70,60 +83,49 @@ pub fn estimate(context: Context, predicate: &Predicate) -> Node {
 }
 
 fn leaf(context: Context, condition: &Condition) -> Node {
+    let alone = |shape: Shape, factor: Factor| {
+        Node::new(Estimate {
+            clauses: vec![condition.id],
+            shape,
+            factor,
+            children: Vec::new(),
+        })
+    };
     if let Some(factor) = condition.settled.clone() {
-        return Node {
-            estimate: Estimate {
-                clauses: vec![condition.id],
-                shape: Shape::Condition,
-                factor,
-                children: Vec::new(),
-            },
-            column: None,
-            reach: Reach::default(),
-            set: None,
-        };
+        return alone(Shape::Condition, factor);
     }
     let column = condition.column.map(|id| context.evidence.column(id));
     let column = column.as_deref();
-    let (mut factor, set, means_its_test) = match context.options.model.vendor() {
-        _ if condition.foreign => {
-            let set = column.filter(|_| condition.faithful);
-            let set = set.and_then(|column| auto::set_of(context, column, &condition.test));
-            (Factor::constant(FOREIGN, 1.0), set, condition.faithful)
-        }
-        Some(rules) => {
-            let factor = vendor::factor(rules, context, column, &condition.test);
-            (factor, None, true)
-        }
+    let mut found: Finding = match context.options.model.vendor() {
+        _ if condition.foreign => Finding {
+            set: (column.filter(|_| condition.faithful))
+                .and_then(|column| auto::set_of(context, column, &condition.test)),
+            means_its_test: condition.faithful,
+            ..Factor::constant(FOREIGN, 1.0).into()
+        },
+        Some(rules) => vendor::factor(rules, context, column, &condition.test).into(),
         None => auto::condition(context, condition, column),
     };
-    let unbounded = column.is_some_and(|column| meets_infinity(column, &condition.test));
-    let all_null = column.is_some_and(|c| c.statistics.gap == Some(Weakness::AllNull));
-    if all_null || unbounded {
-        factor.weakness = Some(if all_null {
-            Weakness::AllNull
-        } else {
-            Weakness::NotFinite
-        });
+    if column.is_some_and(|c| c.statistics.gap == Some(Weakness::AllNull)) {
+        found.factor.weakness = Some(Weakness::AllNull);
+    } else if column.is_some_and(|column| meets_infinity(column, &condition.test)) {
+        found.factor.weakness = Some(Weakness::NotFinite);
     }
+    let shape = if condition.foreign {
+        Shape::Foreign
+    } else {
+        Shape::Condition
+    };
     let node = Node {
-        estimate: Estimate {
-            clauses: vec![condition.id],
-            shape: if condition.foreign {
-                Shape::Foreign
-            } else {
-                Shape::Condition
-            },
-            factor,
-            children: Vec::new(),
-        },
-        column: condition.column,
-        reach: if means_its_test {
+        column: found.column.or(condition.column),
+        reach: if found.means_its_test {
             Reach::of(&condition.test)
         } else {
             Reach::default()
         },
-        set,
+        set: found.set,
+        results: found.results,
+        ..alone(shape, found.factor)
     };
     if condition.negated {
         node.negated()
@@ -161,10 +163,10 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
                 None => auto::merged_range(context, &column, &test),
             };
             let node = Node {
-                estimate: group(Shape::Range(connective), factor, members),
                 column: Some(id),
                 reach: Reach::of(&test),
                 set,
+                ..Node::new(group(Shape::Range(connective), factor, members))
             };
             match connective {
                 Connective::And => node,
@@ -172,7 +174,7 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
             }
         },
     );
-    let mut parts = merge(
+    let parts = merge(
         parts,
         |node| node.set.is_some(),
         |id, mut members| {
@@ -180,10 +182,26 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
             let column = context.evidence.column(id);
             let (factor, set) = auto::merged_sets(&column, connective, sets.collect());
             Node {
-                estimate: group(Shape::Compound(connective), factor, members),
                 column: Some(id),
-                reach: Reach::default(),
                 set: Some(set),
+                ..Node::new(group(Shape::Compound(connective), factor, members))
+            }
+        },
+    );
+    let mut parts = merge(
+        parts,
+        |node| !node.is_foreign() && (node.set.is_some() || node.results.is_some()),
+        |id, members| {
+            let parts: Vec<_> = members
+                .iter()
+                .map(|m| (&m.estimate.factor, m.set.as_ref(), m.results.as_ref()))
+                .collect();
+            let (factor, results) =
+                auto::run_together(&context.evidence.column(id), connective, &parts);
+            Node {
+                column: Some(id),
+                results,
+                ..Node::new(group(Shape::Compound(connective), factor, members))
             }
         },
     );
@@ -191,12 +209,7 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
         return parts.swap_remove(0);
     }
     let factor = together(context, connective, &parts);
-    Node {
-        estimate: group(Shape::Compound(connective), factor, parts),
-        column: None,
-        reach: Reach::default(),
-        set: None,
-    }
+    Node::new(group(Shape::Compound(connective), factor, parts))
 }
 
 fn group(shape: Shape, factor: Factor, members: Vec<Node>) -> Estimate {

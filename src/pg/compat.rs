@@ -115,14 +115,61 @@ pub fn may_execute(function: Oid) -> bool {
 
 /// # Safety
 /// `clause` is a boolean expression of the query that `root` plans, and not an AND.
-pub unsafe fn restriction(root: *mut PlannerInfo, clause: *mut Node) -> *mut pg_sys::RestrictInfo {
+pub unsafe fn restriction(
+    root: *mut PlannerInfo,
+    clause: *mut Node,
+    security_level: pg_sys::Index,
+) -> *mut pg_sys::RestrictInfo {
     let (clause, no) = (clause.cast(), null_mut());
     // SAFETY: the caller's promise; the other arguments are those of make_simple_restrictinfo.
     unsafe {
         #[cfg(feature = "pg15")]
-        return pg_sys::make_restrictinfo(root, clause, true, false, false, 0, no, no, no);
+        return pg_sys::make_restrictinfo(
+            root,
+            clause,
+            true,
+            false,
+            false,
+            security_level,
+            no,
+            no,
+            no,
+        );
         #[cfg(not(feature = "pg15"))]
-        return pg_sys::make_restrictinfo(root, clause, true, false, false, false, 0, no, no, no);
+        return pg_sys::make_restrictinfo(
+            root,
+            clause,
+            true,
+            false,
+            false,
+            false,
+            security_level,
+            no,
+            no,
+            no,
+        );
+    }
+}
+
+/// The conditions that equalities imply for a join of two relations.
+///
+/// # Safety
+/// Both are base relations of `root`.
+pub unsafe fn implied_equalities(
+    root: *mut PlannerInfo,
+    outer: *mut RelOptInfo,
+    inner: *mut RelOptInfo,
+) -> *mut pg_sys::List {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let (outer, both) = (
+            (*outer).relids,
+            pg_sys::bms_union((*outer).relids, (*inner).relids),
+        );
+        #[cfg(feature = "pg15")]
+        return pg_sys::generate_join_implied_equalities(root, both, outer, inner);
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::generate_join_implied_equalities(root, both, outer, inner, null_mut());
     }
 }
 

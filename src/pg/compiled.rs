@@ -40,7 +40,7 @@ impl Compiled {
     ///
     /// # Safety
     /// Each value has its slot's type, and the expression's memory context still exists.
-    unsafe fn evaluate(self, values: impl Iterator<Item = Option<Datum>>) -> Option<Datum> {
+    pub unsafe fn evaluate(self, values: impl Iterator<Item = Option<Datum>>) -> Option<Datum> {
         // SAFETY: the caller's promise. The guarded closure holds nothing to drop.
         unsafe {
             for (index, value) in values.take(self.slots).enumerate() {

@@ -10,7 +10,9 @@ mod compat;
 mod compiled;
 mod error;
 pub mod explain;
+pub mod factor_function;
 mod guard;
+mod memo;
 mod memory;
 mod node;
 mod operator;
@@ -18,6 +20,7 @@ pub mod plan;
 mod planner;
 mod program;
 mod read;
+mod scope;
 mod server;
 pub mod settings;
 mod store;
@@ -39,6 +42,7 @@ unsafe extern "C-unwind" fn _PG_init() {
         settings::define();
         cache::watch_catalogs();
         explain::install_hook();
+        scope::install_hook();
     };
     // SAFETY: this frame holds nothing to drop.
     unsafe { error::boundary(start) };

@@ -427,6 +427,18 @@ impl Expr {
         hasher.finish()
     }
 
+    /// Whether it calls any function that is not built in.
+    pub(super) fn calls_user_code(self) -> bool {
+        unsafe extern "C-unwind" fn is_users(function: Oid, _: *mut c_void) -> bool {
+            !super::catalog::is_built_in(function)
+        }
+        // SAFETY: the server's function looks at any one node.
+        let calls = |node: Self| unsafe {
+            pg_sys::check_functions_in_node(node.raw(), Some(is_users), null_mut())
+        };
+        self.any(|node| node.tag() == NodeTag::T_CoerceToDomain || calls(node))
+    }
+
     pub(super) fn has_parameter(self) -> bool {
         self.any(Self::is::<pg_sys::Param>)
     }

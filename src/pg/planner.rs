@@ -6,6 +6,7 @@ use std::ptr::{NonNull, null_mut};
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo};
 
 use super::node::{self, Expr};
+use super::operator::{Kind, Operator};
 use super::{catalog, compat, guard};
 use crate::estimate::{Connective, Selectivity};
 
@@ -40,6 +41,14 @@ impl Planner {
 
     pub(super) fn relations(self) -> impl Iterator<Item = Relation> {
         (1..self.info().simple_rel_array_size).filter_map(move |index| self.relation(index))
+    }
+
+    /// The partitioned table, or UNION ALL, that the relation is a member of.
+    pub(super) fn parent_of(self, member: Relation) -> Option<Relation> {
+        let members = NonNull::new(self.info().append_rel_array)?;
+        // SAFETY: the array has an entry, or NULL, for each relation.
+        let link = unsafe { members.add(member.info().relid as usize).read().as_ref()? };
+        self.relation(link.parent_relid as c_int)
     }
 
     /// The relations whose columns the expression uses.
@@ -86,7 +95,7 @@ impl Planner {
                 restrictions.push(clause.raw().cast());
             } else {
                 // SAFETY: a boolean expression of this query, and not an AND.
-                restrictions.push(unsafe { compat::restriction(self.raw(), clause.raw()) });
+                restrictions.push(unsafe { compat::restriction(self.raw(), clause.raw(), 0) });
             }
         }
         let (list, inner) = (node::list(restrictions), pg_sys::JoinType::JOIN_INNER);
@@ -210,6 +219,38 @@ impl Relation {
     pub(super) fn join_clauses(self) -> Vec<Expr> {
         // SAFETY: a list of nodes.
         unsafe { Expr::all(self.info().joininfo) }
+    }
+
+    /// Whether the clauses hold every key of some unique index to one value.
+    pub(super) fn is_unique_lookup(self, clauses: &[Expr]) -> bool {
+        // SAFETY: the list holds IndexOptInfos, with a family for each key.
+        unsafe {
+            let fixes = |index: *mut pg_sys::IndexOptInfo, key: c_int, clause: Expr| {
+                let clause = clause.without_restriction();
+                let (Some(call), Some([left, right])) =
+                    (clause.get::<pg_sys::OpExpr>(), clause.pair())
+                else {
+                    return false;
+                };
+                let sides = [[left, right], [right, left]].into_iter();
+                let mut sides =
+                    sides.filter(|[own, _]| pg_sys::match_index_to_operand(own.raw(), key, index));
+                sides.any(|[_, other]| {
+                    pg_sys::is_pseudo_constant_for_index(self.planner.raw(), other.raw(), index)
+                }) && (catalog::family_strategy(call.opno, *(*index).opfamily.add(key as usize))
+                    == pg_sys::BTEqualStrategyNumber
+                    || Operator::get(call.opno)
+                        .is_some_and(|operator| operator.wrapper == Some(Kind::Eq)))
+            };
+            node::items::<pg_sys::IndexOptInfo>(self.info().indexlist)
+                .into_iter()
+                .any(|index| {
+                    (*index).unique
+                        && (*index).indpred.is_null()
+                        && (0..(*index).nkeycolumns)
+                            .all(|key| clauses.iter().any(|clause| fixes(index, key, *clause)))
+                })
+        }
     }
 
     /// Whether `key` is the first key of an index; with `complete`, of an ordered, whole one.

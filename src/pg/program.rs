@@ -8,7 +8,7 @@ use super::compiled::Compiled;
 use super::memory::Arena;
 use super::node::Expr;
 use super::table::Table;
-use super::{guard, wrapper};
+use super::{catalog, guard, wrapper};
 use crate::estimate::{ClauseId, ColumnId, Program, Value, Weakness};
 
 thread_local! {
@@ -69,14 +69,17 @@ fn sees_outer_join_nulls(table: &Table, clause: Expr) -> bool {
     })
 }
 
-pub fn prepare(table: &Table, clause: ClauseId) -> Result<Runnable<'_>, Weakness> {
-    let given = table.clause(clause).working;
+/// `given` is the clause, or an operand of it.
+pub fn prepare(table: &Table, clause: ClauseId, given: Expr) -> Result<Runnable<'_>, Weakness> {
     if given.has_subquery() {
         return Err(Weakness::Subquery);
     }
     let plain = wrapper::unwrap_all(given);
     if plain.is_volatile() {
         return Err(Weakness::Volatile);
+    }
+    if table.thrifty.get() && plain.calls_user_code() {
+        return Err(Weakness::NotWorthRunning);
     }
     let folded = table.planner.evaluate(plain);
     let mut found = None;
@@ -164,6 +167,30 @@ impl Program for Runnable<'_> {
             }
         };
         run_user_code(run_all)
+    }
+
+    fn evaluate(&self, rows: &[Option<Value>]) -> Result<Vec<Option<Value>>, Weakness> {
+        let (columns, type_id) = (&self.table.columns, catalog::base_type(self.expr.type_id()));
+        let rows = rows.chunks_exact(self.inputs.len());
+        columns
+            .budget
+            .charge(self.clause, rows.len() as f64 * self.cost);
+        // SAFETY: as in `run`. The results have the expression's type, and they and all that they
+        // may point into are in the values' arena.
+        let run_all = || unsafe {
+            let compiled = Compiled::new(self.expr, self.inputs.len());
+            let run_one = |row: &[Option<Value>]| {
+                guard::check_for_interrupts();
+                let datums = row
+                    .iter()
+                    .map(|value| Some(columns.values.get((*value)?).datum));
+                compiled
+                    .evaluate(datums)
+                    .map(|datum| columns.values.add(datum, type_id))
+            };
+            rows.map(run_one).collect()
+        };
+        run_user_code(|| columns.values.arena.within(run_all))
     }
 
     fn identical(&self, a: Value, b: Value) -> bool {

@@ -34,14 +34,19 @@ fn twin(table: &Table, shown: Expr) -> Option<Expr> {
     }
     table.count_twin();
     let working = table.working(shown);
-    if working.has_subquery() || !table.columns.may_ask_server(working) {
+    if working.any(Expr::is::<pg_sys::SubLink>) || !table.columns.may_ask_server(working) {
         return None;
     }
     let leaf = wrapper::unwrap(working).unwrap_or(working);
     let Some(operator) = operator_of(leaf) else {
         return (!is_ours(leaf)).then_some(leaf);
     };
-    let twin = operator.twin().filter(|o| may_run(o.function, o.stock))?;
+    // With no estimator at all, the server runs nothing and answers with its constant.
+    let unestimated = operator.estimator.is_none() && operator.stock == Stock::Missing;
+    let twin = operator
+        .twin()
+        .filter(|o| may_run(o.function, o.stock))
+        .or(unestimated.then_some(operator))?;
     let call = call_in(leaf);
     let replaced = {
         let fixed = |side: Expr| match table.varies(side) {

@@ -13,6 +13,7 @@ use crate::model::{MissingValue, Model, Options};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
     Attached,
+    All,
     Off,
 }
 
@@ -40,9 +41,10 @@ pub static METHOD: Choice<Method> = Choice::new(
 pub static SCOPE: Choice<Scope> = Choice::new(
     "scope",
     c"Selects which clauses pg_selectivity estimates for the planner.",
-    &[Scope::Attached, Scope::Off],
+    &[Scope::Attached, Scope::All, Scope::Off],
     |scope| match scope {
         Scope::Attached => "attached",
+        Scope::All => "all",
         Scope::Off => "off",
     },
 );

@@ -10,7 +10,7 @@ use super::error::Error;
 use super::node::Expr;
 use super::plan::JoinCall;
 use super::planner::Planner;
-use super::{guard, program, server};
+use super::{guard, program, server, settings};
 use crate::estimate::{
     ClauseId, Column, ColumnId, Condition, Connective, Evidence, Program, Selectivity,
     ServerEstimate, Test, Weakness,
@@ -23,7 +23,7 @@ pub struct Clause {
     pub shown: Expr,
     /// For a leaf, the same in the planner's terms.
     pub working: Expr,
-    /// The planner's own node, which caches its factor, if the planner estimates the clause.
+    /// The planner's own node, which caches its factor, if none of our estimators is in it.
     pub foreign: Option<Expr>,
     pub column: Option<ColumnId>,
 }
@@ -58,12 +58,28 @@ pub struct Table {
     pub columns: Columns,
     clauses: RefCell<Vec<Clause>>,
     translations: RefCell<HashMap<Expr, Expr>>,
+    /// The scan is so cheap that running the user's code for it would cost more.
+    pub thrifty: Cell<bool>,
     twins_made: Cell<usize>,
     /// The leaves as they were read, kept only for an explanation.
     conditions: RefCell<HashMap<ClauseId, Condition>>,
 }
 
 impl Setting {
+    pub fn for_planner(planner: Planner, relation: c_int, join: Option<JoinCall>) -> Self {
+        Self {
+            planner,
+            relation,
+            join,
+            options: settings::options(),
+            access: Access {
+                audience: Audience::Planner,
+                setback: None,
+                given: None,
+            },
+        }
+    }
+
     /// Runs `work` on a fresh table. If it fails, as it can in a type's comparator or on damaged
     /// statistics, it runs once more without the statistics' values.
     pub fn run<T>(&self, work: impl Fn(Table) -> T) -> Result<T, Error> {
@@ -90,6 +106,7 @@ impl Setting {
             columns: Columns::new(self.planner, self.relation, access),
             clauses: RefCell::default(),
             translations: RefCell::default(),
+            thrifty: Cell::new(false),
             twins_made: Cell::new(0),
             conditions: RefCell::default(),
         }
@@ -173,7 +190,28 @@ impl Evidence for Table {
     }
 
     fn program(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
-        Ok(Box::new(program::prepare(self, clause)?))
+        Ok(Box::new(program::prepare(
+            self,
+            clause,
+            self.clause(clause).working,
+        )?))
+    }
+
+    fn operand(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
+        let entry = self
+            .columns
+            .get(self.clause(clause).column.ok_or(Weakness::Expression)?);
+        let plain = entry.scale.as_ref().is_some_and(|scale| scale.is_plain());
+        let program = program::prepare(self, clause, entry.expr)?;
+        let readable = program
+            .inputs()
+            .iter()
+            .all(|id| self.columns.get(*id).readable);
+        if plain && readable {
+            Ok(Box::new(program))
+        } else {
+            Err(Weakness::Expression)
+        }
     }
 
     fn server(&self, clause: ClauseId) -> Option<ServerEstimate> {

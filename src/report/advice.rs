@@ -71,6 +71,8 @@ impl Advice {
 pub struct Commands {
     /// Our schema and a dot, or nothing if it is on the search path.
     pub schema: String,
+    /// `scope` is `all` already.
+    pub covers_all: bool,
 }
 
 fn literal(text: &str) -> String {
@@ -78,6 +80,11 @@ fn literal(text: &str) -> String {
 }
 
 impl Commands {
+    /// The library is loaded, since it is giving this advice.
+    pub fn scope_all(&self) -> Option<String> {
+        (!self.covers_all).then(|| "SET pg_selectivity.scope = 'all'".to_owned())
+    }
+
     pub fn attach(&self, target: &Unestimated, more: &str) -> String {
         format!(
             "SELECT {}selectivity_attach_{}({}{more})",
@@ -257,6 +264,9 @@ impl Facts {
             Weakness::OverBudget => say(
                 "Running the clause on the known values would cost more than pg_selectivity.budget.",
             ),
+            Weakness::NotWorthRunning => {
+                say("No user code is run for a lookup by unique key, or for a tiny table.")
+            }
             Weakness::ParallelMode => {
                 say("Only leakproof functions are run for an estimate during a parallel query.")
             }

@@ -130,13 +130,15 @@ impl Doctor<'_> {
                 .map(explain)
                 .unwrap_or_default();
         }
-        let limit = if we_are_off { SUSPECT } else { STALE };
+        let structural = self.structure(node, facts, planner_is_off);
+        let unexplained = we_are_off || (planner_is_off && structural.is_empty());
+        let limit = if unexplained { SUSPECT } else { STALE };
         let stale = facts
             .sources
             .iter()
             .filter(|source| source.growth.abs() >= limit);
         advice.extend(stale.map(|source| source.stale_advice()));
-        advice.extend(self.structure(node, facts, planner_is_off));
+        advice.extend(structural);
         if advice.is_empty() {
             advice.extend(match planner_is_off {
                 true => Some(self.resolution(node, facts)),
@@ -153,6 +155,11 @@ impl Doctor<'_> {
             || (!blocked
                 && node.method != Method::Default
                 && node.own_error().is_none_or(|error| error <= CURED))
+    }
+
+    fn scope_all(&self, node: &Node, facts: &Facts) -> Option<String> {
+        let helps = self.model == Model::Auto && !facts.is_join && self.auto_can(node, facts);
+        self.commands.scope_all().filter(|_| helps)
     }
 
     /// Causes that lie in the clause's form, and that no ANALYZE would cure.
@@ -179,7 +186,7 @@ impl Doctor<'_> {
                 target.kind, target.name
             );
             let cure = match &target.stock_cure {
-                _ if target.built_in => None,
+                _ if target.built_in => self.scope_all(node, facts),
                 Some(statement) => Some(statement.clone()),
                 None => helps.then(|| self.commands.attach(target, "")),
             };
@@ -191,16 +198,27 @@ impl Doctor<'_> {
             advice.extend(obstacle());
         } else if facts.is_expression && matters && facts.weakness != Some(Weakness::SeveralColumns)
         {
-            advice.push(facts.expression_advice());
+            let mut stock = facts.expression_advice();
+            stock.cure.extend(
+                self.scope_all(node, facts)
+                    .filter(|_| facts.expression.is_none()),
+            );
+            advice.push(stock);
         } else if let Some(type_name) = facts
             .uninterpolated
             .as_ref()
             .filter(|_| planner_is_off || disagree)
         {
             let reason = format!(
-                "The planner cannot interpolate on type {type_name}, so the statistics target is too low for this range."
+                "The planner cannot interpolate on type {type_name}, so it guesses inside a bucket."
             );
-            advice.push(Advice::new(reason, facts.finer()));
+            let cure = self
+                .scope_all(node, facts)
+                .filter(|_| facts.weakness.is_none());
+            advice.push(Advice::new(
+                reason,
+                cure.map_or_else(|| facts.finer(), |cure| vec![cure]),
+            ));
         }
         advice
     }

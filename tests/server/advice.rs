@@ -58,7 +58,7 @@ cases! {
     rarest_match: 9, "highest statistics target", false;
     generic_parameter: 11, "generic plan", true;
     boolean_function: 12, "r12_overdue(text,integer) has no estimator", true;
-    privilege_functions: 13, "has no estimator", false;
+    privilege_functions: 13, "Run: SET pg_selectivity.scope", true;
     policy_function: 14, "row security policy", true;
     hidden_statistics: 15, "hidden from this role", false;
     lower: 16, "lower(maker) has no statistics", true;

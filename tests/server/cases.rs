@@ -1,6 +1,7 @@
 //! The small inputs in tests/cases, on which stock PostgreSQL misestimates.
 
 use crate::harness::*;
+use crate::scope_all::ALL;
 
 pub struct Case {
     pub db: Db,
@@ -86,6 +87,12 @@ cured! {
     constant_estimator: 5 within 2.0 by "SELECT selectivity_attach_operator('</(text,text)')";
     boolean_function: 12 within 2.0 by "SELECT selectivity_attach_function('r12_overdue(text,int)')";
     policy_function: 14 within 2.0 by "SELECT selectivity_attach_function('r14_may_see(int)', constant => 0.001)";
+    privilege_functions: 13 within 2.0 by ALL;
+    lower: 16 within 2.0 by ALL;
+    cast_to_date: 17 within 2.0 by ALL;
+    coalesce: 22 within 2.0 by ALL;
+    ascending_key: 33 within 2.0 by ALL;
+    uuid_range: 37 within 2.0 by ALL;
     semver_range: 36 within 2.0 by "
         SELECT selectivity_attach_operator('>=(semver,semver)'), selectivity_attach_operator('<(semver,semver)')";
 }

@@ -20,5 +20,6 @@ mod planner;
 mod properties;
 mod queries;
 mod safety;
+mod scope_all;
 mod tpch;
 mod workloads;

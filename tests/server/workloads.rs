@@ -94,3 +94,44 @@ fn attached_operators_and_functions() {
     assert_percentiles(&mut db, "operator", &[(95, 4.0), (99, 20.0)]);
     assert_percentiles(&mut db, "function", &[(95, 2.0), (99, 20.0)]);
 }
+
+pub const FAMILIES: [&str; 7] = [
+    "simple",
+    "operator",
+    "function",
+    "expression",
+    "two_columns",
+    "correlated",
+    "join",
+];
+
+#[track_caller]
+fn assert_no_worse_than_stock(db: &mut Db, name: &str, margin: f64) {
+    let [stock, ours] = ["off", "all"].map(|scope| {
+        db.set("scope", scope);
+        errors(db, &family(name), str::to_owned)
+    });
+    for percent in [50, 95] {
+        let (stock, ours) = (percentile(&stock, percent), percentile(&ours, percent));
+        println!("{name}, percentile {percent}: {ours:.2}, stock {stock:.2}");
+        assert!(
+            ours <= stock * margin,
+            "{name}, percentile {percent}: {ours}, stock {stock}"
+        );
+    }
+}
+
+#[test]
+fn scope_all_without_a_sample() {
+    let mut db = Db::flights();
+    db.run(crate::scope_all::ALL);
+    assert_percentiles(&mut db, "expression", &[(95, 3.0), (99, 20.0)]);
+    let extended = "CREATE STATISTICS places ON origin, dest, carrier, distance FROM flights;
+        CREATE STATISTICS times ON dep_delay, arr_delay, hour, month FROM flights; ANALYZE flights";
+    for statistics in ["", extended] {
+        db.run(statistics);
+        for name in FAMILIES {
+            assert_no_worse_than_stock(&mut db, name, 1.1);
+        }
+    }
+}

@@ -27,11 +27,9 @@ pub fn condition(
     obstacle: Option<Weakness>,
 ) -> Factor {
     let test = &condition.test;
-    // The server's estimator would run the very code that we could not.
-    let may_ask = !matches!(obstacle, Some(Weakness::Volatile | Weakness::Failed(_)));
     let factor = column
         .and_then(|column| uniform(context, column, test))
-        .or_else(|| may_ask.then(|| server(context, condition))?)
+        .or_else(|| server(context, condition))
         .unwrap_or_else(|| constant(test));
     let exact = factor.derivation.rule == NULLS;
     let gap = column.and_then(|column| column.statistics.gap.clone());

@@ -25,6 +25,9 @@ const INSIDE_OR_NULL: Rule = Rule::new(
 const UNPLACED_RANGE: f64 = 1.0 / 3.0;
 /// The buckets' worth of rows allowed beyond the histogram's ends, as the server allows.
 const BEYOND_THE_ENDS: f64 = 0.01;
+const MOST_APPENDED: f64 = 0.999;
+/// Appended rows are taken to go on at the pace of this share of the buckets, the last ones.
+const RECENT: f64 = 0.1;
 /// Above this, float8 no longer tells neighbouring whole numbers apart.
 const EXACT_WHOLE: f64 = (1_u64 << 52) as f64;
 
@@ -77,13 +80,27 @@ pub struct Ruler<'a> {
     bounds: Cow<'a, [Value]>,
     rest: f64,
     rare_value: f64,
+    /// The buckets' worth of rows that were appended beyond the last bound.
+    appended: f64,
 }
 
 impl<'a> Ruler<'a> {
     pub fn new(column: &'a Column) -> Option<Self> {
         let (distribution, scale) = column.ordered()?;
         let rest = Some(column.rest()).filter(|rest| *rest >= histogram::NEGLIGIBLE);
+        // An index can show that the table grew without getting any higher values.
+        let bounds = distribution.bounds();
+        let grown = column.statistics.appended.min(MOST_APPENDED);
+        let beyond = |last: &Value| {
+            scale.span(*last, *last, *last).is_some()
+                && scale.live_share(*last).is_none_or(|share| share < 1.0)
+        };
+        let appended = match grown > 0.0 && bounds.last().is_some_and(beyond) {
+            true => (bounds.len() - 1) as f64 * grown / (1.0 - grown),
+            false => 0.0,
+        };
         Some(Self {
+            appended,
             column,
             distribution,
             scale,
@@ -162,7 +179,8 @@ impl<'a> Ruler<'a> {
 
     fn rare_range(&self, interval: Interval) -> f64 {
         let below = |cut: Cut| self.buckets_below(cut);
-        let covered = interval.to.map_or(self.buckets(), below) - interval.from.map_or(0.0, below);
+        let covered = interval.to.map_or(self.buckets() + self.appended, below)
+            - interval.from.map_or(0.0, below);
         let bounds = interval.bounds(&self.bounds, self.scale);
         let least = if !self.has_room(interval) {
             0.0
@@ -173,7 +191,7 @@ impl<'a> Ruler<'a> {
         } else {
             self.rare_value.max(UNPLACED_RANGE / self.buckets())
         };
-        (covered / self.buckets()).max(least)
+        (covered / (self.buckets() + self.appended)).max(least)
     }
 
     fn is_placed(&self) -> bool {
@@ -213,7 +231,14 @@ impl<'a> Ruler<'a> {
     fn buckets_below(&self, cut: Cut) -> f64 {
         let next = cut.bounds_below(&self.bounds, self.scale);
         let last = self.bounds.len() - 1;
-        if (next <= 1 || next >= last)
+        if self.appended > 0.0 && next > last {
+            return self.buckets()
+                + self
+                    .buckets_beyond(cut.value)
+                    .unwrap_or(0.0)
+                    .clamp(0.0, self.appended);
+        }
+        if (next <= 1 || (next >= last && self.appended == 0.0))
             && let Some(share) = self.scale.live_share(cut.value)
         {
             let bucket = (next.clamp(1, last) - 1) as f64;
@@ -224,6 +249,17 @@ impl<'a> Ruler<'a> {
             _ if next > last => self.buckets(),
             _ => (next - 1) as f64 + self.within(cut, self.bounds[next - 1], self.bounds[next]),
         }
+    }
+
+    fn buckets_beyond(&self, value: Value) -> Option<f64> {
+        let last = self.bounds.len() - 1;
+        let recent = (last as f64 * RECENT).ceil();
+        let span = self.scale.span(
+            value,
+            self.bounds[last - recent as usize],
+            self.bounds[last],
+        )?;
+        Some((span.offset / span.width - 1.0) * recent).filter(|buckets| !buckets.is_nan())
     }
 
     /// The share of the bucket from `low` to `high` that lies below `cut`. A bound is a real

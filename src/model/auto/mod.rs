@@ -3,18 +3,22 @@
 mod fallback;
 mod join;
 mod measure;
+mod monotone;
 mod points;
 mod probe;
 mod set;
 mod sketch;
+mod together;
 
 pub use join::join;
 pub use set::ValueSet;
 pub use sketch::{Bar, sketch};
+pub use together::{Results, factor as run_together};
 
 use super::{Context, Model, logic, range};
 use crate::estimate::{
-    ClauseId, Column, Condition, Connective, Factor, Method, Operand, Pattern, Rule, Test, Weakness,
+    ClauseId, Column, ColumnId, Condition, Connective, Factor, Method, Operand, Pattern, Rule,
+    Test, Weakness,
 };
 
 const EXTENDED: Rule = Rule::new(
@@ -30,49 +34,86 @@ pub fn set_of(context: Context, column: &Column, test: &Test) -> Option<ValueSet
     ValueSet::of(test, column.ordered()?.1)
 }
 
-/// The factor of the condition's test, its set of values, and whether the operator turned out
-/// to mean that test.
-pub fn condition(
-    context: Context,
-    condition: &Condition,
-    column: Option<&Column>,
-) -> (Factor, Option<ValueSet>, bool) {
+/// What is learned of a condition's test, which is the clause without its negation.
+pub struct Finding {
+    pub factor: Factor,
+    /// The column that `set` or `results` is about, if that is not the condition's own.
+    pub column: Option<ColumnId>,
+    pub set: Option<ValueSet>,
+    pub results: Option<Results>,
+    /// The operator may be taken to mean the test, on the condition's own column.
+    pub means_its_test: bool,
+}
+
+impl From<Factor> for Finding {
+    fn from(factor: Factor) -> Self {
+        Self {
+            factor,
+            column: None,
+            set: None,
+            results: None,
+            means_its_test: true,
+        }
+    }
+}
+
+pub fn condition(context: Context, condition: &Condition, column: Option<&Column>) -> Finding {
     let test = &condition.test;
-    if let Some(Test::Constant(None)) = range::simplify(test, None) {
-        return (logic::constant(None), None, true);
-    }
-    if let Test::Subquery(subquery) = test {
-        return (fallback::subquery(context, column, subquery), None, false);
-    }
-    if let Test::Constant(truth) = test {
-        return (logic::constant(*truth), None, true);
-    }
-    if let Some(column) = column {
-        if let Some(set) = set_of(context, column, test)
-            && (condition.faithful || probe::confirms(context, condition, column, &set))
-        {
-            return (measure::factor(column, &set), Some(set), true);
+    match (test, range::simplify(test, None)) {
+        (_, Some(Test::Constant(None))) => return logic::constant(None).into(),
+        (Test::Constant(truth), _) => return logic::constant(*truth).into(),
+        (Test::Subquery(subquery), _) => {
+            return fallback::subquery(context, column, subquery).into();
         }
-        if let Test::In(operands) = test
-            && operands.contains(&Operand::Null)
-        {
-            let values = operands.iter().filter(|operand| **operand != Operand::Null);
-            let without_nulls = Condition {
-                test: Test::In(values.copied().collect()),
-                faithful: true,
-                ..condition.clone()
-            };
-            let (factor, ..) = self::condition(context, &without_nulls, Some(column));
-            return (factor.with_unknown(1.0), None, true);
-        }
+        _ => {}
     }
-    match informed(context, condition, column) {
-        Ok(factor) => (factor, None, false),
-        Err(weakness) => {
-            let factor = fallback::condition(context, condition, column, weakness);
-            (factor, None, true)
-        }
+    column
+        .and_then(|column| measured(context, condition, column))
+        .unwrap_or_else(|| {
+            informed(context, condition, column).unwrap_or_else(|weakness| {
+                fallback::condition(context, condition, column, weakness).into()
+            })
+        })
+}
+
+/// Looks the test's values up in a distribution.
+fn measured(context: Context, condition: &Condition, column: &Column) -> Option<Finding> {
+    let test = &condition.test;
+    if let Some(set) = set_of(context, column, test)
+        && (condition.faithful || probe::confirms(context, condition, column, &set))
+    {
+        let factor = measure::factor(column, &set);
+        return Some(Finding {
+            set: Some(set),
+            ..factor.into()
+        });
     }
+    if let Test::In(operands) = test
+        && operands.contains(&Operand::Null)
+    {
+        let values = operands.iter().filter(|operand| **operand != Operand::Null);
+        let without_nulls = Condition {
+            test: Test::In(values.copied().collect()),
+            faithful: true,
+            ..condition.clone()
+        };
+        let factor = self::condition(context, &without_nulls, Some(column)).factor;
+        return Some(factor.with_unknown(1.0).into());
+    }
+    let is_expression = column.statistics.gap == Some(Weakness::Expression);
+    let scale = column
+        .scale
+        .as_deref()
+        .filter(|_| is_expression && condition.faithful && context.allows(Method::Histogram))?;
+    let (id, set) = monotone::invert(context, condition, column, &ValueSet::of(test, scale)?)?;
+    let factor = measure::factor(&context.evidence.column(id), &set)
+        .noted("the expression keeps its column's order");
+    Some(Finding {
+        column: Some(id),
+        set: Some(set),
+        means_its_test: false,
+        ..factor.into()
+    })
 }
 
 /// Asks the type's own estimator, or runs the clause on known values.
@@ -80,7 +121,11 @@ fn informed(
     context: Context,
     condition: &Condition,
     column: Option<&Column>,
-) -> Result<Factor, Option<Weakness>> {
+) -> Result<Finding, Option<Weakness>> {
+    let found = |factor: Factor| Finding {
+        means_its_test: false,
+        ..factor.into()
+    };
     if !context.allows(Method::Histogram) {
         return Err(None);
     }
@@ -88,7 +133,7 @@ fn informed(
         && let Some(factor) = fallback::server(context, condition)
         && factor.method == Method::Histogram
     {
-        return Ok(factor);
+        return Ok(found(factor));
     }
     let described = column.filter(|column| column.statistics.null_fraction.is_some());
     let unlisted = described.is_some_and(|column| column.statistics.distribution.is_none());
@@ -99,9 +144,9 @@ fn informed(
     let program = context.evidence.program(condition.id)?;
     let program = program.as_ref();
     let own = column.filter(|_| condition.column.as_slice() == program.inputs() && !varies);
-    Ok(match (&condition.test, own) {
+    let (factor, results) = match (&condition.test, own) {
         (Test::Equal(_) | Test::In(_), Some(column)) => {
-            probe::equality(condition, column, program)?
+            (probe::equality(condition, column, program)?, None)
         }
         (Test::Like(Pattern::Prefix { .. }), Some(column)) if condition.faithful => {
             probe::prefix(context, condition, column, program)?
@@ -111,6 +156,11 @@ fn informed(
         // from separate statistics do not.
         _ if program.inputs().len() > 1 => return Err(Some(Weakness::SeveralColumns)),
         _ => probe::general(context, condition, program)?,
+    };
+    Ok(Finding {
+        column: results.as_ref().map(|_| program.inputs()[0]),
+        results,
+        ..found(factor)
     })
 }
 

@@ -111,6 +111,7 @@ pub fn spread(column: &Column, each: usize) -> Vec<Value> {
 /// Every combination of one point from each of several columns, taken as independent.
 pub struct Grid {
     axes: Vec<Vec<Point>>,
+    complete: bool,
 }
 
 impl Grid {
@@ -127,15 +128,22 @@ impl Grid {
         let mut order: Vec<usize> = (0..axes.len()).collect();
         order.sort_by_key(|index| axes[*index].len());
         let mut left = limit;
+        let mut complete = true;
         for (done, index) in order.into_iter().enumerate() {
             let fair = ((left as f64).powf(1.0 / (axes.len() - done) as f64) + 1e-9) as usize;
             if fair < FEWEST.min(axes[index].len()) {
                 return Err(Weakness::OverBudget);
             }
+            complete &= axes[index].len() <= fair;
             axes[index] = thin(std::mem::take(&mut axes[index]), fair);
             left /= axes[index].len().max(1);
         }
-        Ok(Self { axes })
+        Ok(Self { axes, complete })
+    }
+
+    /// Whether no column had to be thinned.
+    pub fn is_complete(&self) -> bool {
+        self.complete
     }
 
     pub fn len(&self) -> usize {

@@ -1,8 +1,8 @@
 //! Estimating a clause by running it on the known values of its columns.
 
-use super::ValueSet;
 use super::measure::{self, Ruler};
 use super::points::{self, Grid};
+use super::{Results, ValueSet};
 use crate::estimate::{
     Column, Condition, Factor, Method, Operand, Pattern, Program, Range, Rule, Test, Value,
     Weakness,
@@ -80,6 +80,8 @@ struct Tally {
     rare_passing: f64,
     rare_tried: usize,
     rare_hits: usize,
+    /// Kept if the clause was run on every known value of one column.
+    results: Option<Results>,
 }
 
 impl Tally {
@@ -91,7 +93,8 @@ impl Tally {
         let limit = program.affordable().min(MOST_RUNS);
         let grid = Grid::new(context.evidence, program.inputs(), limit)?;
         let mut tally = Self::default();
-        for (index, result) in run(condition, program, &grid.rows())?.iter().enumerate() {
+        let results = run(condition, program, &grid.rows())?;
+        for (index, result) in results.iter().enumerate() {
             let (weight, rare) = (grid.weight(index), grid.is_rare(index));
             if rare {
                 tally.rare += weight;
@@ -107,6 +110,8 @@ impl Tally {
                 None => tally.unknown += weight,
             }
         }
+        tally.results =
+            (program.inputs().len() == 1 && grid.is_complete()).then_some(Results(results));
         Ok(tally)
     }
 
@@ -123,7 +128,7 @@ pub fn general(
     context: Context,
     condition: &Condition,
     program: &dyn Program,
-) -> Result<Factor, Weakness> {
+) -> Result<(Factor, Option<Results>), Weakness> {
     let tally = Tally::of(context, condition, program)?;
     let column = context.evidence.column(program.inputs()[0]);
     let mut passing = tally.rare_passing / tally.rare.max(f64::MIN_POSITIVE);
@@ -151,9 +156,12 @@ pub fn general(
         tally.factor(passing)
     };
     let guessed = missed && passing > 0.0;
-    Ok(factor
-        .noted_if(guessed, NO_HIT)
-        .weakened(guessed.then_some(Weakness::NoHit)))
+    Ok((
+        factor
+            .noted_if(guessed, NO_HIT)
+            .weakened(guessed.then_some(Weakness::NoHit)),
+        tally.results,
+    ))
 }
 
 /// Runs the clause on values made up inside the buckets, which finds a window that falls between
@@ -229,7 +237,7 @@ pub fn prefix(
     condition: &Condition,
     column: &Column,
     program: &dyn Program,
-) -> Result<Factor, Weakness> {
+) -> Result<(Factor, Option<Results>), Weakness> {
     let (
         Test::Like(Pattern::Prefix {
             low,
@@ -253,5 +261,5 @@ pub fn prefix(
     let matching = ((tally.rare_hits as f64 + prior) / (inside + 1.0)).min(1.0);
     let in_range = ruler.rare_share(&[interval]);
     let passing = (in_range * matching).max(in_range.min(measure::rare_value(column)));
-    Ok(tally.factor(passing))
+    Ok((tally.factor(passing), tally.results))
 }

@@ -39,6 +39,29 @@ impl ValueSet {
         }
     }
 
+    /// `cuts` ascend. Two at the same place cancel out.
+    pub fn from_cuts(
+        starts_inside: bool,
+        cuts: Vec<Cut>,
+        on_null: Option<bool>,
+        scale: &dyn Scale,
+    ) -> Self {
+        let set = Self {
+            starts_inside,
+            cuts,
+            on_null,
+        };
+        Self::combine(Connective::And, vec![set], Some(scale))
+    }
+
+    pub fn starts_inside(&self) -> bool {
+        self.starts_inside
+    }
+
+    pub fn cuts(&self) -> &[Cut] {
+        &self.cuts
+    }
+
     fn empty(on_null: Option<bool>) -> Self {
         Self {
             starts_inside: false,

@@ -12,7 +12,7 @@ use crate::pg::compiled::Compiled;
 use crate::pg::node::Expr;
 use crate::pg::read::{self, UNSEEN_ELEMENTS, call_in};
 use crate::pg::table::Table;
-use crate::pg::{catalog, error, guard, program, text};
+use crate::pg::{catalog, error, factor_function, guard, program, text};
 
 /// The argument of a declared estimator.
 #[derive(Serialize)]
@@ -50,6 +50,9 @@ thread_local! {
 
 /// The declared factor of a leaf that has no `#` operator at its top.
 pub fn declared(table: &Table, id: ClauseId, leaf: Expr) -> Option<Selectivity> {
+    if let Some(factor) = factor_function::factor_of(table.planner, leaf) {
+        return Some(factor);
+    }
     let call = call_in(leaf);
     let target = read::target_of(call)?;
     let attachment = target.attachment();

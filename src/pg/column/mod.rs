@@ -180,6 +180,12 @@ impl Columns {
                 }
             }),
         };
+        let growth = relation
+            .filter(|_| given.is_none() && lists.is_ok())
+            .map_or(0.0, Relation::growth);
+        if growth > 0.0 && stored.is_ascending() {
+            statistics.appended = growth;
+        }
         drop(stored);
         if statistics.unique {
             let values = rows * (1.0 - statistics.null_fraction.unwrap_or(0.0));

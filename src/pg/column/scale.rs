@@ -101,6 +101,11 @@ impl TypeScale {
         self.known.borrow_mut().extend(values);
     }
 
+    /// A built-in number, moment or string, whose values are flat.
+    pub fn is_plain(&self) -> bool {
+        position::is_number(self.type_id) || position::is_moment(self.type_id) || self.is_string()
+    }
+
     pub fn is_string(&self) -> bool {
         use pg_sys::{BPCHAROID, NAMEOID, TEXTOID, VARCHAROID};
         [TEXTOID, VARCHAROID, BPCHAROID, NAMEOID].contains(&self.type_id)

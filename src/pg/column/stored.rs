@@ -66,6 +66,30 @@ impl Stored {
         Some(sane.then_some((nulls, distinct)).ok_or(Weakness::Corrupt))
     }
 
+    /// Whether the values rise with the rows' places in the table, as those of a serial key do.
+    pub fn is_ascending(&self) -> bool {
+        const NEARLY_SORTED: f32 = 0.95;
+        let mut slot = pg_sys::AttStatsSlot::default();
+        let (kind, flags) = (
+            pg_sys::STATISTIC_KIND_CORRELATION as c_int,
+            pg_sys::ATTSTATSSLOT_NUMBERS as c_int,
+        );
+        // SAFETY: the slot has as many numbers as it says.
+        self.exists()
+            && unsafe {
+                let found = pg_sys::get_attstatsslot(
+                    &raw mut slot,
+                    self.data.statsTuple,
+                    kind,
+                    Oid::INVALID,
+                    flags,
+                );
+                let ascending = found && slot.nnumbers > 0 && *slot.numbers >= NEARLY_SORTED;
+                pg_sys::free_attstatsslot(&raw mut slot);
+                ascending
+            }
+    }
+
     /// The statistics target in force for the column.
     pub fn target(&self) -> f64 {
         // SAFETY: the cache's keys are a relation and a column number. The field is an int2 or

@@ -41,7 +41,7 @@ pub unsafe fn isolate(
             predicate: Expr::of(std::mem::take(&mut (*query).havingQual)),
             grouped: relations.is_none(),
             relations: relations.unwrap_or(all).to_vec(),
-            qualified: all.len() > 1,
+            qualified: all.len() > 1 || relations.is_some_and(|used| used.len() > 1),
             stand_ins,
             countable,
         }

@@ -12,6 +12,7 @@ use crate::pg::node::Expr;
 use crate::pg::operator::{Kind, Operator, Stock};
 use crate::pg::planner::Relation;
 use crate::pg::read::{self, call_in};
+use crate::pg::settings::{SCOPE, Scope};
 use crate::pg::store::Extension;
 use crate::pg::{catalog, text};
 use crate::report::{Commands, Facts, Policies, Source, Unestimated};
@@ -25,6 +26,7 @@ impl Investigator<'_> {
     pub fn commands(&self) -> Commands {
         let extension = Extension::get();
         Commands {
+            covers_all: SCOPE.get() == Scope::All,
             schema: extension
                 .map(|extension| extension.qualified(""))
                 .unwrap_or_default(),
@@ -59,12 +61,9 @@ impl Investigator<'_> {
 
         let bounds = leaves.iter().filter(|_| estimate.shape != Shape::Condition);
         let bounds = bounds.filter_map(|leaf| leaf.factor.weakness.clone());
-        let weakness = estimate.factor.weakness.clone();
-        let weakness = weakness.or_else(|| {
-            bounds
-                .into_iter()
-                .find(|weakness| *weakness != Weakness::NoPosition)
-        });
+        let bounds = bounds.filter(|weakness| *weakness != Weakness::NoPosition);
+        let weakness = (estimate.factor.weakness.clone().into_iter().chain(bounds))
+            .min_by_key(|weakness| !matches!(weakness, Weakness::NotFinite | Weakness::AllNull));
         let sources: Vec<Source> = relations
             .iter()
             .filter_map(|index| self.source(*index, clause.working))

@@ -7,7 +7,8 @@ use pgrx::pg_sys;
 use crate::estimate::Connective;
 use crate::pg::guard;
 use crate::pg::node::Expr;
-use crate::pg::read::{Ours, Structure};
+use crate::pg::read::{Structure, has_ours};
+use crate::pg::settings::{SCOPE, Scope};
 
 /// The server's `boolean = boolean` and `boolean <> boolean`.
 const BOOLEAN_COMPARISONS: [u32; 2] = [
@@ -37,7 +38,7 @@ impl Outline {
         };
         let mut outline = Self {
             root: canonical,
-            planned_by_us: !Ours::among(&[canonical]).leaves.is_empty(),
+            planned_by_us: SCOPE.get() == Scope::All || has_ours(canonical),
             simplified: HashMap::new(),
         };
         if !outline.planned_by_us {

@@ -119,7 +119,7 @@ impl Conditions {
 }
 
 fn definition(view: Oid) -> CString {
-    let function = Oid::from(pg_sys::F_PG_GET_VIEWDEF_OID);
+    let function = pg_sys::F_PG_GET_VIEWDEF_OID;
     // SAFETY: the function takes the oid of a view, which is locked, and returns text.
     let sql = unsafe {
         text::varlena(pg_sys::OidFunctionCall1Coll(

@@ -1,19 +1,19 @@
 //! Estimates all of a relation's restrictions at the first call, and serves the later calls.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
-use std::ffi::{c_int, c_void};
+use std::collections::{HashMap, HashSet};
+use std::ffi::c_int;
 
 use pgrx::pg_sys;
 
 use super::{Request, siblings};
 use crate::estimate::{Connective, Selectivity, apportion, element_share};
 use crate::model;
-use crate::pg::node::{self, Expr};
+use crate::pg::memo::Memo;
+use crate::pg::node::Expr;
 use crate::pg::planner::Planner;
 use crate::pg::read::{self, Ours, Reader, UNSEEN_ELEMENTS, call_in};
 use crate::pg::settings::{SCOPE, Scope};
-use crate::pg::{catalog, guard, memory};
+use crate::pg::{catalog, guard, memory, scope};
 
 /// The answer for each element of one `op ANY (array)`.
 #[derive(Clone, Copy)]
@@ -38,33 +38,11 @@ struct Answers {
 }
 
 thread_local! {
-    static QUERIES: RefCell<HashMap<Planner, Answers>> = RefCell::default();
+    static QUERIES: Memo<Answers> = Memo::default();
 }
 
-/// `work` must not call the server.
 fn with_answers<T>(planner: Planner, work: impl FnOnce(&mut Answers) -> T) -> T {
-    unsafe extern "C-unwind" fn forget(root: *mut c_void) {
-        // SAFETY: the handle is only used as a key.
-        if let Some(planner) = unsafe { Planner::new(root.cast()) } {
-            _ = QUERIES.try_with(|queries| queries.borrow_mut().remove(&planner));
-        }
-    }
-    if !QUERIES.with_borrow(|queries| queries.contains_key(&planner)) {
-        // SAFETY: the callback lives in the context that frees the planner's state, and runs
-        // just before that, so no address can be reused while it is a key here.
-        unsafe {
-            let context = planner.info().planner_cxt;
-            let callback = memory::within(context, || {
-                node::allocate(pg_sys::MemoryContextCallback {
-                    func: Some(forget),
-                    arg: planner.raw().cast(),
-                    next: std::ptr::null_mut(),
-                })
-            });
-            pg_sys::MemoryContextRegisterResetCallback(context, callback);
-        }
-    }
-    QUERIES.with_borrow_mut(|queries| work(queries.entry(planner).or_default()))
+    Memo::with(&QUERIES, planner, work)
 }
 
 pub fn find(request: &Request) -> Option<Selectivity> {
@@ -204,16 +182,29 @@ fn estimate(
                 .answers(clauses, Some(Connective::And)),
         );
     }
+    // The hook is about to estimate these very clauses, so nothing is spent on them now.
+    let first = clauses[0]
+        .get::<pg_sys::RestrictInfo>()
+        .map(|_| request.planner.relations_in(request.clause));
+    let relation_of_all = first.and_then(|used| request.planner.relation(*used.first()?));
+    if SCOPE.get() == Scope::All && relation_of_all.is_some_and(scope::takes_over) {
+        return None;
+    }
     let outcome = request.setting(relation).run(|table| {
         let ours = Ours::among(clauses);
         let reader = Reader {
-            table: &table,
-            translate: &|leaf| leaf,
             ours: Some(&ours),
-            subqueries: None,
+            ..Reader::everything(&table)
         };
         let estimate = model::estimate(&reader.read(clauses), table.options, &table);
-        let answers = apportion(&estimate, &table).into_iter();
+        let leaves: HashSet<_> = estimate
+            .leaves()
+            .iter()
+            .map(|leaf| leaf.clauses[0])
+            .collect();
+        let answers = apportion(&estimate, &table)
+            .into_iter()
+            .filter(|(id, _)| leaves.contains(id));
         let answers = answers.map(|(id, answer)| (table.clause(id).shown, answer));
         answers.collect()
     });

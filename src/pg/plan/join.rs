@@ -22,7 +22,7 @@ pub struct JoinCall {
 
 impl JoinCall {
     /// `special` is the planner's description of the join, or NULL.
-    pub(super) fn new(
+    pub fn new(
         kind: JoinType::Type,
         special: *mut SpecialJoinInfo,
         declared: Option<Kind>,
@@ -51,7 +51,7 @@ impl JoinCall {
     }
 
     /// For a semi or anti join, the rows that each outer row can find a match among.
-    fn inner_rows(self, planner: Planner) -> Option<f64> {
+    pub fn inner_rows(self, planner: Planner) -> Option<f64> {
         if ![JoinType::JOIN_SEMI, JoinType::JOIN_ANTI].contains(&self.info().jointype) {
             return None;
         }
@@ -151,13 +151,7 @@ pub fn explain(table: &Table, call: Expr, beside: &dyn Fn() -> Vec<Expr>) -> Opt
 }
 
 fn read(table: &Table, clause: Expr, beside: &dyn Fn() -> Vec<Expr>) -> Option<Join> {
-    let reader = Reader {
-        table,
-        translate: &|leaf| leaf,
-        ours: None,
-        subqueries: None,
-    };
-    let Predicate::Condition(condition) = reader.read(&[clause]) else {
+    let Predicate::Condition(condition) = Reader::everything(table).read(&[clause]) else {
         return None;
     };
     let sides = wrapper::unwrap(clause).unwrap_or(clause).pair();

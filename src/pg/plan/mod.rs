@@ -16,11 +16,10 @@ pub use support::support;
 
 use super::call::Call;
 use super::catalog;
-use super::column::{Access, Audience};
 use super::node::Expr;
 use super::operator::Kind;
 use super::planner::Planner;
-use super::settings::{self, SCOPE, Scope};
+use super::settings::{SCOPE, Scope};
 use super::table::Setting;
 use crate::estimate::Selectivity;
 
@@ -94,17 +93,7 @@ impl Request {
     }
 
     fn setting(&self, relation: c_int) -> Setting {
-        Setting {
-            planner: self.planner,
-            relation,
-            join: self.join,
-            options: settings::options(),
-            access: Access {
-                audience: Audience::Planner,
-                setback: None,
-                given: None,
-            },
-        }
+        Setting::for_planner(self.planner, relation, self.join)
     }
 
     fn former(&self, relation: c_int) -> Former {

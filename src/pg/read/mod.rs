@@ -13,7 +13,7 @@ pub use constant::{RangeValue, elements};
 
 use super::attach::{self, Target};
 use super::node::Expr;
-use super::operator::Operator;
+use super::operator::{Kind, Operator, Stock};
 use super::table::{Clause, Table};
 use super::{catalog, guard, plan, wrapper};
 use crate::estimate::{Condition, Connective, Factor, Predicate, Subquery, Test, Truth};
@@ -83,11 +83,37 @@ pub fn is_ours(leaf: Expr) -> bool {
     match target_of(call_in(leaf)) {
         Some(Target::Operator(oid)) => Operator::get(oid).is_some_and(|o| o.estimator.is_some()),
         Some(Target::Function(oid)) if !catalog::is_built_in(oid) => {
-            catalog::our_symbol(catalog::support_function(oid)).as_deref()
-                == Some("selectivity_support")
+            matches!(
+                catalog::our_symbol(catalog::support_function(oid)).as_deref(),
+                Some("selectivity_support" | "with_selectivity_support")
+            )
         }
         _ => false,
     }
+}
+
+pub fn has_ours(clause: Expr) -> bool {
+    !Ours::among(&[clause]).leaves.is_empty()
+}
+
+/// Whether the planner pairs the clause with other bounds on its column.
+pub fn is_stock_bound(leaf: Expr) -> bool {
+    let operator = leaf
+        .get::<pg_sys::OpExpr>()
+        .and_then(|call| Operator::get(call.opno));
+    operator.is_some_and(|o| {
+        matches!(
+            o.stock,
+            Stock::Kind(Kind::Lt | Kind::Le | Kind::Gt | Kind::Ge, _)
+        )
+    })
+}
+
+fn first_leaf(mut node: Expr) -> Expr {
+    while let Some(first) = Structure::of(node).parts().first() {
+        node = *first;
+    }
+    node
 }
 
 /// Our leaves in some clauses, and every node above one.
@@ -129,9 +155,51 @@ pub struct Reader<'a> {
     pub subqueries: Option<&'a dyn Fn(Expr) -> Option<Subquery>>,
 }
 
-impl Reader<'_> {
+/// Reading this few rows costs no more than running a clause on their statistics.
+const TINY_TABLE: f64 = 100.0;
+
+impl<'a> Reader<'a> {
+    /// For the planner's own expressions, all of which are ours to estimate.
+    pub fn everything(table: &'a Table) -> Self {
+        Self {
+            table,
+            translate: &|leaf| leaf,
+            ours: None,
+            subqueries: None,
+        }
+    }
+
+    fn is_cheap_scan(&self, clauses: &[Expr]) -> bool {
+        let conjuncts = match clauses {
+            [only] if only.connective() == Some(Connective::And) => only.arguments(),
+            _ => clauses
+                .iter()
+                .map(|clause| clause.without_restriction())
+                .collect(),
+        };
+        let leaves = conjuncts
+            .iter()
+            .filter(|part| matches!(Structure::of(**part), Structure::Leaf));
+        let leaves: Vec<Expr> = leaves.map(|leaf| (self.translate)(*leaf)).collect();
+        let first = leaves
+            .first()
+            .copied()
+            .unwrap_or_else(|| (self.translate)(first_leaf(conjuncts[0])));
+        let planner = self.table.planner;
+        let relation = planner
+            .relations_in(first)
+            .first()
+            .and_then(|index| planner.relation(*index));
+        self.table.join.is_none()
+            && relation.is_some_and(|relation| {
+                (relation.table().is_some() && relation.tuples() <= TINY_TABLE)
+                    || relation.is_unique_lookup(&leaves)
+            })
+    }
+
     /// The AND of `clauses`, which may be RestrictInfos.
     pub fn read(&self, clauses: &[Expr]) -> Predicate {
+        self.table.thrifty.set(self.is_cheap_scan(clauses));
         let leaves = self.ours.iter().flat_map(|ours| &ours.leaves);
         let mut columns: Vec<Expr> = Vec::new();
         for variable in leaves.flat_map(|leaf| leaf.variables()) {
@@ -188,7 +256,7 @@ impl Reader<'_> {
         }
         let working = (self.translate)(shown);
         let id = self.table.add(Clause {
-            foreign: foreign.then_some(given),
+            foreign: (foreign || (given != shown && !is_ours(shown))).then_some(given),
             ..Clause::new(shown, working)
         });
         let mut condition = Condition {

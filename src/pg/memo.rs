@@ -1,0 +1,51 @@
+//! State that is kept for a query while it is being planned.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::ffi::c_void;
+use std::thread::LocalKey;
+
+use pgrx::pg_sys;
+
+use super::planner::Planner;
+use super::{memory, node};
+
+pub struct Memo<T>(RefCell<HashMap<Planner, T>>);
+
+impl<T> Default for Memo<T> {
+    fn default() -> Self {
+        Self(RefCell::default())
+    }
+}
+
+impl<T: Default + 'static> Memo<T> {
+    /// `work` must not call the server, which could come back here.
+    pub fn with<R>(
+        memo: &'static LocalKey<Self>,
+        planner: Planner,
+        work: impl FnOnce(&mut T) -> R,
+    ) -> R {
+        unsafe extern "C-unwind" fn forget<T: 'static>(argument: *mut c_void) {
+            // SAFETY: the pair that was registered below, in the context now being freed.
+            let (memo, planner) =
+                unsafe { *argument.cast::<(&'static LocalKey<Memo<T>>, Planner)>() };
+            _ = memo.try_with(|memo| memo.0.borrow_mut().remove(&planner));
+        }
+        if !memo.with(|memo| memo.0.borrow().contains_key(&planner)) {
+            // SAFETY: the callback lives in the context that holds the planner's state, and runs
+            // just before that is freed, so no address can be reused while it is a key here.
+            unsafe {
+                let context = planner.info().planner_cxt;
+                let callback = memory::within(context, || {
+                    node::allocate(pg_sys::MemoryContextCallback {
+                        func: Some(forget::<T>),
+                        arg: node::allocate((memo, planner)).cast(),
+                        next: std::ptr::null_mut(),
+                    })
+                });
+                pg_sys::MemoryContextRegisterResetCallback(context, callback);
+            }
+        }
+        memo.with(|memo| work(memo.0.borrow_mut().entry(planner).or_default()))
+    }
+}

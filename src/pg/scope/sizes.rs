@@ -1,0 +1,221 @@
+//! Gives each table of a query the model's row count.
+
+use std::collections::HashMap;
+
+use pgrx::pg_sys::{self, RestrictInfo};
+
+use crate::estimate::{Connective, Estimate, Selectivity, Shape, apportion};
+use crate::model::{self, Model};
+use crate::pg::node::{self, Expr};
+use crate::pg::planner::{Planner, Relation};
+use crate::pg::read::{self, Reader};
+use crate::pg::table::{Setting, Table};
+use crate::pg::{catalog, compat, factor_function, settings};
+
+#[derive(Clone, Copy)]
+pub struct Change {
+    pub former_rows: f64,
+    /// Some clause's own factor changed, and with it the cost of an index on that clause.
+    pub affects_indexes: bool,
+}
+
+/// Whether the hook will size this relation, whatever the estimators of its operators say.
+pub fn takes_over(relation: Relation) -> bool {
+    let stored = |entry: &pg_sys::RangeTblEntry| {
+        entry.tablesample.is_null()
+            && [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_MATVIEW].contains(&(entry.relkind as u8))
+    };
+    !relation.has_children() && relation.entry().is_some_and(stored)
+}
+
+/// A foreign table counts if its wrapper went by the local statistics too.
+fn is_locally_estimated(planner: Planner, relation: Relation, restrictions: &[Expr]) -> bool {
+    let is_foreign = relation.table().is_some_and(|table| {
+        catalog::relation_kind(table) == pg_sys::RELKIND_FOREIGN_TABLE
+            && catalog::counted_rows(table).is_some()
+    });
+    is_foreign && !relation.has_children() && {
+        let share = planner.selectivity(Connective::And, restrictions, 0).get();
+        (relation.tuples() * share - relation.info().rows).abs() <= 1.0
+    }
+}
+
+pub fn resize_all(planner: Planner) -> HashMap<Relation, Change> {
+    let mut changes = HashMap::new();
+    for relation in planner
+        .relations()
+        .filter(|relation| !relation.info().baserestrictinfo.is_null())
+    {
+        if relation.is_proven_empty() {
+            continue;
+        }
+        let mut restrictions = relation.restrictions();
+        restrictions.retain(|node| {
+            node.get::<RestrictInfo>()
+                .is_some_and(|r| !r.pseudoconstant)
+        });
+        if !restrictions.is_empty()
+            && (takes_over(relation) || is_locally_estimated(planner, relation, &restrictions))
+        {
+            changes
+                .extend(resize(planner, relation, &restrictions).map(|change| (relation, change)));
+        }
+    }
+    changes
+}
+
+fn resize(planner: Planner, relation: Relation, restrictions: &[Expr]) -> Option<Change> {
+    let (setting, former_rows) = (Setting::for_planner(planner, 0, None), relation.info().rows);
+    // The most common query of all needs nothing from us.
+    if settings::options().model == Model::Auto
+        && former_rows <= 1.0
+        && relation.is_unique_lookup(restrictions)
+    {
+        return None;
+    }
+    let outcome = setting.run(|table| {
+        let estimate = model::estimate(
+            &Reader::everything(&table).read(restrictions),
+            table.options,
+            &table,
+        );
+        (
+            estimate.factor.selectivity,
+            shares(&table, &estimate, restrictions),
+        )
+    });
+    let (whole, shares) = outcome.ok()?;
+    // SAFETY: only rounds a number.
+    let rows = unsafe { pg_sys::clamp_row_est(relation.tuples() * whole.get()) };
+    let unwrapped = unwrap_declared(planner, relation, &shares);
+    if rows == former_rows && !unwrapped && !restrictions.iter().any(|r| read::has_ours(*r)) {
+        return None;
+    }
+    for (restriction, share) in shares {
+        settle(restriction, share);
+    }
+    set_rows(planner, relation, rows);
+    Some(Change {
+        former_rows,
+        affects_indexes: !relation.info().indexlist.is_null(),
+    })
+}
+
+/// The planner asks no estimator about a restriction that has its factor.
+fn settle(restriction: Expr, share: Selectivity) {
+    assert!(restriction.is::<RestrictInfo>());
+    // SAFETY: just checked; the field is the planner's cache for this very figure.
+    unsafe { (*restriction.raw().cast::<RestrictInfo>()).norm_selec = share.get() };
+}
+
+/// A factor for each restriction, such that the planner's way of combining them gives the whole.
+fn shares(table: &Table, estimate: &Estimate, restrictions: &[Expr]) -> Vec<(Expr, Selectivity)> {
+    let shown = |id| table.clause(id).shown;
+    let mut shares: HashMap<Expr, Selectivity> = apportion(estimate, table)
+        .into_iter()
+        .map(|(id, share)| (shown(id), share))
+        .collect();
+    // The planner does not multiply the bounds on a column, but takes low + high - 1 + nulls.
+    let mut bounds: HashMap<_, Vec<Expr>> = HashMap::new();
+    let top = estimate
+        .conjuncts()
+        .into_iter()
+        .filter(|node| node.shape == Shape::Condition);
+    for clause in top
+        .map(|node| table.clause(node.clauses[0]))
+        .filter(|clause| read::is_stock_bound(clause.shown))
+    {
+        bounds.entry(clause.column).or_default().push(clause.shown);
+    }
+    for (column, group) in bounds.into_iter().filter(|(_, group)| group.len() > 1) {
+        let nulls = column.and_then(|id| table.columns.get(id).column.statistics.null_fraction);
+        // It reads exactly a third as "unknown".
+        let product: f64 = group
+            .iter()
+            .map(|clause| shares[clause].get())
+            .product::<f64>()
+            * (1.0 - f64::EPSILON);
+        let rest = Selectivity::new(1.0 - nulls.unwrap_or(0.005));
+        shares.extend(
+            group.into_iter().zip(
+                [Selectivity::new(product)]
+                    .into_iter()
+                    .chain(std::iter::repeat(rest)),
+            ),
+        );
+    }
+    let share = |restriction: &Expr| {
+        Some((
+            *restriction,
+            *shares.get(&restriction.without_restriction())?,
+        ))
+    };
+    restrictions.iter().filter_map(share).collect()
+}
+
+/// Replaces each `with_selectivity(predicate, factor)` by its predicate, which an index can serve.
+fn unwrap_declared(planner: Planner, relation: Relation, shares: &[(Expr, Selectivity)]) -> bool {
+    let wrapped = |restriction: Expr| {
+        let predicate = factor_function::predicate_of(restriction.without_restriction())?;
+        Some((
+            predicate,
+            shares.iter().find(|(known, _)| *known == restriction)?.1,
+        ))
+    };
+    let restrictions = relation.restrictions();
+    if !takes_over(relation)
+        || restrictions
+            .iter()
+            .all(|restriction| wrapped(*restriction).is_none())
+    {
+        return false;
+    }
+    let mut all = Vec::new();
+    for restriction in restrictions {
+        let (Some((predicate, share)), Some(original)) =
+            (wrapped(restriction), restriction.get::<RestrictInfo>())
+        else {
+            all.push(restriction);
+            continue;
+        };
+        let parts = if predicate.connective() == Some(Connective::And) {
+            predicate.arguments()
+        } else {
+            vec![predicate]
+        };
+        let rest = std::iter::repeat(Selectivity::ALL);
+        for (part, share) in parts.into_iter().zip([share].into_iter().chain(rest)) {
+            // SAFETY: a boolean part of a restriction, and not an AND, which the planner flattened.
+            let new = unsafe {
+                Expr::of(compat::restriction(
+                    planner.raw(),
+                    part.raw(),
+                    original.security_level,
+                ))
+            };
+            settle(new, share);
+            all.push(new);
+        }
+    }
+    // SAFETY: the same condition in other words. Each index has its own copy of the list.
+    unsafe {
+        (*relation.raw()).baserestrictinfo = node::list(all.into_iter().map(Expr::raw));
+        pg_sys::check_index_predicates(planner.raw(), relation.raw());
+    }
+    true
+}
+
+/// A partitioned table, or a UNION ALL, has the sum of its members' rows.
+fn set_rows(planner: Planner, relation: Relation, rows: f64) {
+    let added = rows - relation.info().rows;
+    for member in std::iter::successors(Some(relation), |member| planner.parent_of(*member)) {
+        // SAFETY: the planner's relation, which nothing else is looking at.
+        let info = unsafe { &mut *member.raw() };
+        // Before PostgreSQL 18 a parent's tuples are its rows.
+        let same = member != relation && info.tuples == info.rows;
+        info.rows = (info.rows + added).max(1.0);
+        if same {
+            info.tuples = info.rows;
+        }
+    }
+}

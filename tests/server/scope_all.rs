@@ -1,0 +1,492 @@
+//! `scope = all`.
+
+use fastrand::Rng;
+
+use crate::cluster::Cluster;
+use crate::harness::*;
+use crate::properties::{self, predicate};
+
+pub const ALL: &str = "LOAD 'pg_selectivity'; SET pg_selectivity.scope = 'all'";
+const PARALLEL: &str = "SET max_parallel_workers_per_gather = 2; SET parallel_setup_cost = 0;
+    SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0; SET min_parallel_index_scan_size = 0";
+
+/// `lower(word) = 'a'` keeps 12,000 of the 24,000 rows, where the server expects 120.
+const TABLE: &str = "
+    CREATE TABLE t AS SELECT g AS id, g % 101 AS k, (ARRAY['a', 'A', 'b', 'c'])[g % 4 + 1] AS word, md5(g::text)::uuid AS u
+    FROM generate_series(1, 24000) g; CREATE UNIQUE INDEX ON t (id); CREATE INDEX ON t (k); CREATE INDEX ON t (u); ANALYZE t";
+
+fn all(setup: &str) -> Db {
+    Db::with(&format!("{setup}; {ALL}"))
+}
+
+/// The rows of the first plan node whose line has `node` in it.
+#[track_caller]
+fn rows_of(db: &mut Db, statement: &str, node: &str) -> f64 {
+    let plan = db.text(&format!("EXPLAIN {statement}"));
+    let line = plan
+        .lines()
+        .find(|line| line.contains(node))
+        .unwrap_or_else(|| panic!("{plan}"));
+    line.split(" rows=")
+        .nth(1)
+        .unwrap()
+        .split(' ')
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap()
+}
+
+#[test]
+fn the_rows_reach_every_kind_of_path_and_what_is_above_it() {
+    let mut db = all(TABLE);
+    let filter = "lower(t.word) = 'a'";
+    for (settings, statement, node, rows) in [
+        (
+            "",
+            format!("SELECT * FROM t WHERE {filter} ORDER BY word"),
+            "Sort",
+            12000.0,
+        ),
+        (
+            "",
+            format!("SELECT * FROM t WHERE {filter} AND id <= 200"),
+            "Index Scan",
+            100.0,
+        ),
+        (
+            "SET enable_indexscan = off",
+            format!("SELECT * FROM t WHERE {filter} AND k = 5"),
+            "Bitmap Heap",
+            119.0,
+        ),
+        (
+            PARALLEL,
+            format!("SELECT count(*) FROM t WHERE {filter}"),
+            "Parallel Seq Scan",
+            5000.0,
+        ),
+        (
+            "",
+            format!("SELECT * FROM t JOIN t b USING (id) WHERE {filter}"),
+            "Join",
+            12000.0,
+        ),
+        (
+            "",
+            format!("SELECT * FROM t b JOIN t USING (id) WHERE {filter}"),
+            "Join",
+            12000.0,
+        ),
+        (
+            "",
+            format!("SELECT * FROM t, t b WHERE t.k = b.k AND b.id = 7 AND {filter}"),
+            "Scan on t ",
+            119.0,
+        ),
+        (
+            "",
+            format!("SELECT * FROM t b, t WHERE t.k = b.k AND b.id = 7 AND {filter}"),
+            "Scan on t ",
+            119.0,
+        ),
+        (
+            "",
+            format!("UPDATE t SET k = 0 WHERE {filter}"),
+            "Scan on t",
+            12000.0,
+        ),
+        (
+            "",
+            format!("DELETE FROM t WHERE {filter}"),
+            "Scan on t",
+            12000.0,
+        ),
+        (
+            "",
+            format!(
+                "SELECT * FROM (SELECT * FROM t WHERE {filter} OFFSET 0) s UNION ALL SELECT * FROM t WHERE {filter}"
+            ),
+            "Append",
+            24000.0,
+        ),
+        (
+            &format!(
+                "SET plan_cache_mode = force_generic_plan; PREPARE p AS SELECT * FROM t WHERE {filter}"
+            ),
+            "EXECUTE p".to_owned(),
+            "Scan",
+            12000.0,
+        ),
+    ] {
+        db.run(&format!("BEGIN; {settings}"));
+        let found = rows_of(&mut db, &statement, node);
+        assert!(q_error(found, rows) < 1.02, "{statement}: {found}");
+        db.run("ROLLBACK");
+    }
+}
+
+#[test]
+fn partitions_children_and_materialized_views() {
+    let mut db = all(&format!(
+        "{TABLE}; CREATE TABLE p (LIKE t) PARTITION BY RANGE (id); CREATE TABLE p1 PARTITION OF p FOR VALUES FROM (0) TO (8001);
+         CREATE TABLE p2 PARTITION OF p DEFAULT PARTITION BY HASH (id);
+         CREATE TABLE p20 PARTITION OF p2 FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         CREATE TABLE p21 PARTITION OF p2 FOR VALUES WITH (MODULUS 2, REMAINDER 1); INSERT INTO p TABLE t;
+         CREATE TABLE parent (LIKE t); CREATE TABLE child () INHERITS (parent); INSERT INTO child TABLE t;
+         INSERT INTO parent TABLE t; CREATE MATERIALIZED VIEW m AS TABLE t; ANALYZE"
+    ));
+    for from in [
+        "p",
+        "parent",
+        "m",
+        "p JOIN (SELECT id AS n FROM t) s ON n = id",
+    ] {
+        db.assert_planned_within(1.01, from, "lower(word) = 'a'");
+    }
+}
+
+#[test]
+fn the_choice_of_index_follows_the_estimate() {
+    let mut db = all(TABLE);
+    let statement = "EXPLAIN SELECT * FROM t WHERE id BETWEEN 1 AND 20000";
+    assert_has(&db.text(statement), "Seq Scan");
+    db.run("SET pg_selectivity.model = db2; SET pg_selectivity.method = 'default'");
+    assert_has(&db.text(statement), "Index Scan");
+    assert_eq!(db.plan_rows(&statement[8..]), 24000.0 * 0.003);
+}
+
+#[test]
+fn an_estimate_that_equals_the_servers_changes_nothing() {
+    let mut db = all(TABLE);
+    for predicate in [
+        "k = 5",
+        "id = 7 AND word = 'a'",
+        "word IN ('a', 'b')",
+        "k = id",
+    ] {
+        let statement = format!("EXPLAIN SELECT * FROM t WHERE {predicate}");
+        let ours = db.text(&statement);
+        assert_eq!(
+            db.text(&format!(
+                "BEGIN; SET LOCAL pg_selectivity.scope = off; {statement}; COMMIT"
+            )),
+            ours
+        );
+    }
+}
+
+#[test]
+fn the_vendors_rules_apply_in_full() {
+    let mut db = all(TABLE);
+    db.run("CREATE TABLE s AS SELECT g AS id, g % 8 AS k FROM generate_series(1, 50) g; ALTER TABLE s ADD FOREIGN KEY (id) REFERENCES t (id); ANALYZE s");
+    for (model, method, from, predicate, rows) in [
+        (
+            "informix",
+            "default",
+            "t",
+            "k = 1 OR word IS NULL",
+            24000.0 * 0.19,
+        ),
+        (
+            "informix",
+            "default",
+            "t",
+            "k IN (1, 2) AND id BETWEEN 5 AND 9",
+            24000.0 * 0.19 / 9.0,
+        ),
+        (
+            "db2",
+            "default",
+            "t",
+            "k IS NOT NULL AND word <> 'a'",
+            24000.0 * 0.96 * 0.96,
+        ),
+        (
+            "informix",
+            "default",
+            "t, s",
+            "t.id = s.id",
+            24000.0 * 50.0 * 0.1,
+        ),
+        (
+            "db2",
+            "default",
+            "s JOIN t USING (id)",
+            "true",
+            24000.0 * 50.0 * 0.04,
+        ),
+        (
+            "db2",
+            "uniform",
+            "s LEFT JOIN t ON t.k = s.k",
+            "true",
+            24000.0 * 50.0 / 101.0,
+        ),
+        (
+            "db2",
+            "uniform",
+            "t",
+            "k IN (SELECT k FROM s)",
+            24000.0 * (1.0 - (100.0_f64 / 101.0).powi(50)),
+        ),
+    ] {
+        db.set("model", model);
+        db.set("method", method);
+        assert_eq!(
+            db.planned(from, predicate),
+            rows.round(),
+            "{model} {from} {predicate}"
+        );
+    }
+}
+
+#[test]
+fn the_plan_has_the_explanations_rows() {
+    let mut db = all(properties::TABLE);
+    let mut random = Rng::with_seed(5);
+    for model in MODELS {
+        db.set("model", model);
+        for _ in 0..100 {
+            let predicate = predicate(&mut random, 3, "");
+            let node = db.whole("t", &predicate, "");
+            assert!(
+                (node.planner_rows.unwrap() - node.rows).abs() <= 1.0,
+                "{model} {predicate} {node:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn expressions_on_one_column() {
+    let mut db = all(
+        "CREATE TABLE t AS SELECT timestamp '2000-01-01' + g * interval '3 hours' AS at, g * 7 AS n,
+             nullif(g % 24, 0) AS hour FROM generate_series(1, 30000) g; ANALYZE t",
+    );
+    for predicate in [
+        "at::date = '2004-02-29'",
+        "date_trunc('week', at) = '2007-01-01'",
+        "at::date BETWEEN '2003-05-01' AND '2003-05-04'",
+        "extract(year FROM at) = 2005 AND at::date > '2005-12-20'",
+        "n / 100 IN (77, 1500)",
+        "1000 - n / 70 = 3",
+        "hour % 2 = 0 AND hour % 4 = 0 AND hour > 10",
+        "hour % 2 = 0 OR coalesce(hour, 4) % 4 = 0",
+        "NOT (hour / 6 = 1 OR hour < 7)",
+    ] {
+        db.assert_planned_within(1.15, "t", predicate);
+    }
+}
+
+#[test]
+fn rows_appended_to_an_ascending_key() {
+    for index in ["", "CREATE INDEX ON t (id)"] {
+        let mut db = all(&format!(
+            "CREATE TABLE t AS SELECT generate_series(1, 20000) AS id; {index}; ANALYZE t"
+        ));
+        db.run("INSERT INTO t SELECT generate_series(20001, 30000)");
+        for predicate in ["id > 20000", "id BETWEEN 24000 AND 25000", "id < 10000"] {
+            db.assert_planned_within(1.05, "t", predicate);
+        }
+    }
+}
+
+#[test]
+fn with_selectivity_declares_a_factor() {
+    let mut db = Db::with(TABLE);
+    let wrapped = "with_selectivity(id > 100 AND id < 20000, 0.001)";
+    for scope in ["attached", "all"] {
+        db.set("scope", scope);
+        assert_eq!(db.planned("t", wrapped), 24.0);
+        assert_eq!(
+            db.planned("t", "NOT with_selectivity(k = 1, 0.25) AND word = 'a'"),
+            4500.0
+        );
+        assert_eq!(
+            db.planned("t a, t b", "with_selectivity(a.id < b.id, 1e-6)"),
+            576.0
+        );
+        assert_eq!(
+            db.planned("t", "with_selectivity(word = 'a', NULL)"),
+            6000.0
+        );
+        assert_eq!(db.actual("t", wrapped), 19899.0);
+        assert_eq!(db.whole("t", wrapped, "").method, "declared");
+        db.assert_error(
+            "SELECT FROM t WHERE with_selectivity(k = -1, 2)",
+            "22023",
+            "from 0 to 1",
+        );
+    }
+    assert_has(
+        &db.text(&format!("EXPLAIN SELECT * FROM t WHERE {wrapped}")),
+        "Index Cond",
+    );
+    db.set("scope", "off");
+    assert_eq!(
+        db.planned("t", wrapped),
+        db.planned("t", "id > 100 AND id < 20000")
+    );
+}
+
+#[test]
+fn a_unique_lookup_or_a_tiny_table_runs_no_user_code() {
+    let mut db = all(&format!(
+        "{TABLE}; CREATE TABLE tiny AS SELECT * FROM t LIMIT 20; ANALYZE tiny;
+         CREATE FUNCTION heard(int) RETURNS bool LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RAISE NOTICE ''run''; RETURN true; END'"
+    ));
+    for attach in [
+        "",
+        "SELECT selectivity_attach_function('heard(int)'); SET pg_selectivity.scope = attached",
+    ] {
+        db.run(attach);
+        assert_eq!(db.planned("t", "heard(k) AND id = 5"), 1.0);
+        db.planned("tiny", "heard(k)");
+        assert_eq!(db.take_notices(), [""; 0]);
+        assert_eq!(db.planned("t", "heard(k)"), 24000.0);
+        db.take_notices();
+    }
+}
+
+#[test]
+fn results_never_change() {
+    let mut db = Db::with(properties::TABLE);
+    let role = db.role("tenant");
+    db.run(&format!(
+        "DELETE FROM t WHERE id > 3000; CREATE INDEX ON t (skew); CREATE TABLE p (LIKE t INCLUDING INDEXES) PARTITION BY HASH (id);
+         CREATE TABLE p0 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         CREATE TABLE p1 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 1); INSERT INTO p TABLE t;
+         CREATE TABLE r AS TABLE t; ALTER TABLE r ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON r USING (few % 2 = 0);
+         CREATE INDEX ON r (id); ANALYZE; GRANT SELECT ON t, p, r TO {role}; {ALL}; SET ROLE {role};
+         SET enable_partitionwise_join = on"
+    ));
+    let mut random = Rng::with_seed(9);
+    for round in 0..120 {
+        let mut side = || {
+            let filter = predicate(&mut random, 2, ["", "", "#"][round % 3]);
+            let filter = if random.usize(..5) == 0 {
+                format!("with_selectivity({filter}, 0.01)")
+            } else {
+                filter
+            };
+            format!(
+                "(SELECT * FROM {} WHERE {filter})",
+                random.choice(["t", "p", "r"]).unwrap()
+            )
+        };
+        let (a, b) = (side(), side());
+        let from = match round % 7 {
+            0 => format!("{a} a JOIN {b} b USING (id)"),
+            1 => format!("{a} a LEFT JOIN {b} b ON a.skew = b.id AND a.few > 2"),
+            2 => format!("{a} a FULL JOIN {b} b ON a.id = b.id + 1"),
+            3 => format!("{a} a, LATERAL (SELECT * FROM {b} b WHERE b.id = a.skew LIMIT 5) b"),
+            4 => format!("{a} a WHERE EXISTS (SELECT FROM {b} b WHERE b.skew = a.id)"),
+            5 => format!("{a} a WHERE a.few = 1 OR a.id NOT IN (SELECT id FROM {b} b)"),
+            _ => format!("({a} UNION ALL {b}) a"),
+        };
+        let query =
+            format!("SELECT count(*), sum(hashtext(s::text)) FROM (SELECT * FROM {from}) s");
+        db.run(if round % 4 == 0 {
+            PARALLEL
+        } else {
+            "SET max_parallel_workers_per_gather = 0"
+        });
+        db.set("scope", "off");
+        let expected = db.text(&query);
+        db.set("scope", "all");
+        for model in MODELS {
+            db.set("model", model);
+            assert_eq!(db.text(&query), expected, "{model}: {query}");
+        }
+    }
+}
+
+#[test]
+fn guarded_expressions_plan_and_run_everywhere() {
+    let primary = Cluster::create("install");
+    let mut db =
+        primary.start("-c session_preload_libraries=pg_selectivity -c pg_selectivity.scope=all");
+    db.run(
+        "CREATE TABLE t AS SELECT g % 10 AS x, CASE WHEN g % 10 = 0 THEN 'none' ELSE (g % 10)::text END AS s
+         FROM generate_series(1, 1000) g; ANALYZE t;
+         CREATE FUNCTION inside(int) RETURNS bigint LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$ DECLARE n bigint; BEGIN
+             EXECUTE 'SELECT count(*) FROM t WHERE x <> 0 AND s::int > 4 AND 10 / x > 1' INTO n; RETURN n; END $$",
+    );
+    let standby = Cluster::at("install");
+    standby.run(
+        "pg_basebackup",
+        &[
+            "-h",
+            &primary.folder,
+            "-D",
+            &standby.folder,
+            "-R",
+            "-N",
+            "-c",
+            "fast",
+        ],
+    );
+    std::fs::remove_file(format!("{}/.s.PGSQL.5432.lock", standby.folder)).unwrap();
+    for db in [
+        &mut db,
+        &mut standby
+            .start("-c session_preload_libraries=pg_selectivity -c pg_selectivity.scope=all"),
+    ] {
+        db.assert_planned_within(1.0, "t", "CASE WHEN x <> 0 THEN 10 / x > 1 END");
+        assert_eq!(db.actual("t", "x <> 0 AND s::int > 4"), 500.0);
+        assert_eq!(db.text("SELECT inside(1)"), "100");
+        assert_eq!(
+            db.text(&format!(
+                "{PARALLEL}; SELECT sum(inside(x)) FROM t WHERE x = 1"
+            )),
+            "10000"
+        );
+    }
+}
+
+#[test]
+fn works_beside_other_extensions_in_either_order() {
+    for libraries in [
+        "pg_selectivity,pg_stat_statements,auto_explain",
+        "auto_explain,pg_stat_statements,pg_selectivity",
+    ] {
+        let cluster = Cluster::create("install");
+        let mut db = cluster.start(&format!("-c shared_preload_libraries={libraries}"));
+        db.run(&format!(
+            "CREATE EXTENSION pg_selectivity; CREATE EXTENSION pg_stat_statements; {TABLE}; {ALL}"
+        ));
+        db.run("SET auto_explain.log_min_duration = 0; SET auto_explain.log_level = notice");
+        db.actual("t", "lower(word) = 'a'");
+        assert_has(&db.take_notices().concat(), "rows=12000");
+        let explained = "SELECT e.clause FROM pg_stat_statements, explain_query_selectivity(query) e WHERE query LIKE 'SELECT count%'";
+        assert_eq!(db.text(explained), "lower(word) = $1");
+        if db.offers("hypopg") {
+            db.run("RESET auto_explain.log_min_duration; CREATE EXTENSION hypopg; DROP INDEX t_k_idx; SELECT hypopg_create_index('CREATE INDEX ON t (k)')");
+            assert_eq!(
+                rows_of(
+                    &mut db,
+                    "SELECT * FROM t WHERE k < 1 AND lower(word) = 'a'",
+                    "Bitmap Heap"
+                ),
+                118.0
+            );
+        }
+    }
+}
+
+#[test]
+fn partitions_on_another_server() {
+    let remote = Cluster::create("install");
+    remote.start("").run(&format!("{TABLE}; CREATE VIEW low AS SELECT * FROM t WHERE id <= 8000; CREATE VIEW high AS SELECT * FROM t WHERE id > 8000"));
+    let mut db = all(&format!(
+        "CREATE EXTENSION postgres_fdw; CREATE SERVER s FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '{}', dbname 'postgres');
+         CREATE USER MAPPING FOR postgres SERVER s; CREATE TABLE p (id int, word text) PARTITION BY RANGE (id);
+         CREATE FOREIGN TABLE low PARTITION OF p FOR VALUES FROM (1) TO (8001) SERVER s;
+         CREATE FOREIGN TABLE high PARTITION OF p FOR VALUES FROM (8001) TO (24001) SERVER s; ANALYZE low, high",
+        remote.folder
+    ));
+    for predicate in ["lower(word) = 'a'", "lower(word) = 'a' AND id > 20000"] {
+        db.assert_planned_within(1.01, "p", predicate);
+    }
+}
