@@ -3,7 +3,7 @@ PG ?= 15
 # The installation that `make` builds for and `make install` installs into.
 PG_CONFIG ?= pg_config
 
-.PHONY: all install demo psql test lint clean
+.PHONY: all install demo psql test bench lint clean
 
 all:
 	@scripts/build.sh "$(PG_CONFIG)"
@@ -19,6 +19,11 @@ psql:
 
 test:
 	@scripts/test.sh $(PG)
+
+# CENSUS names the UCI Adult CSV file, and ONLY picks among: flights census speed plans.
+bench:
+	@$(if $(CENSUS),CENSUS="$(abspath $(CENSUS))") scripts/with-server.sh $(PG) \
+		cargo bench --locked --quiet --profile dev --bench report -- $(ONLY)
 
 lint:
 	@scripts/lint.sh $(PG)

@@ -3,6 +3,7 @@
 pub mod estimate;
 pub mod model;
 pub mod report;
+pub mod sample;
 
 #[cfg(feature = "server")]
 mod api;

@@ -96,7 +96,9 @@ fn random_column(random: &mut Rng) -> OneColumn {
         null_fraction: Some(nulls),
         distinct: Some(random.usize(12..200) as f64),
         indexed: random.bool(),
-        distribution: Some(Distribution::new(common, bounds, nulls, Some(&*scale)).unwrap()),
+        distribution: Some(Rc::new(
+            Distribution::new(common, bounds, nulls, Some(&*scale)).unwrap(),
+        )),
         ..Statistics::default()
     };
     OneColumn(Rc::new(Column {

@@ -4,6 +4,7 @@ mod attach;
 mod estimators;
 mod explain;
 mod operators;
+mod samples;
 
 use crate::pg::{Code, Error};
 

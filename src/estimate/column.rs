@@ -1,5 +1,6 @@
 //! What is known about one column's values.
 
+use std::cell::OnceCell;
 use std::cmp::Ordering;
 use std::rc::Rc;
 
@@ -73,6 +74,8 @@ pub struct Distribution {
     /// `running[i]` sums the frequencies of `common[..i]`.
     running: Vec<f64>,
     bounds: Vec<Value>,
+    rarest: f64,
+    extremes: OnceCell<Option<(Extremes, usize)>>,
 }
 
 /// pg_statistic keeps frequencies as float4, so honest ones can sum to slightly over 1.
@@ -102,7 +105,11 @@ impl Distribution {
         let sane = common.iter().all(|entry| entry.frequency >= 0.0)
             && total + null_fraction <= 1.0 + FREQUENCY_SLACK
             && bounds.len() != 1;
-        sane.then_some(Self {
+        sane.then(|| Self {
+            rarest: common
+                .iter()
+                .fold(1.0, |least, entry| entry.frequency.min(least)),
+            extremes: OnceCell::new(),
             common,
             running,
             bounds,
@@ -112,6 +119,11 @@ impl Distribution {
 
     pub fn common(&self) -> &[Common] {
         &self.common
+    }
+
+    /// The lowest frequency among the common values.
+    pub fn rarest(&self) -> f64 {
+        self.rarest
     }
 
     pub fn bounds(&self) -> &[Value] {
@@ -138,6 +150,14 @@ impl Distribution {
         common.chain(bounds.into_iter().flatten().copied())
     }
 
+    /// The common values and the bounds in one order, each once.
+    pub fn sorted_values(&self, scale: &dyn Scale) -> Vec<Value> {
+        let mut known: Vec<Value> = self.known_values().collect();
+        known.sort_by(|a, b| scale.compare(*a, *b));
+        known.dedup_by(|a, b| scale.compare(*a, *b).is_eq());
+        known
+    }
+
     pub fn known_values(&self) -> impl Iterator<Item = Value> {
         let common = self.common.iter().map(|entry| entry.value);
         common.chain(self.bounds.iter().copied())
@@ -157,17 +177,23 @@ pub struct Extremes {
 
 impl Extremes {
     pub fn of(distribution: &Distribution, scale: &dyn Scale, distinct: f64) -> Option<Self> {
-        let mut known: Vec<Value> = distribution.known_values().collect();
-        known.sort_by(|a, b| scale.compare(*a, *b));
-        known.dedup_by(|a, b| scale.compare(*a, *b).is_eq());
-        let last = known.len().checked_sub(1)?;
-        let step = usize::from(known.len() >= 4);
+        let find = || {
+            let known = distribution.sorted_values(scale);
+            let last = known.len().checked_sub(1)?;
+            let step = usize::from(known.len() >= 4);
+            let extremes = Self {
+                min: known[0],
+                second_min: known[step],
+                second_max: known[last - step],
+                max: known[last],
+                exact: false,
+            };
+            Some((extremes, known.len()))
+        };
+        let (extremes, known) = (*distribution.extremes.get_or_init(find))?;
         Some(Self {
-            min: known[0],
-            second_min: known[step],
-            second_max: known[last - step],
-            max: known[last],
-            exact: distinct > 0.0 && known.len() as f64 >= distinct,
+            exact: distinct > 0.0 && known as f64 >= distinct,
+            ..extremes
         })
     }
 }
@@ -181,7 +207,7 @@ pub struct Statistics {
     pub unique: bool,
     /// The first or only key of an index.
     pub indexed: bool,
-    pub distribution: Option<Distribution>,
+    pub distribution: Option<Rc<Distribution>>,
     /// In a column that ascends with the table, the share of rows added since ANALYZE.
     pub appended: f64,
     /// Extremes that a what-if call gave. Otherwise they come from the distribution.
@@ -203,7 +229,7 @@ impl Column {
 
     pub fn ordered(&self) -> Option<(&Distribution, &dyn Scale)> {
         Some((
-            self.statistics.distribution.as_ref()?,
+            self.statistics.distribution.as_deref()?,
             self.scale.as_deref()?,
         ))
     }

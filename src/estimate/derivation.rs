@@ -99,12 +99,21 @@ impl Derivation {
     /// The rule in symbols, then in numbers, then the notes.
     pub fn render(&self, label: &dyn Fn(Value) -> String) -> String {
         let names = self.rule.names();
-        let mut text = self.rule.formula.replace(['{', '}'], "");
+        // A count is not a formula, so it has no symbols to show.
+        let is_count = self.rule.id.starts_with("auto.sample");
+        let mut text = if is_count {
+            String::new()
+        } else {
+            self.rule.formula.replace(['{', '}'], "")
+        };
         if !names.is_empty() {
-            text.push_str(" = ");
+            text.push_str(if is_count { "" } else { " = " });
             for (index, piece) in self.rule.formula.split(['{', '}']).enumerate() {
                 let slot = names.iter().position(|name| *name == piece);
                 match slot.and_then(|slot| self.inputs.get(slot)) {
+                    Some(Input::Number(count)) if is_count => {
+                        text.push_str(&with_commas(*count as u64))
+                    }
                     Some(input) if index % 2 == 1 => text.push_str(&input.render(label)),
                     _ => text.push_str(piece),
                 }
@@ -136,6 +145,13 @@ pub fn format_number(number: f64) -> String {
         text.trim_end_matches('0').trim_end_matches('.').to_owned()
     } else {
         text
+    }
+}
+
+fn with_commas(count: u64) -> String {
+    match count {
+        ..1000 => count.to_string(),
+        _ => format!("{},{:03}", with_commas(count / 1000), count % 1000),
     }
 }
 

@@ -1,8 +1,10 @@
 //! What a model may ask of the database.
 
+use std::ops::Range;
 use std::rc::Rc;
 
 use super::{ClauseId, Column, ColumnId, Connective, Selectivity, Value, Weakness};
+use crate::sample::Codes;
 
 pub trait Evidence {
     fn column(&self, id: ColumnId) -> Rc<Column>;
@@ -25,8 +27,50 @@ pub trait Evidence {
 
     fn has_extended_statistics(&self) -> bool;
 
+    /// The table's stored rows, if they may be used.
+    fn sample(&self) -> Option<&dyn Sample> {
+        None
+    }
+
     /// Lets a cancel through, and stops recursion before the stack ends.
     fn checkpoint(&self);
+}
+
+pub trait Sample {
+    /// Which of each column's codes are this table's.
+    fn rows(&self) -> Range<usize>;
+
+    fn table_rows(&self) -> f64;
+
+    /// `None` unless the column was sampled and the user may read all of it.
+    fn dictionary(&self, column: ColumnId) -> Option<Dictionary>;
+
+    /// Sibling clauses as code to run on sampled rows. Each input has a dictionary.
+    fn program(
+        &self,
+        connective: Connective,
+        clauses: &[ClauseId],
+    ) -> Option<Box<dyn Program + '_>>;
+
+    fn renew_budget(&self);
+}
+
+/// A sampled column.
+pub struct Dictionary {
+    /// The values have consecutive handles.
+    pub first: Value,
+    pub values: usize,
+    pub codes: Rc<Codes>,
+    pub has_nulls: bool,
+    /// The values ascend on the column's scale.
+    pub sorted: bool,
+}
+
+impl Dictionary {
+    /// `None` is NULL.
+    pub fn value(&self, code: usize) -> Option<Value> {
+        Some(Value(self.first.0 + code.checked_sub(1)?))
+    }
 }
 
 pub struct ServerEstimate {

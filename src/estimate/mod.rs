@@ -13,7 +13,7 @@ pub mod what_if;
 pub use apportion::{apportion, element_share};
 pub use column::{Column, Common, Distribution, Extremes, Scale, Span, Statistics, Value};
 pub use derivation::{Derivation, Input, Rule, format_number, shorten};
-pub use evidence::{Evidence, Program, ServerEstimate};
+pub use evidence::{Dictionary, Evidence, Program, Sample, ServerEstimate};
 pub use factor::{Estimate, Factor, Method, Shape};
 pub use predicate::{
     Bound, ClauseId, ColumnId, Condition, Connective, Join, Operand, Pattern, Predicate, Range,

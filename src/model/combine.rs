@@ -2,67 +2,28 @@
 
 use std::collections::HashMap;
 
-use super::auto::{self, Finding, Results, ValueSet};
+use super::auto::{self, Finding};
+use super::node::Node;
 use super::range::{self, Reach};
-use super::{Context, logic, vendor};
+use super::{Context, counting, logic, vendor};
 use crate::estimate::{
-    ClauseId, Column, ColumnId, Condition, Connective, Distribution, Estimate, Factor, Operand,
-    Predicate, Rule, Selectivity, Shape, Test, Truth, Weakness,
+    ClauseId, Column, ColumnId, Condition, Connective, Estimate, Factor, Operand, Predicate, Rule,
+    Selectivity, Shape, Test, Weakness,
 };
 
 const FOREIGN: Rule = Rule::new("server.foreign", "left to PostgreSQL");
-
-/// An estimate, with what its parent needs to merge it with its siblings.
-pub struct Node {
-    pub estimate: Estimate,
-    column: Option<ColumnId>,
-    reach: Reach,
-    /// Under `auto`, exactly which values of the column pass.
-    set: Option<ValueSet>,
-    /// Or else which of its known values do.
-    results: Option<Results>,
-}
-
-impl Node {
-    fn new(estimate: Estimate) -> Self {
-        Self {
-            estimate,
-            column: None,
-            reach: Reach::default(),
-            set: None,
-            results: None,
-        }
-    }
-
-    fn is_foreign(&self) -> bool {
-        self.estimate.shape == Shape::Foreign
-    }
-
-    #[must_use]
-    fn under(mut self, truth: Truth) -> Self {
-        self.reach = match truth {
-            Truth::NOT => self.reach.negated(),
-            _ => Reach::default(),
-        };
-        self.set = self.set.map(|set| set.under(truth));
-        self.results = self.results.map(|results| results.under(truth));
-        self
-    }
-
-    /// NOT within the node, as in `<>`.
-    #[must_use]
-    fn negated(mut self) -> Self {
-        self.estimate.factor = logic::negate(self.estimate.factor);
-        self.under(Truth::NOT)
-    }
-}
 
 pub fn estimate(context: Context, predicate: &Predicate) -> Node {
     context.evidence.checkpoint();
     match predicate {
         Predicate::Condition(condition) => leaf(context, condition),
         Predicate::Truth(id, truth, argument) => {
-            let mut node = estimate(context, argument).under(*truth);
+            let mut node = estimate(context, argument);
+            context
+                .evidence
+                .sample()
+                .inspect(|sample| counting::mark(context, *sample, &mut node));
+            let mut node = node.under(*truth);
             node.estimate = Estimate {
                 clauses: vec![*id],
                 shape: Shape::Truth(*truth),
@@ -92,7 +53,10 @@ fn leaf(context: Context, condition: &Condition) -> Node {
         })
     };
     if let Some(factor) = condition.settled.clone() {
-        return alone(Shape::Condition, factor);
+        return Node {
+            settled: true,
+            ..alone(Shape::Condition, factor)
+        };
     }
     let column = condition.column.map(|id| context.evidence.column(id));
     let column = column.as_deref();
@@ -141,7 +105,7 @@ fn meets_infinity(column: &Column, test: &Test) -> bool {
     };
     let distribution = column.statistics.distribution.iter();
     let distribution = distribution.filter(|_| matches!(test, Test::Range(_)));
-    let ends = distribution.flat_map(Distribution::outermost);
+    let ends = distribution.flat_map(|lists| lists.outermost());
     let constants = test.operands().into_iter().filter_map(Operand::known);
     constants.chain(ends).any(|value| !scale.is_finite(value))
 }
@@ -166,7 +130,7 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
                 column: Some(id),
                 reach: Reach::of(&test),
                 set,
-                ..Node::new(group(Shape::Range(connective), factor, members))
+                ..Node::group(Shape::Range(connective), factor, members)
             };
             match connective {
                 Connective::And => node,
@@ -184,7 +148,7 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
             Node {
                 column: Some(id),
                 set: Some(set),
-                ..Node::new(group(Shape::Compound(connective), factor, members))
+                ..Node::group(Shape::Compound(connective), factor, members)
             }
         },
     );
@@ -201,25 +165,23 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
             Node {
                 column: Some(id),
                 results,
-                ..Node::new(group(Shape::Compound(connective), factor, members))
+                ..Node::group(Shape::Compound(connective), factor, members)
             }
         },
     );
     if parts.len() == 1 {
         return parts.swap_remove(0);
     }
-    let factor = together(context, connective, &parts);
-    Node::new(group(Shape::Compound(connective), factor, parts))
-}
-
-fn group(shape: Shape, factor: Factor, members: Vec<Node>) -> Estimate {
-    let children: Vec<Estimate> = members.into_iter().map(|node| node.estimate).collect();
-    let clauses = children.iter().flat_map(|child| &child.clauses).copied();
-    Estimate {
-        clauses: clauses.collect(),
-        shape,
-        factor,
-        children,
+    let counted = context.evidence.sample().and_then(|sample| {
+        parts
+            .iter_mut()
+            .for_each(|part| counting::mark(context, sample, part));
+        counting::together(sample, connective, &parts)
+    });
+    let (factor, marks) = counted.unwrap_or_else(|| (together(context, connective, &parts), None));
+    Node {
+        marks,
+        ..Node::group(Shape::Compound(connective), factor, parts)
     }
 }
 

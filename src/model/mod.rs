@@ -3,10 +3,12 @@
 pub mod access;
 mod auto;
 mod combine;
+mod counting;
 mod db2;
 mod histogram;
 mod informix;
 mod logic;
+mod node;
 mod range;
 mod rdm;
 mod subquery;
@@ -76,7 +78,22 @@ impl Context<'_> {
 
 /// The one way in for a table's predicate, from the planner and from the explanations alike.
 pub fn estimate(predicate: &Predicate, options: Options, evidence: &dyn Evidence) -> Estimate {
-    combine::estimate(Context { options, evidence }, predicate).estimate
+    let context = Context { options, evidence };
+    let mut whole = combine::estimate(context, predicate);
+    if let Some(sample) = evidence.sample() {
+        counting::mark(context, sample, &mut whole);
+        if whole.marks.is_none() {
+            counting::run(sample, &mut whole.estimate);
+        }
+    }
+    whole.estimate
+}
+
+/// Counts on the sample the parts that the whole did not need counted. The whole stays as it is.
+pub fn elaborate(estimate: &mut Estimate, options: Options, evidence: &dyn Evidence) {
+    if let Some(sample) = evidence.sample() {
+        counting::run_parts(Context { options, evidence }, sample, estimate);
+    }
 }
 
 pub fn estimate_join(join: &Join, options: Options, evidence: &dyn Evidence) -> Factor {

@@ -50,6 +50,10 @@ impl From<Option<bool>> for Returned {
 }
 
 impl Returned {
+    pub fn text(value: &str) -> Self {
+        Self(Some(text::datum(text::to_server(value).to_bytes())))
+    }
+
     pub fn json(json: &str) -> Self {
         Self(Some(parse_value(pg_sys::JSONBOID, &text::to_server(json))))
     }
@@ -61,6 +65,8 @@ pub enum Field {
     Int(i32),
     BigInt(Option<i64>),
     Float(Option<f64>),
+    /// A timestamptz, as the server stores it.
+    Moment(Option<i64>),
     Text(Option<String>),
 }
 
@@ -70,6 +76,7 @@ impl Field {
             Self::Boolean(value) => (pg_sys::BOOLOID, value.into_datum()),
             Self::Int(value) => (pg_sys::INT4OID, value.into_datum()),
             Self::BigInt(value) => (pg_sys::INT8OID, value.into_datum()),
+            Self::Moment(value) => (pg_sys::TIMESTAMPTZOID, value.into_datum()),
             Self::Float(value) => (pg_sys::FLOAT8OID, value.into_datum()),
             Self::Text(value) => (
                 pg_sys::TEXTOID,
@@ -141,6 +148,15 @@ impl Call {
 
     pub fn text(&self, index: usize) -> Option<String> {
         Some(text::from_server(&self.source(index)?))
+    }
+
+    pub fn integer(&self, index: usize) -> Option<i32> {
+        Some(self.typed(index, pg_sys::INT4OID)?.value() as i32)
+    }
+
+    pub fn names(&self, index: usize) -> Option<Vec<String>> {
+        // SAFETY: the argument is an array of names.
+        Some(unsafe { text::names(self.typed(index, pg_sys::NAMEARRAYOID)?) })
     }
 
     pub fn name(&self, index: usize) -> Option<String> {

@@ -283,19 +283,34 @@ pub fn relation_label(relation: Oid) -> String {
     label(pg_sys::F_REGCLASSOUT, relation)
 }
 
-/// The rows that ANALYZE or VACUUM last found.
-pub fn counted_rows(relation: Oid) -> Option<f64> {
-    let read = |row: &pg_sys::FormData_pg_class| f64::from(row.reltuples);
+fn relation_row<R>(relation: Oid, read: impl FnOnce(&pg_sys::FormData_pg_class) -> R) -> Option<R> {
     // SAFETY: the row type of that cache.
-    unsafe { row(pg_sys::SysCacheIdentifier::RELOID, relation, read) }.filter(|rows| *rows >= 0.0)
+    unsafe { row(pg_sys::SysCacheIdentifier::RELOID, relation, read) }
 }
 
-/// The rows written since the last ANALYZE, as far as the server has heard.
-pub fn changed_rows(relation: Oid) -> f64 {
-    let function = Oid::from(pg_sys::F_PG_STAT_GET_MOD_SINCE_ANALYZE);
-    // SAFETY: the function takes any oid and returns a bigint.
-    unsafe { pg_sys::OidFunctionCall1Coll(function, Oid::INVALID, relation.into()) }.value() as i64
-        as f64
+/// The rows that ANALYZE or VACUUM last found.
+pub fn counted_rows(relation: Oid) -> Option<f64> {
+    relation_row(relation, |row| f64::from(row.reltuples)).filter(|rows| *rows >= 0.0)
+}
+
+/// Its file's number, which TRUNCATE and every rewrite change. A partitioned table has none.
+pub fn relation_file(relation: Oid) -> Option<Oid> {
+    valid(relation_row(relation, |row| row.relfilenode)?)
+}
+
+pub fn relation_owner(relation: Oid) -> Oid {
+    relation_row(relation, |row| row.relowner).unwrap_or_default()
+}
+
+pub fn is_temporary(relation: Oid) -> bool {
+    relation_row(relation, |row| row.relpersistence as u8) == Some(pg_sys::RELPERSISTENCE_TEMP)
+}
+
+/// One of the server's counts for a table, given its `pg_stat_get_` function.
+pub fn counter(function: u32, relation: Oid) -> f64 {
+    // SAFETY: these functions take any oid and return a bigint.
+    unsafe { pg_sys::OidFunctionCall1Coll(function.into(), Oid::INVALID, relation.into()) }.value()
+        as i64 as f64
 }
 
 /// An operator or function as its `reg` type prints it, given that type's output function.

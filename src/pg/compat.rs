@@ -95,6 +95,20 @@ pub fn forget_grouping(query: &mut pg_sys::Query) {
     }
 }
 
+pub fn owns_relation(relation: Oid) -> bool {
+    // SAFETY: a catalog lookup, which raises an error for an unknown relation.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::pg_class_ownercheck(relation, pg_sys::GetUserId());
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::object_ownercheck(
+            pg_sys::RelationRelationId,
+            relation,
+            pg_sys::GetUserId(),
+        );
+    }
+}
+
 pub fn may_execute(function: Oid) -> bool {
     let mode = pg_sys::ACL_EXECUTE as pg_sys::AclMode;
     // SAFETY: a catalog lookup, which raises an error for an unknown function.

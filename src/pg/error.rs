@@ -166,6 +166,13 @@ pub fn warn(message: &str) {
     report(pg_sys::WARNING, warning);
 }
 
+pub fn notify(message: &str) {
+    report(
+        pg_sys::NOTICE,
+        Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message),
+    );
+}
+
 fn report(level: u32, message: Error) {
     let mut data = pg_sys::ErrorData {
         elevel: level as c_int,

@@ -1,5 +1,7 @@
 //! Running code that may fail without failing the query.
 
+use std::ffi::CStr;
+
 use pgrx::pg_sys;
 
 use super::error::{Error, capture};
@@ -61,5 +63,26 @@ pub fn check_for_interrupts() {
         if (&raw const pg_sys::InterruptPending).read_volatile() != 0 {
             pg_sys::ProcessInterrupts();
         }
+    }
+}
+
+/// Runs `work` under another value of a setting.
+pub fn with_setting<T>(name: &CStr, value: &CStr, work: impl FnOnce() -> T) -> T {
+    // SAFETY: this is how a function's SET clause works. An error restores the setting too.
+    unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        pg_sys::set_config_option(
+            name.as_ptr(),
+            value.as_ptr(),
+            pg_sys::GucContext::PGC_USERSET,
+            pg_sys::GucSource::PGC_S_SESSION,
+            pg_sys::GucAction::GUC_ACTION_SAVE,
+            true,
+            0,
+            false,
+        );
+        let result = work();
+        pg_sys::AtEOXact_GUC(true, level);
+        result
     }
 }

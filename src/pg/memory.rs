@@ -23,13 +23,47 @@ pub unsafe fn within<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T
 
 impl Arena {
     pub fn new() -> Self {
-        // SAFETY: the parent is the caller's context, which outlives the call from the server.
+        // SAFETY: the caller's context outlives the call from the server.
+        unsafe {
+            Self::under(
+                pg_sys::CurrentMemoryContext,
+                pg_sys::ALLOCSET_DEFAULT_INITSIZE,
+            )
+        }
+    }
+
+    /// For a cache, which outlives statements and transactions.
+    pub fn lasting() -> Self {
+        // SAFETY: that context is never deleted.
+        unsafe { Self::under(pg_sys::TopMemoryContext, pg_sys::ALLOCSET_SMALL_INITSIZE) }
+    }
+
+    pub fn bytes(&self) -> usize {
+        // SAFETY: the context is ours.
+        unsafe { (*self.0).mem_allocated }
+    }
+
+    /// A copy of the bytes, aligned for any type.
+    pub fn copy(&self, bytes: &[u8]) -> pg_sys::Datum {
+        // SAFETY: the new memory has that length.
+        unsafe {
+            let copy = pg_sys::MemoryContextAlloc(self.0, bytes.len());
+            copy.cast::<u8>()
+                .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+            copy.into()
+        }
+    }
+
+    /// # Safety
+    /// `parent` outlives the arena.
+    unsafe fn under(parent: pg_sys::MemoryContext, first_block: u32) -> Self {
+        // SAFETY: the caller's promise.
         Self(unsafe {
             pg_sys::AllocSetContextCreateInternal(
-                pg_sys::CurrentMemoryContext,
+                parent,
                 c"pg_selectivity".as_ptr(),
                 pg_sys::ALLOCSET_DEFAULT_MINSIZE as usize,
-                pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize,
+                first_block as usize,
                 pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize,
             )
         })

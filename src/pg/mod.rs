@@ -20,6 +20,7 @@ pub mod plan;
 mod planner;
 mod program;
 mod read;
+pub mod sample;
 mod scope;
 mod server;
 pub mod settings;
@@ -43,6 +44,8 @@ unsafe extern "C-unwind" fn _PG_init() {
         cache::watch_catalogs();
         explain::install_hook();
         scope::install_hook();
+        sample::install_hook();
+        sample::watch_tables();
     };
     // SAFETY: this frame holds nothing to drop.
     unsafe { error::boundary(start) };

@@ -43,12 +43,33 @@ impl Planner {
         (1..self.info().simple_rel_array_size).filter_map(move |index| self.relation(index))
     }
 
-    /// The partitioned table, or UNION ALL, that the relation is a member of.
-    pub(super) fn parent_of(self, member: Relation) -> Option<Relation> {
+    fn link(&self, member: Relation) -> Option<&pg_sys::AppendRelInfo> {
         let members = NonNull::new(self.info().append_rel_array)?;
         // SAFETY: the array has an entry, or NULL, for each relation.
-        let link = unsafe { members.add(member.info().relid as usize).read().as_ref()? };
-        self.relation(link.parent_relid as c_int)
+        unsafe { members.add(member.info().relid as usize).read().as_ref() }
+    }
+
+    /// The partitioned table, or UNION ALL, that the relation is a member of.
+    pub(super) fn parent_of(self, member: Relation) -> Option<Relation> {
+        self.relation(self.link(member)?.parent_relid as c_int)
+    }
+
+    /// The number that a column of `member` has in `ancestor`.
+    pub(super) fn column_in_parent(
+        self,
+        mut member: Relation,
+        ancestor: Relation,
+        mut column: i16,
+    ) -> Option<i16> {
+        while member != ancestor {
+            let link = self
+                .link(member)
+                .filter(|link| (1..=link.num_child_cols).contains(&column.into()))?;
+            // SAFETY: the array has an entry for each of the member's columns.
+            column = unsafe { *link.parent_colnos.add(column as usize - 1) };
+            member = self.parent_of(member)?;
+        }
+        (column > 0).then_some(column)
     }
 
     /// The relations whose columns the expression uses.
@@ -219,6 +240,26 @@ impl Relation {
     pub(super) fn join_clauses(self) -> Vec<Expr> {
         // SAFETY: a list of nodes.
         unsafe { Expr::all(self.info().joininfo) }
+    }
+
+    pub(super) fn has_unique_index(self) -> bool {
+        // SAFETY: the list holds IndexOptInfos.
+        unsafe {
+            node::items::<pg_sys::IndexOptInfo>(self.info().indexlist)
+                .into_iter()
+                .any(|index| (*index).unique)
+        }
+    }
+
+    /// Whether the user may read the column in every row, as the server decides for statistics.
+    pub(super) fn may_read_all_rows(self, column: i16) -> bool {
+        // SAFETY: a base relation or member of this query, and a set of column numbers.
+        unsafe {
+            let columns = pg_sys::bms_make_singleton(
+                c_int::from(column) - pg_sys::FirstLowInvalidHeapAttributeNumber,
+            );
+            pg_sys::all_rows_selectable(self.planner.raw(), self.info().relid, columns)
+        }
     }
 
     /// Whether the clauses hold every key of some unique index to one value.

@@ -32,9 +32,16 @@ pub fn run_user_code<T>(work: impl FnOnce() -> T) -> Result<T, Weakness> {
     guard::sandbox(work).map_err(|error| Weakness::Failed(error.message()))
 }
 
+/// Where the values will come from. A sample has columns only, and statistics may have expressions.
+pub enum Inputs {
+    Statistics(ClauseId),
+    Sample,
+}
+
 pub struct Runnable<'a> {
     table: &'a Table,
-    clause: ClauseId,
+    /// Whose part of the budget pays. The sample has what the clauses leave.
+    clause: Option<ClauseId>,
     /// The clause with a slot in the place of each input.
     expr: Expr,
     inputs: Vec<ColumnId>,
@@ -70,7 +77,11 @@ fn sees_outer_join_nulls(table: &Table, clause: Expr) -> bool {
 }
 
 /// `given` is the clause, or an operand of it.
-pub fn prepare(table: &Table, clause: ClauseId, given: Expr) -> Result<Runnable<'_>, Weakness> {
+pub fn prepare(table: &Table, source: Inputs, given: Expr) -> Result<Runnable<'_>, Weakness> {
+    let clause = match source {
+        Inputs::Statistics(clause) => Some(clause),
+        Inputs::Sample => None,
+    };
     if given.has_subquery() {
         return Err(Weakness::Subquery);
     }
@@ -97,7 +108,8 @@ pub fn prepare(table: &Table, clause: ClauseId, given: Expr) -> Result<Runnable<
 
     let mut inputs: Vec<ColumnId> = Vec::new();
     let expr = folded.rewrite(|node| {
-        let is_input = node.is::<pg_sys::Var>() || table.columns.has_statistics(node);
+        let is_input =
+            node.is::<pg_sys::Var>() || (clause.is_some() && table.columns.has_statistics(node));
         let id = is_input.then(|| table.columns.exact(node))?;
         let slot = inputs.iter().position(|input| *input == id);
         let slot = slot.unwrap_or_else(|| {

@@ -61,6 +61,8 @@ static MISSING_VALUE: Choice<MissingValue> = Choice::new(
 /// At the default costs, 4,000 calls of a PL/pgSQL function.
 static BUDGET: GucSetting<f64> = GucSetting::<f64>::new(1000.0);
 
+static SAMPLE_CACHE_KB: GucSetting<i32> = GucSetting::<i32>::new(128 << 10);
+
 impl<T: Copy> Choice<T> {
     const fn new(
         name: &'static str,
@@ -142,6 +144,16 @@ pub fn define() {
         GucContext::Userset,
         GucFlags::EXPLAIN,
     );
+    GucRegistry::define_int_guc(
+        c"pg_selectivity.sample_cache",
+        c"Sets the most memory that a backend keeps samples in.",
+        c"A column that does not fit is not used.",
+        &SAMPLE_CACHE_KB,
+        0,
+        i32::MAX,
+        GucContext::Suset,
+        GucFlags::UNIT_KB,
+    );
     // SAFETY: a C string.
     unsafe { pg_sys::MarkGUCPrefixReserved(c"pg_selectivity".as_ptr()) };
 }
@@ -156,4 +168,8 @@ pub fn options() -> Options {
 
 pub fn budget() -> f64 {
     BUDGET.get()
+}
+
+pub fn sample_cache_bytes() -> usize {
+    (SAMPLE_CACHE_KB.get() as usize) << 10
 }

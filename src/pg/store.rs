@@ -1,4 +1,4 @@
-//! Reads the extension's own tables from inside the planner, whoever the user is.
+//! Reads and writes the extension's own tables as the server does its catalogs, whoever the user is.
 
 use std::ffi::{CStr, CString};
 use std::ptr::null_mut;
@@ -7,6 +7,9 @@ use pgrx::FromDatum;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::cache::Cache;
+use super::column::parse_value;
+use super::error::{Code, Error};
+use super::memory::Arena;
 use super::node::Expr;
 use super::{catalog, read, text};
 
@@ -105,6 +108,101 @@ impl Store {
     }
 }
 
+/// A field of a new row.
+pub enum Written<'a> {
+    Oid(Oid),
+    Relation(Oid),
+    SmallInt(i16),
+    Int(i32),
+    Now,
+    Bytes(&'a [u8]),
+    Oids(Option<&'a [Oid]>),
+    Names(Option<&'a [String]>),
+}
+
+impl Written<'_> {
+    fn datum(&self) -> (Oid, Option<Datum>) {
+        let array = |type_id: Oid, elements: Option<Vec<Datum>>| {
+            let element = |datum| Expr::new_constant(catalog::element_type(type_id), Some(datum));
+            let constants =
+                |datums: Vec<Datum>| datums.into_iter().map(element).collect::<Vec<_>>();
+            (
+                type_id,
+                elements.and_then(|datums| {
+                    Expr::new_array(type_id, &constants(datums))
+                        .simplified()
+                        .constant()?
+                }),
+            )
+        };
+        let name = |name: &String| parse_value(pg_sys::NAMEOID, &text::to_server(name));
+        match *self {
+            Self::Oid(oid) => (pg_sys::OIDOID, Some(oid.into())),
+            Self::Relation(oid) => (pg_sys::REGCLASSOID, Some(oid.into())),
+            Self::SmallInt(number) => (pg_sys::INT2OID, Some(number.into())),
+            Self::Int(number) => (pg_sys::INT4OID, Some(number.into())),
+            // SAFETY: only reads the clock.
+            Self::Now => (
+                pg_sys::TIMESTAMPTZOID,
+                Some(unsafe { pg_sys::GetCurrentTimestamp() }.into()),
+            ),
+            Self::Bytes(bytes) => (pg_sys::BYTEAOID, Some(text::datum(bytes))),
+            Self::Oids(oids) => array(
+                pg_sys::OIDARRAYOID,
+                oids.map(|oids| oids.iter().map(|oid| (*oid).into()).collect()),
+            ),
+            Self::Names(names) => array(
+                pg_sys::NAMEARRAYOID,
+                names.map(|names| names.iter().map(name).collect()),
+            ),
+        }
+    }
+}
+
+impl Store {
+    fn change(self, work: impl FnOnce(&mut pg_sys::RelationData)) {
+        // SAFETY: the lock is held until the transaction ends, as for any write.
+        unsafe {
+            let table = pg_sys::table_open(self.0, pg_sys::RowExclusiveLock as pg_sys::LOCKMODE);
+            work(&mut *table);
+            pg_sys::table_close(table, pg_sys::NoLock as pg_sys::LOCKMODE);
+        }
+    }
+
+    /// The caller keeps others from changing the rows that have this first column.
+    pub fn delete(self, first: Oid) {
+        // SAFETY: each row is one of the table's.
+        self.change(|table| {
+            self.scan(Some(first), |row| unsafe {
+                pg_sys::CatalogTupleDelete(table, &raw mut (*row.tuple).t_self)
+            })
+        });
+    }
+
+    pub fn insert(self, fields: &[Written]) {
+        let (types, fields): (Vec<Oid>, Vec<Option<Datum>>) =
+            fields.iter().map(Written::datum).unzip();
+        let mut nulls: Vec<bool> = fields.iter().map(Option::is_none).collect();
+        let mut values: Vec<Datum> = fields
+            .iter()
+            .map(|field| field.unwrap_or(Datum::null()))
+            .collect();
+        // SAFETY: the fields are checked against the table's columns before a row is made of them.
+        self.change(|table| unsafe {
+            let columns = (1..=(*table.rd_att).natts)
+                .map(|number| pg_sys::SPI_gettypeid(table.rd_att, number));
+            if !columns.eq(types) {
+                let message = format!("table {} has been altered", catalog::relation_label(self.0));
+                Error::new(Code::ERRCODE_DATATYPE_MISMATCH, message).raise();
+            }
+            pg_sys::CatalogTupleInsert(
+                table,
+                pg_sys::heap_form_tuple(table.rd_att, values.as_mut_ptr(), nulls.as_mut_ptr()),
+            );
+        });
+    }
+}
+
 impl Row {
     /// `None` if the column is NULL, or is not there with that type.
     fn field(&self, column: &CStr, type_id: Oid) -> Option<Datum> {
@@ -136,6 +234,31 @@ impl Row {
     pub fn float(&self, column: &CStr) -> Option<f64> {
         // SAFETY: the field is a float8.
         unsafe { f64::from_datum(self.field(column, pg_sys::FLOAT8OID)?, false) }
+    }
+
+    /// A field of a type that is stored as an integer.
+    pub fn number(&self, column: &CStr, type_id: Oid) -> Option<i64> {
+        Some(self.field(column, type_id)?.value() as i64)
+    }
+
+    pub fn names(&self, column: &CStr) -> Option<Vec<String>> {
+        // SAFETY: the field is an array of names.
+        Some(unsafe { text::names(self.field(column, pg_sys::NAMEARRAYOID)?) })
+    }
+
+    /// The length of a bytea, without fetching it.
+    pub fn size(&self, column: &CStr) -> usize {
+        // SAFETY: the field is a varlena.
+        self.field(column, pg_sys::BYTEAOID).map_or(
+            0,
+            |bytes| unsafe { pg_sys::toast_raw_datum_size(bytes) } - pg_sys::VARHDRSZ,
+        )
+    }
+
+    pub fn with_bytes<T>(&self, column: &CStr, read: impl FnOnce(&[u8]) -> T) -> Option<T> {
+        let (field, memory) = (self.field(column, pg_sys::BYTEAOID)?, Arena::new());
+        // SAFETY: the field is a varlena, and `memory` outlives the use of its content.
+        Some(read(memory.within(|| unsafe { text::varlena(field) })))
     }
 
     pub fn uuid(&self, column: &CStr) -> Vec<u8> {

@@ -1,6 +1,6 @@
 //! One estimate in progress: the clauses that were read, and the evidence that the models ask for.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashMap;
 use std::ffi::c_int;
 use std::rc::Rc;
@@ -10,9 +10,11 @@ use super::error::Error;
 use super::node::Expr;
 use super::plan::JoinCall;
 use super::planner::Planner;
+use super::program::Inputs;
+use super::sample::Sampled;
 use super::{guard, program, server, settings};
 use crate::estimate::{
-    ClauseId, Column, ColumnId, Condition, Connective, Evidence, Program, Selectivity,
+    ClauseId, Column, ColumnId, Condition, Connective, Evidence, Program, Sample, Selectivity,
     ServerEstimate, Test, Weakness,
 };
 use crate::model::Options;
@@ -60,6 +62,7 @@ pub struct Table {
     translations: RefCell<HashMap<Expr, Expr>>,
     /// The scan is so cheap that running the user's code for it would cost more.
     pub thrifty: Cell<bool>,
+    pub sampled: OnceCell<Sampled>,
     twins_made: Cell<usize>,
     /// The leaves as they were read, kept only for an explanation.
     conditions: RefCell<HashMap<ClauseId, Condition>>,
@@ -107,6 +110,7 @@ impl Setting {
             clauses: RefCell::default(),
             translations: RefCell::default(),
             thrifty: Cell::new(false),
+            sampled: OnceCell::new(),
             twins_made: Cell::new(0),
             conditions: RefCell::default(),
         }
@@ -129,13 +133,14 @@ impl Table {
         self.clauses.borrow()[id.0]
     }
 
-    /// The planner's expression for a leaf that has been read.
+    /// The planner's expression for a node that has been read.
     pub fn working(&self, shown: Expr) -> Expr {
-        self.translations
-            .borrow()
-            .get(&shown)
-            .copied()
-            .unwrap_or(shown)
+        let translation = |node: Expr| self.translations.borrow().get(&node).copied();
+        match translation(shown) {
+            Some(working) => working,
+            None if self.translations.borrow().is_empty() => shown,
+            None => shown.rewrite(translation),
+        }
     }
 
     pub fn condition(&self, id: ClauseId) -> Option<Condition> {
@@ -192,7 +197,7 @@ impl Evidence for Table {
     fn program(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
         Ok(Box::new(program::prepare(
             self,
-            clause,
+            Inputs::Statistics(clause),
             self.clause(clause).working,
         )?))
     }
@@ -202,7 +207,7 @@ impl Evidence for Table {
             .columns
             .get(self.clause(clause).column.ok_or(Weakness::Expression)?);
         let plain = entry.scale.as_ref().is_some_and(|scale| scale.is_plain());
-        let program = program::prepare(self, clause, entry.expr)?;
+        let program = program::prepare(self, Inputs::Statistics(clause), entry.expr)?;
         let readable = program
             .inputs()
             .iter()
@@ -242,6 +247,10 @@ impl Evidence for Table {
             .flatten()
             .filter_map(|r| self.planner.relation(r));
         self.columns.access.given.is_none() && relations.any(|r| r.has_extended_statistics())
+    }
+
+    fn sample(&self) -> Option<&dyn Sample> {
+        self.sampled.get().map(|_| self as &dyn Sample)
     }
 
     fn checkpoint(&self) {

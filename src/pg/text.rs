@@ -92,6 +92,25 @@ pub(super) fn name(name: &pg_sys::NameData) -> &CStr {
     unsafe { CStr::from_ptr(name.data.as_ptr()) }
 }
 
+/// NULL elements are left out.
+///
+/// # Safety
+/// `array` is a `name[]`.
+pub(super) unsafe fn names(array: Datum) -> Vec<String> {
+    let elements = super::read::elements(super::node::Expr::new_constant(
+        pg_sys::NAMEARRAYOID,
+        Some(array),
+    ));
+    let datums = elements
+        .into_iter()
+        .flatten()
+        .filter_map(|element| element.constant()?);
+    // SAFETY: the caller's promise; a name is a C string.
+    datums
+        .map(|datum| unsafe { read(datum.cast_mut_ptr()) })
+        .collect()
+}
+
 /// Whether both the database and the client can show box-drawing characters.
 pub fn is_unicode() -> bool {
     // SAFETY: only reads a global.

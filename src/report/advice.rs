@@ -27,6 +27,8 @@ pub struct Facts {
     pub uninterpolated: Option<String>,
     pub target: f64,
     pub may_be_wide: bool,
+    /// The clause is on one table, and nothing keeps it from being run on that table's rows.
+    pub countable: bool,
 }
 
 #[derive(Debug)]
@@ -34,6 +36,7 @@ pub struct Source {
     pub relation: String,
     pub columns: Vec<String>,
     pub is_parent: bool,
+    pub is_sampled: bool,
     pub unanalyzed: bool,
     /// The share of its rows added, or if negative removed, going by its size.
     pub growth: f64,
@@ -83,6 +86,20 @@ impl Commands {
     /// The library is loaded, since it is giving this advice.
     pub fn scope_all(&self) -> Option<String> {
         (!self.covers_all).then(|| "SET pg_selectivity.scope = 'all'".to_owned())
+    }
+
+    /// Empty if the table has a sample that the planner uses.
+    pub fn sample(&self, source: &Source) -> Vec<String> {
+        let create = format!(
+            "SELECT {}selectivity_create_sample({})",
+            self.schema,
+            literal(&source.relation)
+        );
+        (!source.is_sampled)
+            .then_some(create)
+            .into_iter()
+            .chain(self.scope_all())
+            .collect()
     }
 
     pub fn attach(&self, target: &Unestimated, more: &str) -> String {

@@ -145,7 +145,34 @@ impl Doctor<'_> {
                 false => weakness.map(|weakness| facts.weakness_advice(weakness)),
             });
         }
+        if planner_is_off
+            && let Some(last) = advice
+                .iter()
+                .all(|advice| advice.cure.is_empty())
+                .then(|| advice.last_mut())
+                .flatten()
+        {
+            last.cure = self.sample(&[facts]);
+        }
         advice
+    }
+
+    /// The cure for what statistics cannot see.
+    fn sample(&self, leaves: &[&Facts]) -> Vec<String> {
+        let blocked = |facts: &&Facts| {
+            !facts.countable
+                || matches!(
+                    facts.weakness,
+                    Some(Weakness::Hidden | Weakness::Failed(_) | Weakness::NotWorthRunning)
+                )
+        };
+        let source = leaves
+            .iter()
+            .find_map(|facts| facts.sources.first())
+            .filter(|_| !leaves.iter().any(blocked));
+        source
+            .map(|source| self.commands.sample(source))
+            .unwrap_or_default()
     }
 
     /// Whether handing the clause to `auto` is expected to put it right.
@@ -292,33 +319,26 @@ impl Doctor<'_> {
         }
         let reason =
             "Each clause alone is right, but the combination is not: the columns are correlated.";
-        // Extended statistics cover at most eight keys, and capture what equalities have in common.
+        // Extended statistics cover at most eight keys, and their dependencies only equalities.
         let stock = leaves
             .iter()
             .all(|facts| facts.is_equality && !facts.is_join)
             && (2..=8).contains(&keys.len());
-        // If one clause keeps little more than all of them, its column determines the others. A
-        // list of common combinations would then take precedence, and may not have this one.
+        // If one clause keeps little more than all of them, its column determines the others.
         let fewest = node
             .children
             .iter()
             .filter_map(|part| part.actual_rows)
             .min()?;
         let determined = q_error(fewest as f64, node.actual_rows? as f64) < GOOD;
-        let kinds = if determined {
-            "(dependencies) "
-        } else {
-            "(mcv) "
-        };
         let source = leaves
             .iter()
             .find_map(|facts| facts.sources.first())
-            .filter(|_| stock);
+            .filter(|source| stock && determined && !source.is_sampled);
+        let cure = source.map(|source| source.statistics_on("(dependencies) ", &keys.join(", ")));
         Some(Advice::new(
             reason,
-            source
-                .into_iter()
-                .flat_map(|source| source.statistics_on(kinds, &keys.join(", "))),
+            cure.unwrap_or_else(|| self.sample(&leaves)),
         ))
     }
 

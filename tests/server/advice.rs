@@ -53,9 +53,9 @@ cases! {
     no_join: 2, "has no estimator", true;
     narrow_range: 4, "cannot interpolate on type r04_key", true;
     constant_estimator: 5, "has no estimator", true;
-    box_containment: 6, "has no estimator", false;
+    box_containment: 6, "has no estimator", true;
     inlined_ranges: 8, "r08_cell(x, y) has no statistics", true;
-    rarest_match: 9, "highest statistics target", false;
+    rarest_match: 9, "highest statistics target", true;
     generic_parameter: 11, "generic plan", true;
     boolean_function: 12, "r12_overdue(text,integer) has no estimator", true;
     privilege_functions: 13, "Run: SET pg_selectivity.scope", true;
@@ -65,9 +65,9 @@ cases! {
     cast_to_date: 17, "has no statistics", true;
     jsonb_fields: 19, "has no statistics", true;
     coalesce: 22, "has no statistics", true;
-    column_equals_column: 24, "correlated", false;
+    column_equals_column: 24, "correlated", true;
     like_infix: 26, "statistics target", true;
-    wide_values: 27, "wider than 1 kB", false;
+    wide_values: 27, "wider than 1 kB", true;
     rare_element: 28, "statistics target", true;
     correlated_columns: 30, "Each clause alone is right", true;
     new_tenant: 32, "stale", true;

@@ -68,6 +68,10 @@ pub fn assert_cured(number: u32, cure: &str, within: f64) {
     assert!(error <= within, "case {number} is off by {error}");
 }
 
+fn sample(table: &str, rows: usize) -> String {
+    format!("SELECT selectivity_create_sample('{table}', {rows}); {ALL}")
+}
+
 macro_rules! cured {
     ($($name:ident: $number:literal within $within:literal by $cure:expr;)*) => {$(
         #[test]
@@ -93,6 +97,15 @@ cured! {
     coalesce: 22 within 2.0 by ALL;
     ascending_key: 33 within 2.0 by ALL;
     uuid_range: 37 within 2.0 by ALL;
+    box_containment: 6 within 3.0 by &sample("r06", 30_000);
+    jsonb_fields: 19 within 3.0 by &sample("r19", 30_000);
+    column_equals_column: 24 within 3.0 by &sample("r24", 30_000);
+    like_infix: 26 within 3.0 by &sample("r26", 30_000);
+    wide_values: 27 within 3.0 by &sample("r27", 30_000);
+    rare_element: 28 within 3.0 by &sample("r28", 30_000);
+    correlated_columns: 30 within 3.0 by &sample("r30", 30_000);
+    // Nine rows in 100,000, each found by six PL/pgSQL calls, are seen for sure only by running all.
+    inlined_ranges: 8 within 3.0 by &(sample("r08", 100_000) + "; SET pg_selectivity.budget = 200000");
     semver_range: 36 within 2.0 by "
         SELECT selectivity_attach_operator('>=(semver,semver)'), selectivity_attach_operator('<(semver,semver)')";
 }

@@ -33,7 +33,7 @@ pub fn program(install: &str, name: &str, arguments: &[&str]) -> String {
 
 impl Cluster {
     /// `install` is `install` for the version under test, or `install-15` or `install-18`.
-    pub fn at(install: &str) -> Self {
+    fn at(install: &str) -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let number = COUNT.fetch_add(1, Ordering::Relaxed);
         let home = std::env::var("PGHOST").unwrap();
@@ -83,6 +83,26 @@ impl Cluster {
             ],
         );
         Db::connect_at(folder, "postgres")
+    }
+
+    /// A hot standby of this running server, not yet started.
+    pub fn standby(&self) -> Self {
+        let standby = Self::at(&self.install);
+        standby.run(
+            "pg_basebackup",
+            &[
+                "-h",
+                &self.folder,
+                "-D",
+                &standby.folder,
+                "-R",
+                "-N",
+                "-c",
+                "fast",
+            ],
+        );
+        std::fs::remove_file(format!("{}/.s.PGSQL.5432.lock", standby.folder)).unwrap();
+        standby
     }
 
     pub fn stop(&self, mode: &str) {

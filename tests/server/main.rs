@@ -2,7 +2,9 @@
 
 mod cluster;
 mod harness;
+mod workload;
 
+mod accuracy;
 mod advice;
 mod attach;
 mod auto;
@@ -20,6 +22,6 @@ mod planner;
 mod properties;
 mod queries;
 mod safety;
+mod samples;
 mod scope_all;
 mod tpch;
-mod workloads;

@@ -413,21 +413,7 @@ fn guarded_expressions_plan_and_run_everywhere() {
          CREATE FUNCTION inside(int) RETURNS bigint LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$ DECLARE n bigint; BEGIN
              EXECUTE 'SELECT count(*) FROM t WHERE x <> 0 AND s::int > 4 AND 10 / x > 1' INTO n; RETURN n; END $$",
     );
-    let standby = Cluster::at("install");
-    standby.run(
-        "pg_basebackup",
-        &[
-            "-h",
-            &primary.folder,
-            "-D",
-            &standby.folder,
-            "-R",
-            "-N",
-            "-c",
-            "fast",
-        ],
-    );
-    std::fs::remove_file(format!("{}/.s.PGSQL.5432.lock", standby.folder)).unwrap();
+    let standby = primary.standby();
     for db in [
         &mut db,
         &mut standby
@@ -466,10 +452,10 @@ fn works_beside_other_extensions_in_either_order() {
             assert_eq!(
                 rows_of(
                     &mut db,
-                    "SELECT * FROM t WHERE k < 1 AND lower(word) = 'a'",
+                    "SELECT * FROM t WHERE k = 1 AND lower(word) = 'a'",
                     "Bitmap Heap"
                 ),
-                118.0
+                119.0
             );
         }
     }

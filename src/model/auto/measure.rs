@@ -65,12 +65,12 @@ pub fn factor(column: &Column, set: &ValueSet) -> Factor {
 /// The share of the other rows that one value outside the common ones holds. It cannot be more
 /// frequent than the rarest common value.
 pub fn rare_value(column: &Column) -> f64 {
-    let even = 1.0 / column.other_values();
-    let common = column.statistics.distribution.iter();
-    let common = common.flat_map(Distribution::common);
-    common.fold(even, |least, entry| {
-        least.min(entry.frequency / column.rest())
-    })
+    let rarest = column
+        .statistics
+        .distribution
+        .as_ref()
+        .map_or(1.0, |d| d.rarest());
+    (1.0 / column.other_values()).min(rarest / column.rest())
 }
 
 pub struct Ruler<'a> {
@@ -182,7 +182,7 @@ impl<'a> Ruler<'a> {
         let covered = interval.to.map_or(self.buckets() + self.appended, below)
             - interval.from.map_or(0.0, below);
         let bounds = interval.bounds(&self.bounds, self.scale);
-        let least = if !self.has_room(interval) {
+        let least = if !self.has_room(interval) || self.distribution.bounds().is_empty() {
             0.0
         } else if bounds.end == 0 || bounds.start == self.bounds.len() {
             self.rare_value.min(BEYOND_THE_ENDS / self.buckets())

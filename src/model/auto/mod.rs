@@ -6,6 +6,7 @@ mod measure;
 mod monotone;
 mod points;
 mod probe;
+pub mod sampled;
 mod set;
 mod sketch;
 mod together;

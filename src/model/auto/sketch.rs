@@ -99,9 +99,7 @@ fn set_of(estimate: &Estimate, conditions: Conditions, scale: &dyn Scale) -> Opt
 /// through the known values if the type cannot make new ones.
 fn edges(column: &Column) -> Option<(Vec<Value>, bool)> {
     let (distribution, scale) = column.ordered()?;
-    let mut known: Vec<Value> = distribution.known_values().collect();
-    known.sort_by(|a, b| scale.compare(*a, *b));
-    known.dedup_by(|a, b| scale.compare(*a, *b).is_eq());
+    let known = distribution.sorted_values(scale);
     if known.len() <= MOST_BARS {
         return Some((known, distribution.bounds().is_empty()));
     }

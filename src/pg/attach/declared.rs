@@ -102,10 +102,10 @@ fn ask(table: &Table, id: ClauseId, target: Target, arguments: &[Expr]) -> Optio
         return None;
     }
     let cost = catalog::call_cost(estimator);
-    if !guard::can_trap() || cost > table.columns.budget.left_for(id) {
+    if !guard::can_trap() || cost > table.columns.budget.left_for(Some(id)) {
         return None;
     }
-    table.columns.budget.charge(id, cost);
+    table.columns.budget.charge(Some(id), cost);
     let description = Description {
         target: match target {
             Target::Operator(oid) => catalog::describe(pg_sys::OperatorRelationId, oid),

@@ -8,6 +8,9 @@ use crate::pg::error::{Code, Error};
 
 pub const EXHAUSTED: Code = Code::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED;
 
+/// With a sample to run on, the statistics get one part in this many.
+const SAMPLE_FIRST: f64 = 8.0;
+
 /// Every clause that may need running gets an equal part, so that their order does not matter.
 /// A type with its own comparator takes half for sorting and searching.
 pub struct Budget {
@@ -15,6 +18,8 @@ pub struct Budget {
     for_comparisons: Cell<Option<f64>>,
     clauses: Cell<usize>,
     spent: RefCell<HashMap<ClauseId, f64>>,
+    all_spent: Cell<f64>,
+    pub has_sample: Cell<bool>,
 }
 
 impl Budget {
@@ -24,6 +29,8 @@ impl Budget {
             for_comparisons: Cell::new(None),
             clauses: Cell::new(0),
             spent: RefCell::default(),
+            all_spent: Cell::new(0.0),
+            has_sample: Cell::new(false),
         }
     }
 
@@ -47,17 +54,40 @@ impl Budget {
         self.clauses.set(self.clauses.get() + 1);
     }
 
-    pub fn left_for(&self, clause: ClauseId) -> f64 {
-        let halves = if self.for_comparisons.get().is_some() {
-            2.0
-        } else {
-            1.0
-        };
-        let part = self.total / halves / self.clauses.get().max(1) as f64;
-        (part - self.spent.borrow().get(&clause).unwrap_or(&0.0)).max(0.0)
+    fn for_running(&self) -> f64 {
+        self.total
+            / if self.for_comparisons.get().is_some() {
+                2.0
+            } else {
+                1.0
+            }
     }
 
-    pub fn charge(&self, clause: ClauseId, cost: f64) {
-        *self.spent.borrow_mut().entry(clause).or_default() += cost;
+    /// What a clause may still spend on statistics, or with `None`, what is left for the sample.
+    pub fn left_for(&self, clause: Option<ClauseId>) -> f64 {
+        let left = self.for_running() - self.all_spent.get();
+        let part = self.for_running()
+            / self.clauses.get().max(1) as f64
+            / if self.has_sample.get() {
+                SAMPLE_FIRST
+            } else {
+                1.0
+            };
+        clause
+            .map_or(left, |clause| {
+                left.min(part - self.spent.borrow().get(&clause).unwrap_or(&0.0))
+            })
+            .max(0.0)
+    }
+
+    pub fn charge(&self, clause: Option<ClauseId>, cost: f64) {
+        self.all_spent.set(self.all_spent.get() + cost);
+        if let Some(clause) = clause {
+            *self.spent.borrow_mut().entry(clause).or_default() += cost;
+        }
+    }
+
+    pub fn renew(&self) {
+        self.all_spent.set(0.0);
     }
 }

@@ -1,5 +1,7 @@
 //! Applies what-if statistics to the columns that they name.
 
+use std::rc::Rc;
+
 use pgrx::pg_sys::Oid;
 
 use super::values::Values;
@@ -114,7 +116,7 @@ impl Reader<'_> {
             if listed.common().windows(2).any(twice) {
                 self.refuse("counts names one value twice");
             }
-            listed
+            Rc::new(listed)
         });
 
         let read = |key: &str, text: &Option<Literal>| Some(self.value(key, &text.as_ref()?.0));

@@ -5,6 +5,7 @@ mod given;
 mod position;
 mod scalar;
 mod scale;
+mod shelf;
 mod stored;
 mod strings;
 mod values;
@@ -14,12 +15,13 @@ use std::collections::HashMap;
 use std::ffi::c_int;
 use std::rc::Rc;
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Oid};
 
 pub use budget::{Budget, EXHAUSTED};
 pub use given::{Given, invalid};
 pub use position::{is_moment, is_number};
 pub use scale::TypeScale;
+pub use shelf::Shelf;
 pub use strings::content;
 pub use values::{Typed, Values, parse_value};
 
@@ -27,6 +29,7 @@ use super::node::Expr;
 use super::planner::{Planner, Relation};
 use super::{catalog, settings};
 use crate::estimate::{Column, ColumnId, Distribution, Scale, Statistics, Weakness};
+use shelf::Unpacked;
 use stored::{Lists, Stored};
 
 /// ANALYZE reads this many rows for each unit of the statistics target.
@@ -163,7 +166,14 @@ impl Columns {
             ..Statistics::default()
         };
 
-        let lists = match stored.summary() {
+        let guarded = !readable && !concealed;
+        let collation = stored.collation().unwrap_or_else(|| expr.collation());
+        let (values, budget) = (self.values.clone(), self.budget.clone());
+        let scale = (self.access.setback.is_none())
+            .then(|| TypeScale::new(type_id, collation, guarded, values, budget))
+            .flatten()
+            .map(Rc::new);
+        let unpacked = match stored.summary() {
             _ if concealed => Err(Weakness::Hidden),
             None => Err(absence(expr, relation)),
             Some(summary) => summary.and_then(|(nulls, distinct)| {
@@ -176,12 +186,13 @@ impl Columns {
                 statistics.distinct = (distinct > 0.0).then(|| distinct.round().max(1.0));
                 match &self.access.setback {
                     Some(setback) => Err(setback.clone()),
-                    None => stored.lists(type_id, &self.values),
+                    None if guarded && scale.is_none() => Err(Weakness::Hidden),
+                    None => self.unpack(&stored, type_id, nulls, scale.as_deref()),
                 }
             }),
         };
         let growth = relation
-            .filter(|_| given.is_none() && lists.is_ok())
+            .filter(|_| given.is_none() && unpacked.is_ok())
             .map_or(0.0, Relation::growth);
         if growth > 0.0 && stored.is_ascending() {
             statistics.appended = growth;
@@ -191,24 +202,14 @@ impl Columns {
             let values = rows * (1.0 - statistics.null_fraction.unwrap_or(0.0));
             statistics.distinct = Some(values.round().max(1.0));
         }
-
-        let collation = lists.as_ref().ok().and_then(|lists| lists.collation);
-        let collation = collation.unwrap_or_else(|| expr.collation());
-        let guarded = !readable && !concealed;
-        let (values, budget) = (self.values.clone(), self.budget.clone());
-        let scale = (self.access.setback.is_none())
-            .then(|| TypeScale::new(type_id, collation, guarded, values, budget))
-            .flatten()
-            .map(Rc::new);
-        let order = scale.as_deref().map(|scale| scale as &dyn Scale);
-        match lists.and_then(|lists| distribution(lists, &statistics, order, guarded)) {
-            Ok(distribution) => {
-                let all_null = statistics.null_fraction == Some(1.0);
-                statistics.gap = all_null.then_some(Weakness::AllNull);
-                statistics.distribution = Some(distribution);
-            }
-            Err(weakness) => statistics.gap = Some(weakness),
-        }
+        let all_null = (statistics.null_fraction == Some(1.0)).then_some(Weakness::AllNull);
+        statistics.gap = unpacked
+            .as_ref()
+            .map_or_else(|weakness| Some(weakness.clone()), |_| all_null);
+        statistics.distribution = unpacked
+            .as_ref()
+            .ok()
+            .map(|unpacked| unpacked.distribution.clone());
 
         let mut column = Column {
             statistics,
@@ -216,12 +217,17 @@ impl Columns {
         };
         let replaced = given.is_some_and(|given| given.apply(expr, &mut column, &self.values));
         if let Some(scale) = &scale {
-            let lists = column.statistics.distribution.iter();
-            let ends = column.statistics.given_extremes.iter();
-            let ends = ends.flat_map(|e| [e.min, e.second_min, e.second_max, e.max]);
-            scale.learn(lists.flat_map(Distribution::known_values).chain(ends));
+            let alphabet = unpacked
+                .ok()
+                .filter(|_| !replaced)
+                .map(|unpacked| unpacked.alphabet.clone());
+            scale.learn(&column.statistics, alphabet.unwrap_or_default());
             let interpolated = position::is_number(type_id) || position::is_moment(type_id);
-            if interpolated && !replaced && relation.is_some_and(|r| r.leads_index(expr, true)) {
+            if interpolated
+                && !replaced
+                && column.statistics.indexed
+                && relation.is_some_and(|r| r.leads_index(expr, true))
+            {
                 let (planner, relation, ordering) = (self.planner, self.relation, scale.ordering);
                 let ask = move |value| {
                     Stored::examine(planner, expr, relation).live_share(ordering, value)
@@ -237,22 +243,46 @@ impl Columns {
             target,
         }
     }
-}
 
-fn distribution(
-    lists: Lists,
-    statistics: &Statistics,
-    order: Option<&dyn Scale>,
-    guarded: bool,
-) -> Result<Distribution, Weakness> {
-    let nulls = statistics.null_fraction.unwrap_or(0.0);
-    if guarded && order.is_none() {
-        return Err(Weakness::Hidden);
+    /// What a user's comparator sorted is not kept, or its cost to the budget, and with it the
+    /// plan, would depend on what the backend had done before.
+    fn unpack(
+        &self,
+        stored: &Stored,
+        type_id: Oid,
+        nulls: f64,
+        scale: Option<&TypeScale>,
+    ) -> Result<Rc<Unpacked>, Weakness> {
+        let identity = stored
+            .identity(type_id)
+            .filter(|_| scale.is_some_and(TypeScale::is_free));
+        if let Some(known) = identity.and_then(|(key, version)| Unpacked::recall(key, version)) {
+            self.values.borrow_from(&known.shelf);
+            return Ok(known);
+        }
+        let Lists {
+            common,
+            bounds,
+            shelf,
+        } = stored.lists(type_id)?;
+        if shelf.datums.is_empty() && nulls < 1.0 {
+            return Err(Weakness::NoValues);
+        }
+        let shelf = Rc::new(shelf);
+        self.values.borrow_from(&shelf);
+        let unpacked = Rc::new(Unpacked {
+            distribution: Rc::new(Distribution::new(
+                common,
+                bounds,
+                nulls,
+                scale.map(|scale| scale as &dyn Scale),
+            )?),
+            alphabet: Rc::default(),
+            shelf,
+        });
+        identity.inspect(|(key, version)| unpacked.keep(*key, *version));
+        Ok(unpacked)
     }
-    if lists.common.is_empty() && lists.bounds.is_empty() && nulls < 1.0 {
-        return Err(Weakness::NoValues);
-    }
-    Distribution::new(lists.common, lists.bounds, nulls, order)
 }
 
 /// Why there are no statistics for the expression.

@@ -12,7 +12,7 @@ use super::position::{self, Position};
 use super::scalar::Scalar;
 use super::strings::{self, Alphabet};
 use super::values::{Typed, Values};
-use crate::estimate::{Scale, Span, Value};
+use crate::estimate::{Scale, Span, Statistics, Value};
 use crate::pg::{catalog, compat, guard, node, text};
 
 /// How to compare a value of one type with a value of another.
@@ -36,8 +36,8 @@ pub struct TypeScale {
     values: Rc<Values>,
     budget: Rc<Budget>,
     comparers: RefCell<Vec<Comparer>>,
-    known: RefCell<Vec<Value>>,
-    alphabet: OnceCell<Alphabet>,
+    /// The statistics whose values show the column's alphabet, and a place to keep that.
+    known: OnceCell<(Statistics, Rc<OnceCell<Alphabet>>)>,
     /// For an enum, the place of each label.
     ranks: OnceCell<Option<HashMap<Oid, i128>>>,
     scalar: OnceCell<Option<Scalar>>,
@@ -72,8 +72,7 @@ impl TypeScale {
             values,
             budget,
             comparers: RefCell::default(),
-            known: RefCell::default(),
-            alphabet: OnceCell::new(),
+            known: OnceCell::new(),
             ranks: OnceCell::new(),
             scalar: OnceCell::new(),
             live_share: OnceCell::new(),
@@ -96,9 +95,15 @@ impl TypeScale {
         added.map(|added| comparers.extend(added)).is_some()
     }
 
-    /// The values that show which alphabet the column uses.
-    pub fn learn(&self, values: impl Iterator<Item = Value>) {
-        self.known.borrow_mut().extend(values);
+    pub fn learn(&self, statistics: &Statistics, alphabet: Rc<OnceCell<Alphabet>>) {
+        if self.is_string() {
+            _ = self.known.set((statistics.clone(), alphabet));
+        }
+    }
+
+    /// Whether comparing the column's values takes nothing from the budget.
+    pub fn is_free(&self) -> bool {
+        self.comparers.borrow()[0].cost == 0.0
     }
 
     /// A built-in number, moment or string, whose values are flat.
@@ -112,9 +117,17 @@ impl TypeScale {
     }
 
     pub fn alphabet(&self) -> &Alphabet {
-        self.alphabet.get_or_init(|| {
-            let known = self.known.borrow();
-            let known = known.iter().map(|value| self.values.get(*value));
+        let (statistics, alphabet) = self.known.get_or_init(Default::default);
+        alphabet.get_or_init(|| {
+            let listed = statistics
+                .distribution
+                .iter()
+                .flat_map(|lists| lists.known_values());
+            let ends = statistics
+                .given_extremes
+                .iter()
+                .flat_map(|e| [e.min, e.second_min, e.second_max, e.max]);
+            let known = listed.chain(ends).map(|value| self.values.get(value));
             Alphabet::new(known.filter_map(strings::content), self.collation)
         })
     }
@@ -224,6 +237,13 @@ impl Scale for TypeScale {
         }
         guard::check_for_interrupts();
         let (a, b) = (self.values.get(a), self.values.get(b));
+        if let (Some(x), Some(y), true) = (
+            position::ticks(a),
+            position::ticks(b),
+            a.type_id == b.type_id,
+        ) {
+            return x.cmp(&y);
+        }
         let comparers = self.comparers.borrow();
         let comparer = comparers.iter().find(|c| c.types == [a.type_id, b.type_id]);
         let comparer = comparer.expect("only admitted types are compared");

@@ -4,7 +4,8 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::values::{Typed, Values};
+use super::shelf::{Key, Shelf, Version};
+use super::values::Typed;
 use crate::estimate::{Common, Value, Weakness};
 use crate::pg::node::Expr;
 use crate::pg::planner::{Planner, Relation};
@@ -19,8 +20,7 @@ pub struct Stored {
 pub struct Lists {
     pub common: Vec<Common>,
     pub bounds: Vec<Value>,
-    /// The collation that the lists were made under.
-    pub collation: Option<Oid>,
+    pub shelf: Shelf,
 }
 
 impl Stored {
@@ -108,9 +108,34 @@ impl Stored {
         }
     }
 
+    /// The collation that the lists were made under.
+    pub fn collation(&self) -> Option<Oid> {
+        catalog::valid(self.row()?.stacoll1)
+    }
+
+    /// `None` for a row that is not straight from the catalog, as that of a hook or of CREATE
+    /// STATISTICS is not.
+    pub fn identity(&self, type_id: Oid) -> Option<(Key, Version)> {
+        let row = self.row()?;
+        // SAFETY: there is a row, so there is a tuple with a header.
+        let (place, table, writer) = unsafe {
+            let tuple = &*self.data.statsTuple;
+            (
+                tuple.t_self,
+                tuple.t_tableOid,
+                (*tuple.t_data).t_choice.t_heap.t_xmin,
+            )
+        };
+        let place = [place.ip_blkid.bi_hi, place.ip_blkid.bi_lo, place.ip_posid];
+        (table == pg_sys::StatisticRelationId).then_some((
+            (row.starelid, row.staattnum, row.stainherit),
+            (writer.into(), place, type_id),
+        ))
+    }
+
     /// The common values and bounds, which must have the column's type.
-    pub fn lists(&self, type_id: Oid, values: &Values) -> Result<Lists, Weakness> {
-        let mut collation = None;
+    pub fn lists(&self, type_id: Oid) -> Result<Lists, Weakness> {
+        let mut shelf = Shelf::new(type_id);
         let mut slot = |kind: u32, flags: u32| -> Result<(Vec<Value>, Vec<f64>), Weakness> {
             let mut slot = pg_sys::AttStatsSlot::default();
             let (tuple, kind, flags) = (self.data.statsTuple, kind as c_int, flags as c_int);
@@ -119,16 +144,17 @@ impl Stored {
             unsafe {
                 let read =
                     || pg_sys::get_attstatsslot(&raw mut slot, tuple, kind, Oid::INVALID, flags);
-                if !self.exists() || !values.arena.within(read) || slot.nvalues == 0 {
+                if !self.exists() || !shelf.memory.within(read) || slot.nvalues == 0 {
                     return Ok(Default::default());
                 }
                 if !catalog::is_binary_coercible(slot.valuetype, type_id) {
                     return Err(Weakness::Corrupt);
                 }
-                collation = catalog::valid(slot.stacoll);
                 let datums = std::slice::from_raw_parts(slot.values, slot.nvalues as usize);
                 let numbers = (0..slot.nnumbers as usize).map(|i| f64::from(*slot.numbers.add(i)));
-                let handles = datums.iter().map(|datum| values.add(*datum, type_id));
+                let first = shelf.datums.len();
+                shelf.datums.extend(datums);
+                let handles = (first..shelf.datums.len()).map(|place| shelf.handle(place));
                 Ok((handles.collect(), numbers.collect()))
             }
         };
@@ -147,7 +173,7 @@ impl Stored {
                 .map(|(value, frequency)| Common { value, frequency })
                 .collect(),
             bounds,
-            collation,
+            shelf,
         })
     }
 

@@ -2,9 +2,11 @@
 
 use std::cell::RefCell;
 use std::ffi::CStr;
+use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use super::shelf::{PLACE_BITS, Shelf};
 use crate::estimate::Value;
 use crate::pg::memory::Arena;
 use crate::pg::text;
@@ -16,10 +18,11 @@ pub struct Typed {
     pub type_id: Oid,
 }
 
-/// Every value of one estimate. Datums live in `arena` or in the statement's own nodes.
+/// Every value of one estimate. Datums live in `arena`, on a shelf, or in the statement's nodes.
 pub struct Values {
     pub arena: Arena,
     stored: RefCell<Vec<Typed>>,
+    borrowed: RefCell<Vec<Rc<Shelf>>>,
 }
 
 /// Reads a value from its text form, or raises the type's error.
@@ -37,6 +40,7 @@ impl Values {
         Self {
             arena: Arena::new(),
             stored: RefCell::default(),
+            borrowed: RefCell::default(),
         }
     }
 
@@ -60,7 +64,27 @@ impl Values {
     }
 
     pub fn get(&self, value: Value) -> Typed {
-        self.stored.borrow()[value.0]
+        let (number, place) = (value.0 >> PLACE_BITS, value.0 & ((1 << PLACE_BITS) - 1));
+        if number == 0 {
+            return self.stored.borrow()[place];
+        }
+        let borrowed = self.borrowed.borrow();
+        let shelf = borrowed
+            .iter()
+            .rfind(|shelf| shelf.number == number)
+            .expect("the shelf was borrowed");
+        Typed {
+            datum: shelf.datums[place],
+            type_id: shelf.type_id,
+        }
+    }
+
+    /// Makes the shelf's handles valid here, whatever becomes of the cache that it came from.
+    pub fn borrow_from(&self, shelf: &Rc<Shelf>) {
+        let mut borrowed = self.borrowed.borrow_mut();
+        if borrowed.iter().all(|known| known.number != shelf.number) {
+            borrowed.push(shelf.clone());
+        }
     }
 
     pub fn identical(&self, a: Value, b: Value) -> bool {

@@ -54,6 +54,10 @@ impl Describer<'_> {
             investigator.policies(|| describer.count(inquiry.probe, statement.predicate, false));
         diagnose(&mut explanation, &investigator.commands(), policies);
         explanation
+            .root
+            .advice
+            .splice(0..0, investigator.idle_sample());
+        explanation
     }
 
     fn investigator(&self) -> Investigator<'_> {

@@ -5,7 +5,8 @@ use pgrx::pg_sys::{self, Oid};
 use super::deparse::{column_label, deparse};
 use super::inquiry::Inquiry;
 use super::part::Part;
-use crate::estimate::{Estimate, Shape, Test, Weakness};
+use crate::estimate::{Estimate, Method, Shape, Test, Weakness};
+use crate::model::Model;
 use crate::pg::attach::Target;
 use crate::pg::column::{Audience, is_moment, is_number};
 use crate::pg::node::Expr;
@@ -14,8 +15,8 @@ use crate::pg::planner::Relation;
 use crate::pg::read::{self, call_in};
 use crate::pg::settings::{SCOPE, Scope};
 use crate::pg::store::Extension;
-use crate::pg::{catalog, text};
-use crate::report::{Commands, Facts, Policies, Source, Unestimated};
+use crate::pg::{catalog, sample, text};
+use crate::report::{Advice, Commands, Facts, Policies, Source, Unestimated};
 
 pub struct Investigator<'a> {
     pub inquiry: &'a Inquiry<'a>,
@@ -109,6 +110,10 @@ impl Investigator<'_> {
             .then(|| type_id.map(catalog::type_label))
             .flatten(),
             target: entry.as_ref().map_or(0.0, |entry| entry.target),
+            countable: relations.len() == 1
+                && working.clone().all(|leaf| {
+                    !leaf.has_parameter() && !leaf.has_subquery() && !leaf.is_volatile()
+                }),
             may_be_wide: type_id.is_some_and(|type_id| catalog::type_length(type_id) == -1),
         }
     }
@@ -143,12 +148,35 @@ impl Investigator<'_> {
                 .map(|name| text::quote_identifier(&name))
                 .collect(),
             is_parent: relation.has_children(),
+            is_sampled: table.sampled.get().is_some(),
             unanalyzed: real
                 && relation.tuples() > 0.0
                 && variables.iter().any(|v| !table.columns.has_statistics(*v)),
             growth: if real { relation.growth() } else { 0.0 },
-            changed: catalog::changed_rows(own) / relation.tuples().max(1.0),
+            changed: catalog::counter(pg_sys::F_PG_STAT_GET_MOD_SINCE_ANALYZE, own)
+                / relation.tuples().max(1.0),
         })
+    }
+
+    /// Says so if the table has a sample that is set aside.
+    pub fn idle_sample(&self) -> Option<Advice> {
+        let options = self.part.table.options;
+        let wanted = options.model == Model::Auto
+            && options.method == Method::Sample
+            && self.inquiry.permitted;
+        let relation = self.inquiry.scanned().filter(|_| wanted)?.table()?;
+        let reason = sample::state(relation, false)?.reason?;
+        let reason = format!(
+            "The sample of {} is set aside, because {reason}.",
+            catalog::relation_label(relation)
+        );
+        Some(Advice::new(
+            reason,
+            [format!(
+                "SELECT {}selectivity_refresh_samples()",
+                self.commands().schema
+            )],
+        ))
     }
 
     /// The guesses in the row security policies, which skew every estimate on the table.

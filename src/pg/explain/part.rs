@@ -35,7 +35,8 @@ impl Part {
                 ours: None,
                 subqueries: Some(subqueries),
             };
-            let estimate = model::estimate(&reader.read(&[root]), table.options, &table);
+            let mut estimate = model::estimate(&reader.read(&[root]), table.options, &table);
+            model::elaborate(&mut estimate, table.options, &table);
             (table, estimate)
         });
         let (table, estimate) = outcome.unwrap_or_else(|error| error.raise());

@@ -14,9 +14,11 @@ pub use constant::{RangeValue, elements};
 use super::attach::{self, Target};
 use super::node::Expr;
 use super::operator::{Kind, Operator, Stock};
+use super::sample::Sampled;
 use super::table::{Clause, Table};
 use super::{catalog, guard, plan, wrapper};
-use crate::estimate::{Condition, Connective, Factor, Predicate, Subquery, Test, Truth};
+use crate::estimate::{Condition, Connective, Factor, Method, Predicate, Subquery, Test, Truth};
+use crate::model::Model;
 
 /// How a node is made of smaller predicates.
 pub enum Structure {
@@ -169,7 +171,9 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn is_cheap_scan(&self, clauses: &[Expr]) -> bool {
+    /// Decides how much the scan is worth spending on, and finds its sample.
+    fn prepare(&self, clauses: &[Expr]) -> Option<()> {
+        let (table, planner) = (self.table, self.table.planner);
         let conjuncts = match clauses {
             [only] if only.connective() == Some(Connective::And) => only.arguments(),
             _ => clauses
@@ -177,29 +181,38 @@ impl<'a> Reader<'a> {
                 .map(|clause| clause.without_restriction())
                 .collect(),
         };
+        let mut firsts = conjuncts
+            .iter()
+            .map(|part| planner.relations_in((self.translate)(first_leaf(*part))));
+        let [index] = firsts.find(|used| !used.is_empty())?[..] else {
+            return None;
+        };
+        let relation = planner
+            .relation(index)
+            .filter(|r| r.table().is_some() && table.join.is_none())?;
         let leaves = conjuncts
             .iter()
             .filter(|part| matches!(Structure::of(**part), Structure::Leaf));
-        let leaves: Vec<Expr> = leaves.map(|leaf| (self.translate)(*leaf)).collect();
-        let first = leaves
-            .first()
-            .copied()
-            .unwrap_or_else(|| (self.translate)(first_leaf(conjuncts[0])));
-        let planner = self.table.planner;
-        let relation = planner
-            .relations_in(first)
-            .first()
-            .and_then(|index| planner.relation(*index));
-        self.table.join.is_none()
-            && relation.is_some_and(|relation| {
-                (relation.table().is_some() && relation.tuples() <= TINY_TABLE)
-                    || relation.is_unique_lookup(&leaves)
-            })
+        let is_lookup = relation.has_unique_index()
+            && relation.is_unique_lookup(
+                &leaves
+                    .map(|leaf| (self.translate)(*leaf))
+                    .collect::<Vec<_>>(),
+            );
+        table
+            .thrifty
+            .set(is_lookup || relation.tuples() <= TINY_TABLE);
+        let options = table.options;
+        if options.model == Model::Auto && options.method == Method::Sample && !is_lookup {
+            table.sampled.set(Sampled::find(table, relation)?).ok()?;
+            table.columns.budget.has_sample.set(true);
+        }
+        Some(())
     }
 
     /// The AND of `clauses`, which may be RestrictInfos.
     pub fn read(&self, clauses: &[Expr]) -> Predicate {
-        self.table.thrifty.set(self.is_cheap_scan(clauses));
+        self.prepare(clauses);
         let leaves = self.ours.iter().flat_map(|ours| &ours.leaves);
         let mut columns: Vec<Expr> = Vec::new();
         for variable in leaves.flat_map(|leaf| leaf.variables()) {
@@ -268,12 +281,12 @@ impl<'a> Reader<'a> {
             settled: None,
             foreign,
         };
-        // A foreign clause matters only if it can be merged with one of ours.
+        // A foreign clause matters only if it can be merged with one of ours, or counted with them.
         let shares_column = || match working.variables()[..] {
             [only] => columns.iter().any(|column| column.same(only)),
             _ => false,
         };
-        if !foreign || (is_leaf && shares_column()) {
+        if !foreign || (is_leaf && (self.table.sampled.get().is_some() || shares_column())) {
             self.fill(&mut condition, working, place);
         }
         self.table.note(&condition);

@@ -1,6 +1,6 @@
 //! Finds the plain operator that a `#` operator stands for.
 
-use std::ffi::{CStr, CString, c_int};
+use std::ffi::{CString, c_int};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid};
@@ -9,7 +9,7 @@ use crate::pg::error::{Code, Error};
 use crate::pg::node::{self, Expr};
 use crate::pg::operator::{Kind, Operator};
 use crate::pg::planner::Planner;
-use crate::pg::{catalog, text};
+use crate::pg::{catalog, guard, text};
 
 /// A call of the plain operator on two slots, with the casts that the parser would add.
 pub struct Template {
@@ -192,7 +192,7 @@ fn parse_call(name: &str, operands: [Expr; 2]) -> Expr {
         }
         if path.len() > 1 {
             let path = text::to_server(&path.join(", "));
-            let call = with_search_path(&path, || make_call(&[name], operands));
+            let call = guard::with_setting(c"search_path", &path, || make_call(&[name], operands));
             let row = call
                 .operator()
                 .and_then(|(oid, _)| catalog::operator_row(oid));
@@ -223,25 +223,5 @@ fn has_operator(schema: &str, name: &str) -> bool {
             pg_sys::LookupExplicitNamespace(schema.as_ptr(), false);
         }
         found
-    }
-}
-
-fn with_search_path<T>(path: &CStr, work: impl FnOnce() -> T) -> T {
-    // SAFETY: this is how a function's SET clause works. An error restores the setting too.
-    unsafe {
-        let level = pg_sys::NewGUCNestLevel();
-        pg_sys::set_config_option(
-            c"search_path".as_ptr(),
-            path.as_ptr(),
-            pg_sys::GucContext::PGC_USERSET,
-            pg_sys::GucSource::PGC_S_SESSION,
-            pg_sys::GucAction::GUC_ACTION_SAVE,
-            true,
-            0,
-            false,
-        );
-        let result = work();
-        pg_sys::AtEOXact_GUC(true, level);
-        result
     }
 }

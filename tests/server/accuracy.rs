@@ -1,40 +1,7 @@
 //! Accuracy on the nycflights13 workload.
 
 use crate::harness::*;
-
-pub struct Query {
-    pub from: &'static str,
-    pub predicate: &'static str,
-    pub actual: f64,
-}
-
-pub fn family(name: &str) -> Vec<Query> {
-    let rows = include_str!("../data/flights.tsv").lines();
-    let rows = rows.map(|line| line.split('\t').collect::<Vec<_>>());
-    let query = |row: Vec<&'static str>| Query {
-        from: row[1],
-        predicate: row[2],
-        actual: row[3].parse().unwrap(),
-    };
-    rows.filter(|row| row[0] == name).map(query).collect()
-}
-
-/// The nearest-rank percentile.
-pub fn percentile(values: &[f64], percent: usize) -> f64 {
-    let mut sorted = values.to_vec();
-    sorted.sort_by(f64::total_cmp);
-    sorted[(sorted.len() * percent).div_ceil(100) - 1]
-}
-
-pub fn errors(db: &mut Db, queries: &[Query], rewrite: impl Fn(&str) -> String) -> Vec<f64> {
-    let error = |query: &Query| {
-        q_error(
-            db.planned(query.from, &rewrite(query.predicate)),
-            query.actual,
-        )
-    };
-    queries.iter().map(error).collect()
-}
+use crate::workload::*;
 
 fn with_our_operators(predicate: &str) -> String {
     match predicate.splitn(3, ' ').collect::<Vec<_>>()[..] {
@@ -95,16 +62,6 @@ fn attached_operators_and_functions() {
     assert_percentiles(&mut db, "function", &[(95, 2.0), (99, 20.0)]);
 }
 
-pub const FAMILIES: [&str; 7] = [
-    "simple",
-    "operator",
-    "function",
-    "expression",
-    "two_columns",
-    "correlated",
-    "join",
-];
-
 #[track_caller]
 fn assert_no_worse_than_stock(db: &mut Db, name: &str, margin: f64) {
     let [stock, ours] = ["off", "all"].map(|scope| {
@@ -134,4 +91,29 @@ fn scope_all_without_a_sample() {
             assert_no_worse_than_stock(&mut db, name, 1.1);
         }
     }
+}
+
+#[test]
+fn scope_all_with_a_sample() {
+    let mut db = Db::flights();
+    db.run(crate::scope_all::ALL);
+    let (join, one_table) = FAMILIES.split_last().unwrap();
+    let runs = [(); 5].map(|()| {
+        db.run("SELECT selectivity_create_sample('flights')");
+        one_table
+            .iter()
+            .map(|name| errors(&mut db, &family(name), str::to_owned))
+            .collect::<Vec<_>>()
+    });
+    for (index, name) in one_table.iter().enumerate() {
+        for (percent, limit) in [(95, 2.0), (99, 5.0)] {
+            let found = percentile(
+                &runs.each_ref().map(|run| percentile(&run[index], percent)),
+                50,
+            );
+            assert!(found <= limit, "{name}, percentile {percent}: {found}");
+        }
+    }
+    db.run("SELECT selectivity_create_sample('planes'), selectivity_create_sample('airports')");
+    assert_no_worse_than_stock(&mut db, join, 1.0);
 }

@@ -1,0 +1,320 @@
+//! The speed targets, each as a ratio of two figures from the same run.
+
+use std::process::Command;
+
+use crate::harness::Db;
+use crate::workload::{family, percentile};
+use crate::{LOAD, median, planning_time, reported};
+
+fn row(measure: &str, before: f64, after: f64, unit: &str, target: &str) {
+    println!(
+        "| {measure} | {before:.0} {unit} | {after:.0} {unit} | {:.2}x | {target} |",
+        after / before
+    );
+}
+
+/// The median planning time, in microseconds, of each of two settings and statements in turn.
+fn in_turn(db: &mut Db, rounds: usize, sides: [&dyn Fn(usize) -> (String, String); 2]) -> [f64; 2] {
+    let mut times = [Vec::new(), Vec::new()];
+    for round in 0..rounds {
+        for (side, times) in sides.iter().zip(&mut times) {
+            let (settings, statement) = side(round);
+            db.run(&settings);
+            times.push(planning_time(db, &statement) * 1000.0);
+        }
+    }
+    times.map(|times| median(&times))
+}
+
+fn off_and_on(db: &mut Db, rounds: usize, statement: &dyn Fn(usize) -> String) -> [f64; 2] {
+    let under = |scope: &str, round: usize| {
+        (
+            format!("SET pg_selectivity.scope = '{scope}'"),
+            statement(round),
+        )
+    };
+    in_turn(
+        db,
+        rounds,
+        [&|round| under("off", round), &|round| under("all", round)],
+    )
+}
+
+fn attached() {
+    let mut db = Db::flights();
+    db.run(
+        "SELECT selectivity_attach_operator('===(int,int)'), selectivity_attach_operator('<<<(int,int)');
+         CREATE OPERATOR ==== (LEFTARG = int, RIGHTARG = int, FUNCTION = int4eq, RESTRICT = eqsel)",
+    );
+    for (statistics, target) in [(100, "1.1x"), (10_000, "0.5x")] {
+        db.run(&format!(
+            "SET default_statistics_target = {statistics}; ANALYZE flights"
+        ));
+        for (kind, stock, ours) in [("eq", "====", "==="), ("lt", "<", "<<<")] {
+            let with = |operator: &str, round: usize| {
+                (
+                    String::new(),
+                    format!(
+                        "SELECT * FROM flights WHERE flight {operator} {}",
+                        round * 3
+                    ),
+                )
+            };
+            let [before, after] = in_turn(
+                &mut db,
+                2000,
+                [&|round| with(stock, round), &|round| with(ours, round)],
+            );
+            row(
+                &format!("planning, attached `{kind}`, statistics target {statistics}"),
+                before,
+                after,
+                "µs",
+                target,
+            );
+        }
+    }
+}
+
+fn sampled() {
+    let mut db = Db::flights();
+    db.run(&format!(
+        "{LOAD}; SELECT selectivity_create_sample('flights')"
+    ));
+    let queries = family("correlated");
+    let [before, after] = off_and_on(&mut db, queries.len(), &|round| queries[round].statement());
+    row(
+        "planning, `correlated` with a sample, each predicate new",
+        before,
+        after,
+        "µs",
+        "2x",
+    );
+    let first = |scope: &str| {
+        let times = queries.iter().take(21).map(|query| {
+            let mut fresh = Db::connect(&db.name);
+            fresh.run(&format!("{LOAD}; SET pg_selectivity.scope = '{scope}'"));
+            planning_time(&mut fresh, &query.statement()) * 1000.0
+        });
+        median(&times.collect::<Vec<_>>())
+    };
+    let (before, after) = (first("off"), first("all"));
+    let size = db.text("SELECT pg_size_pretty(bytes) FROM selectivity_samples");
+    row(
+        &format!("a new connection's first such plan (the sample is {size})"),
+        before,
+        after,
+        "µs",
+        "",
+    );
+}
+
+fn user_code() {
+    let mut db = Db::flights();
+    db.run(LOAD);
+    let mut queries = family("function");
+    queries.extend(
+        family("operator")
+            .into_iter()
+            .filter(|query| query.predicate.contains("~~")),
+    );
+    db.set("scope", "off");
+    let stock = queries.iter().step_by(3).map(|query| {
+        let running = reported(
+            &mut db,
+            ", ANALYZE, TIMING off",
+            &query.statement(),
+            "Execution",
+        );
+        (
+            query.statement(),
+            planning_time(&mut db, &query.statement()),
+            running,
+        )
+    });
+    let stock: Vec<(String, f64, f64)> = stock.collect();
+    db.set("scope", "all");
+    for (with, sample) in [
+        ("without", ""),
+        ("with", "SELECT selectivity_create_sample('flights')"),
+    ] {
+        db.run(sample);
+        let added = stock.iter().map(|(statement, before, running)| {
+            let times = [(); 3].map(|()| planning_time(&mut db, statement));
+            (median(&times) - before) / running * 100.0
+        });
+        let added = percentile(&added.collect::<Vec<_>>(), 95);
+        println!(
+            "| planning added by user code {with} a sample, 95th percentile | | | {added:.1}% of the run | 5% |"
+        );
+    }
+}
+
+fn pgbench() {
+    let db = Db::new();
+    let run = |options: &str, arguments: &[&str]| {
+        let output = Command::new("pgbench")
+            .env("PGOPTIONS", options)
+            .args(arguments)
+            .arg(&db.name)
+            .output()
+            .unwrap();
+        assert!(
+            output.status.success(),
+            "{}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        String::from_utf8(output.stdout).unwrap()
+    };
+    run("", &["-i", "-q", "-s", "5"]);
+    let loaded = "-c session_preload_libraries=pg_selectivity -c pg_selectivity.scope=all";
+    let mut rates = [Vec::new(), Vec::new()];
+    for _ in 0..9 {
+        for (options, rates) in ["", loaded].into_iter().zip(&mut rates) {
+            let report = run(options, &["-S", "-n", "-c", "4", "-T", "1"]);
+            rates.push(
+                report
+                    .split("tps = ")
+                    .nth(1)
+                    .unwrap()
+                    .split(' ')
+                    .next()
+                    .unwrap()
+                    .parse()
+                    .unwrap(),
+            );
+        }
+    }
+    row(
+        "`pgbench -S`, library absent and `scope = all`",
+        median(&rates[0]),
+        median(&rates[1]),
+        "tps",
+        "0.95x",
+    );
+}
+
+fn partitioned(count: usize) -> [f64; 2] {
+    let mut db = Db::with(&format!(
+        "{LOAD}; CREATE TABLE p (id int, a int, word text) PARTITION BY HASH (id);
+         DO $$ BEGIN FOR n IN 0..{count} - 1 LOOP
+             EXECUTE format('CREATE TABLE p%s PARTITION OF p FOR VALUES WITH (MODULUS {count}, REMAINDER %s)', n, n);
+         END LOOP; END $$;
+         INSERT INTO p SELECT g, g % 1000, 'w' || g % 20 FROM generate_series(1, {count} * 500) g; ANALYZE p"
+    ));
+    off_and_on(&mut db, 21, &|round| {
+        format!("SELECT * FROM p WHERE a < {} AND word = 'w3'", round * 40)
+    })
+}
+
+fn scaling() {
+    let [[_, hundred], [stock, thousand]] = [100, 1000].map(partitioned);
+    row("planning 1,000 partitions", stock, thousand, "µs", "1.5x");
+    row(
+        "ours, 100 and 1,000 partitions",
+        hundred,
+        thousand,
+        "µs",
+        "10x",
+    );
+    let mut db = Db::with(&format!("{LOAD}; SET pg_selectivity.scope = 'all'"));
+    for (name, rows, sample) in [
+        ("small", 100_000, 30_000),
+        ("large", 1_000_000, 30_000),
+        ("deep", 1_000_000, 300_000),
+    ] {
+        db.run(&format!(
+            "CREATE TABLE {name} AS SELECT g % 1000 AS a, g % 300 AS b FROM generate_series(1, {rows}) g;
+             ANALYZE {name}; SELECT selectivity_create_sample('{name}', {sample})"
+        ));
+    }
+    let query = |table: &str, clauses: usize| {
+        let arms: Vec<String> = (0..clauses)
+            .map(|n| format!("(a = {n} AND b < {})", n + 9))
+            .collect();
+        (
+            String::new(),
+            format!("SELECT * FROM {table} WHERE {}", arms.join(" OR ")),
+        )
+    };
+    for (measure, less, more, target) in [
+        (
+            "100,000 and 1,000,000 table rows",
+            ("small", 1),
+            ("large", 1),
+            "1x",
+        ),
+        (
+            "30,000 and 300,000 sample rows",
+            ("large", 1),
+            ("deep", 1),
+            "10x",
+        ),
+        (
+            "100 and 1,000 clauses",
+            ("large", 50),
+            ("large", 500),
+            "10x",
+        ),
+    ] {
+        let [before, after] = in_turn(
+            &mut db,
+            51,
+            [&|_| query(less.0, less.1), &|_| query(more.0, more.1)],
+        );
+        row(&format!("ours, {measure}"), before, after, "µs", target);
+    }
+}
+
+fn memory() {
+    let mut db = Db::flights();
+    db.run(&format!(
+        "{LOAD}; SET pg_selectivity.scope = 'all'; SELECT selectivity_create_sample('flights')"
+    ));
+    let status = format!("/proc/{}/status", db.text("SELECT pg_backend_pid()"));
+    let queries: Vec<_> = ["simple", "correlated", "join"]
+        .into_iter()
+        .flat_map(family)
+        .collect();
+    let mut after_planning = |plans: usize| {
+        let statements = queries
+            .iter()
+            .cycle()
+            .take(plans)
+            .map(|query| format!("EXPLAIN {};", query.statement()));
+        statements
+            .collect::<Vec<_>>()
+            .chunks(100)
+            .for_each(|batch| db.run(&batch.concat()));
+        let status = std::fs::read_to_string(&status).unwrap();
+        let line = status
+            .lines()
+            .find(|line| line.starts_with("RssAnon"))
+            .unwrap();
+        line.split_whitespace().nth(1).unwrap().parse().unwrap()
+    };
+    row(
+        "backend memory, warm and 200,000 plans later",
+        after_planning(5000),
+        after_planning(200_000),
+        "kB",
+        "1x",
+    );
+}
+
+pub fn table() {
+    println!("| Measure | First | Second | Ratio | Target |\n|---|---|---|---|---|");
+    let only = std::env::var("MEASURE").unwrap_or_default();
+    let parts: [(&str, fn()); 6] = [
+        ("attached", attached),
+        ("sampled", sampled),
+        ("user_code", user_code),
+        ("pgbench", pgbench),
+        ("scaling", scaling),
+        ("memory", memory),
+    ];
+    parts
+        .iter()
+        .filter(|(name, _)| only.is_empty() || only.contains(name))
+        .for_each(|(_, part)| part());
+}

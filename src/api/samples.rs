@@ -1,0 +1,49 @@
+//! The functions that manage samples.
+
+use pgrx::pg_sys::REGCLASSOID;
+
+use super::required;
+use crate::pg::sample::{self, Definition};
+use crate::pg::{Call, Field, Returned, sql_function};
+
+sql_function!(selectivity_create_sample, create);
+fn create(call: &Call) -> Returned {
+    let definition = Definition {
+        relation: required(call.oid(0, REGCLASSOID), "relation"),
+        rows: required(call.integer(1), "sample_rows"),
+        columns: call.names(2),
+    };
+    Returned::text(&sample::create(&definition))
+}
+
+sql_function!(selectivity_drop_sample, remove);
+fn remove(call: &Call) -> Returned {
+    Returned::text(&sample::remove(required(
+        call.oid(0, REGCLASSOID),
+        "relation",
+    )))
+}
+
+sql_function!(selectivity_refresh_samples, refresh);
+fn refresh(call: &Call) -> Returned {
+    call.rows(
+        sample::refresh(None)
+            .into_iter()
+            .map(|done| vec![Field::Text(Some(done))]),
+    )
+}
+
+sql_function!(selectivity_sample_state, state);
+fn state(call: &Call) -> Returned {
+    let state = call
+        .oid(0, REGCLASSOID)
+        .and_then(|relation| sample::state(relation, true));
+    call.rows(state.map(|state| {
+        vec![
+            Field::BigInt(Some(state.rows as i64)),
+            Field::BigInt(Some(state.bytes as i64)),
+            Field::Moment(state.taken),
+            Field::Text(state.reason),
+        ]
+    }))
+}

@@ -1,0 +1,280 @@
+//! Counting clauses on a table's stored sample.
+
+use std::ops::Range;
+
+use super::ValueSet;
+use crate::estimate::{
+    ClauseId, Column, ColumnId, Connective, Dictionary, Factor, Method, Program, Rule, Sample,
+    Value,
+};
+use crate::model::histogram::Cut;
+use crate::sample::combine::{self, Count, ENOUGH_HITS, Prior};
+use crate::sample::{Bitmap, Marks};
+
+const COUNTED: Rule = Rule::new("auto.sample", "sample: {hits} of {sampled} rows");
+const SURVIVORS: Rule = Rule::new(
+    "auto.sample_survivors",
+    "sample: {hits} of {sampled} rows, then {further hits} of {tried} of those",
+);
+const WEIGHED: &str = "with few hits, weighed against the column statistics";
+
+/// Beyond this many ranges of codes, one pass with a table of them is quicker.
+const MOST_SCANS: usize = 8;
+/// A clause is run once for each value if the rows have this many times fewer.
+const REPETITION: usize = 4;
+const BATCH: usize = 512;
+/// Interpolation is taken to miss by this share of the rows: a third of a bucket in a hundred.
+const INTERPOLATION_ERROR: f64 = 0.003;
+
+/// The rows whose value is in the set: a binary search for each cut, and a scan for each range.
+pub fn marks_of_set(
+    sample: &dyn Sample,
+    id: ColumnId,
+    column: &Column,
+    set: &ValueSet,
+) -> Option<Marks> {
+    let (dictionary, scale) = (
+        sample.dictionary(id).filter(|d| d.sorted)?,
+        column.scale.as_deref()?,
+    );
+    let code = |cut: Cut| {
+        let (mut low, mut high) = (1, dictionary.values + 1);
+        while low < high {
+            let middle = low.midpoint(high);
+            match dictionary
+                .value(middle)
+                .is_some_and(|value| cut.exceeds(value, scale))
+            {
+                true => low = middle + 1,
+                false => high = middle,
+            }
+        }
+        low
+    };
+    let ranges = set
+        .intervals()
+        .into_iter()
+        .map(|i| i.from.map_or(1, code)..i.to.map_or(dictionary.values + 1, code));
+    let mut ranges: Vec<Range<usize>> = ranges.filter(|range| !range.is_empty()).collect();
+    ranges.extend((set.on_null == Some(true)).then_some(0..1));
+    let scan = |codes: Range<usize>| dictionary.codes.scan(sample.rows(), codes);
+    let holds = if ranges.len() <= MOST_SCANS {
+        let merge = |mut all: Bitmap, next: Bitmap| {
+            all.merge(Connective::Or, &next);
+            all
+        };
+        ranges
+            .into_iter()
+            .map(scan)
+            .reduce(merge)
+            .unwrap_or_else(|| scan(0..0))
+    } else {
+        let mut wanted = vec![false; dictionary.values + 1];
+        ranges
+            .into_iter()
+            .for_each(|range| wanted[range].fill(true));
+        by_code(sample, &dictionary, |code| wanted[code])
+    };
+    let unknown = (set.on_null.is_none() && dictionary.has_nulls).then(|| scan(0..1));
+    Some(Marks { holds, unknown })
+}
+
+fn by_code(sample: &dyn Sample, dictionary: &Dictionary, wanted: impl Fn(usize) -> bool) -> Bitmap {
+    let rows = sample.rows();
+    Bitmap::from_fn(rows.len(), |row| {
+        wanted(dictionary.codes.get(rows.start + row))
+    })
+}
+
+/// The rows that pass a clause on one column, by running it once for each distinct value.
+pub fn marks_by_value(
+    sample: &dyn Sample,
+    clauses: &[ClauseId],
+    connective: Connective,
+) -> Option<Marks> {
+    let program = sample.program(connective, clauses)?;
+    let [input] = *program.inputs() else {
+        return None;
+    };
+    let (dictionary, rows) = (sample.dictionary(input)?, sample.rows());
+    let first = usize::from(!dictionary.has_nulls);
+    let values: Vec<Option<Value>> = (first..=dictionary.values)
+        .map(|code| dictionary.value(code))
+        .collect();
+    // Half the budget is kept for the clauses that have to be run row by row.
+    if values.len() > (rows.len() / REPETITION).min(program.affordable() / 2) {
+        return None;
+    }
+    let results = program.run(&values).ok()?;
+    let with =
+        |wanted: Option<bool>| by_code(sample, &dictionary, |code| results[code - first] == wanted);
+    Some(Marks {
+        holds: with(Some(true)),
+        unknown: results.contains(&None).then(|| with(None)),
+    })
+}
+
+/// Runs clauses on the sampled rows, or on those in `among`, until it has enough hits or has
+/// spent the budget.
+fn run(
+    sample: &dyn Sample,
+    program: &dyn Program,
+    among: Option<&Bitmap>,
+    population: f64,
+) -> Option<(Count, usize)> {
+    /// Steps through the rows in an order that has nothing to do with their partitions.
+    const STRIDE: usize = 1_000_003;
+    let dictionaries = program
+        .inputs()
+        .iter()
+        .map(|id| sample.dictionary(*id))
+        .collect::<Option<Vec<_>>>()?;
+    let rows = sample.rows();
+    let order = (0..rows.len()).map(|step| step * STRIDE % rows.len());
+    let mut order = order.filter(|row| among.is_none_or(|among| among.has(*row)));
+    let (mut count, mut unknown) = (
+        Count {
+            hits: 0,
+            tried: 0,
+            population,
+        },
+        0,
+    );
+    while count.hits < ENOUGH_HITS {
+        let batch = order
+            .by_ref()
+            .take(BATCH.max(count.tried).min(program.affordable()));
+        let values = batch.flat_map(|row| {
+            dictionaries
+                .iter()
+                .map(move |d| d.value(d.codes.get(rows.start + row)))
+        });
+        let values: Vec<Option<Value>> = values.collect();
+        if values.is_empty() {
+            break;
+        }
+        let results = program.run(&values).ok()?;
+        count.tried += results.len();
+        count.hits += results
+            .iter()
+            .filter(|result| **result == Some(true))
+            .count();
+        unknown += results.iter().filter(|result| result.is_none()).count();
+    }
+    (count.tried > 0).then_some((count, unknown))
+}
+
+/// How far a factor from the statistics is to be trusted.
+pub fn prior(factor: &Factor, measured_on: Option<&Column>) -> Prior {
+    let share = factor.share();
+    match measured_on {
+        _ if factor.method == Method::Default => Prior::guess(share),
+        Some(column) if share > 0.0 => {
+            // ANALYZE counted on a sample too, and only its common values are counted exactly.
+            let counting = (column.statistics.sampled_rows * share).recip();
+            let interpolating = (INTERPOLATION_ERROR * column.rest() / share).powi(2);
+            let informed = Prior::informed(share);
+            Prior {
+                spread: (counting + interpolating).sqrt().min(informed.spread),
+                ..informed
+            }
+        }
+        _ => Prior::informed(share),
+    }
+}
+
+fn counted(count: Count, unknown: usize, prior: Prior) -> Factor {
+    let share = count.share(prior);
+    Factor::new(
+        Method::Sample,
+        COUNTED,
+        share,
+        [count.hits.into(), count.tried.into()],
+    )
+    .with_unknown(unknown as f64 / count.tried as f64)
+    .noted_if(share != count.hits as f64 / count.tried as f64, WEIGHED)
+}
+
+pub fn factor(sample: &dyn Sample, marks: &Marks, prior: Prior) -> Factor {
+    let count = Count {
+        hits: marks.holds.count(),
+        tried: sample.rows().len(),
+        population: sample.table_rows(),
+    };
+    counted(
+        count,
+        marks.unknown.as_ref().map_or(0, Bitmap::count),
+        prior,
+    )
+}
+
+/// The AND or OR of parts that have all been counted.
+pub fn together(
+    sample: &dyn Sample,
+    connective: Connective,
+    parts: &[(&Factor, &Marks)],
+    independent: f64,
+) -> Option<(Factor, Marks)> {
+    let marks = Marks::combine(
+        connective,
+        &parts.iter().map(|part| part.1).collect::<Vec<_>>(),
+    )?;
+    let expected = match connective {
+        Connective::And if marks.holds.count() < ENOUGH_HITS => {
+            let each: Vec<(f64, &Bitmap)> = parts
+                .iter()
+                .map(|(factor, marks)| (factor.share(), &marks.holds))
+                .collect();
+            combine::conjunction(&each, sample.rows().len())
+        }
+        _ => independent,
+    };
+    let mut whole = factor(sample, &marks, Prior::informed(expected));
+    let shares = parts.iter().map(|part| part.0.share());
+    whole.selectivity = crate::estimate::Selectivity::new(match connective {
+        Connective::And => shares.fold(whole.share(), f64::min),
+        Connective::Or => shares.fold(whole.share(), f64::max),
+    });
+    Some((whole, marks))
+}
+
+/// Clauses that have to be run row by row, alone.
+pub fn by_row(
+    sample: &dyn Sample,
+    connective: Connective,
+    clauses: &[ClauseId],
+    prior: Prior,
+) -> Option<Factor> {
+    let program = sample.program(connective, clauses)?;
+    let (count, unknown) = run(sample, program.as_ref(), None, sample.table_rows())?;
+    Some(counted(count, unknown, prior))
+}
+
+/// The same after clauses that were counted, on the rows that those leave.
+pub fn by_surviving_row(
+    sample: &dyn Sample,
+    before: (&Factor, &Marks),
+    clauses: &[ClauseId],
+    prior: Prior,
+) -> Option<Factor> {
+    let (factor, survivors) = (before.0, &before.1.holds);
+    let program = sample.program(Connective::And, clauses)?;
+    let (count, _) = run(
+        sample,
+        program.as_ref(),
+        Some(survivors),
+        factor.share() * sample.table_rows(),
+    )?;
+    let inputs = [
+        survivors.count(),
+        sample.rows().len(),
+        count.hits,
+        count.tried,
+    ]
+    .map(Into::into);
+    let share = factor.share() * count.share(prior);
+    Some(
+        Factor::new(Method::Sample, SURVIVORS, share, inputs)
+            .noted_if(count.hits < ENOUGH_HITS, WEIGHED),
+    )
+}

@@ -1,0 +1,167 @@
+//! Decides which nodes of a predicate are counted on the sample, and how.
+//!
+//! Whatever can be marked for every row is, from the leaves up. The rest is run row by row, as
+//! high up as possible, so that the budget goes to the whole and not to its parts.
+
+use super::auto::sampled;
+use super::node::Node;
+use super::{Context, logic};
+use crate::estimate::{ClauseId, Connective, Estimate, Factor, Method, Sample, Shape};
+use crate::sample::Marks;
+use crate::sample::combine::Prior;
+
+/// Counts a node that will not be merged any further, if that is cheap.
+pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
+    if node.marks.is_some() || node.settled {
+        return;
+    }
+    let column = node.column.map(|id| (id, context.evidence.column(id)));
+    let by_set = || {
+        sampled::marks_of_set(
+            sample,
+            column.as_ref()?.0,
+            &column.as_ref()?.1,
+            node.set.as_ref()?,
+        )
+    };
+    let estimate = &mut node.estimate;
+    let connective = estimate.connective().unwrap_or(Connective::And);
+    node.marks =
+        by_set().or_else(|| sampled::marks_by_value(sample, &estimate.clauses, connective));
+    if estimate.shape == Shape::Foreign
+        && let Some(theirs) = context
+            .evidence
+            .server_joint(Connective::And, &estimate.clauses)
+    {
+        estimate.factor = Factor {
+            selectivity: theirs,
+            method: Method::Uniform,
+            ..estimate.factor.clone()
+        };
+    }
+    let measured_on = column
+        .as_ref()
+        .map(|(_, column)| column.as_ref())
+        .filter(|_| node.set.is_some());
+    let is_key = measured_on.is_some_and(|column| {
+        column.statistics.unique && estimate.factor.share() * column.statistics.rows <= 1.5
+    });
+    if let Some(marks) = node.marks.as_ref().filter(|_| !is_key) {
+        let counted = sampled::factor(sample, marks, sampled::prior(&estimate.factor, measured_on));
+        estimate.factor = counted;
+    }
+}
+
+/// A compound is a guess if any clause in it is.
+fn prior_of(parts: &[&Estimate], share: f64) -> Prior {
+    let mut leaves = parts.iter().flat_map(|part| part.leaves());
+    match leaves.any(|leaf| leaf.factor.method == Method::Default) {
+        true => Prior::guess(share),
+        false => Prior::informed(share),
+    }
+}
+
+/// The factor of marked parts, and of an AND's other parts run on the rows that those leave.
+pub fn together(
+    sample: &dyn Sample,
+    connective: Connective,
+    parts: &[Node],
+) -> Option<(Factor, Option<Marks>)> {
+    let marked: Vec<(&Factor, &Marks)> = parts
+        .iter()
+        .filter_map(|p| Some((&p.estimate.factor, p.marks.as_ref()?)))
+        .collect();
+    if connective == Connective::Or && marked.len() < parts.len() {
+        return None;
+    }
+    let independent = |factors: &[&Factor]| logic::independent(connective, factors);
+    let expected = independent(&marked.iter().map(|part| part.0).collect::<Vec<_>>());
+    let counted = match marked[..] {
+        [(factor, marks)] => Some((factor.clone(), marks.clone())),
+        _ => sampled::together(sample, connective, &marked, expected.share()),
+    };
+    if marked.len() == parts.len() {
+        return counted.map(|(factor, marks)| (factor, Some(marks)));
+    }
+
+    let others = parts.iter().filter(|part| part.marks.is_none());
+    let can_run = |part: &&Node| {
+        !part.settled
+            && sample
+                .program(Connective::And, &part.estimate.clauses)
+                .is_some()
+    };
+    let (runnable, mut apart): (Vec<&Node>, Vec<&Node>) = others.partition(can_run);
+    let estimates: Vec<&Estimate> = runnable.iter().map(|part| &part.estimate).collect();
+    let clauses: Vec<ClauseId> = estimates
+        .iter()
+        .flat_map(|estimate| &estimate.clauses)
+        .copied()
+        .collect();
+    let prior = prior_of(
+        &estimates,
+        estimates
+            .iter()
+            .map(|estimate| estimate.factor.share())
+            .product(),
+    );
+    let run = match &counted {
+        _ if clauses.is_empty() => None,
+        Some((factor, marks)) => {
+            sampled::by_surviving_row(sample, (factor, marks), &clauses, prior)
+        }
+        None => sampled::by_row(sample, Connective::And, &clauses, prior),
+    };
+    apart.extend(runnable.into_iter().filter(|_| run.is_none()));
+    let known = run.or(counted.map(|(factor, _)| factor))?;
+    if apart.is_empty() {
+        return Some((known, None));
+    }
+    let factors: Vec<&Factor> = [&known]
+        .into_iter()
+        .chain(apart.iter().map(|part| &part.estimate.factor))
+        .collect();
+    let mut whole = independent(&factors);
+    whole.derivation.basis = Some(Box::new(known.derivation));
+    Some((whole, None))
+}
+
+/// Runs a node row by row, unless it has been counted, in whole or in part.
+pub fn run(sample: &dyn Sample, estimate: &mut Estimate) {
+    let is_counted = |estimate: &Estimate| {
+        estimate.factor.method == Method::Sample
+            || estimate.factor.derivation.rule.id == "auto.unique"
+    };
+    let negates_a_count =
+        matches!(estimate.shape, Shape::Truth(_)) && is_counted(&estimate.children[0]);
+    if is_counted(estimate)
+        || negates_a_count
+        || estimate
+            .leaves()
+            .iter()
+            .any(|leaf| leaf.factor.method == Method::Declared)
+    {
+        return;
+    }
+    let (connective, prior) = (
+        estimate.connective().unwrap_or(Connective::And),
+        prior_of(&[estimate], estimate.factor.share()),
+    );
+    if let Some(factor) = sampled::by_row(sample, connective, &estimate.clauses, prior) {
+        estimate.factor = factor;
+    }
+}
+
+/// For an explanation, counts the nodes below the whole too, each with a budget of its own.
+pub fn run_parts(context: Context, sample: &dyn Sample, estimate: &mut Estimate) {
+    context.evidence.checkpoint();
+    for child in estimate
+        .children
+        .iter_mut()
+        .filter(|_| !matches!(estimate.shape, Shape::Range(_)))
+    {
+        sample.renew_budget();
+        run(sample, child);
+        run_parts(context, sample, child);
+    }
+}

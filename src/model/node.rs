@@ -1,0 +1,77 @@
+//! An estimate, with what its parent needs to take it together with its siblings.
+
+use super::auto::{Results, ValueSet};
+use super::logic;
+use super::range::Reach;
+use crate::estimate::{ColumnId, Estimate, Factor, Shape, Truth};
+use crate::sample::Marks;
+
+pub struct Node {
+    pub estimate: Estimate,
+    pub column: Option<ColumnId>,
+    pub reach: Reach,
+    /// Under `auto`, exactly which values of the column pass.
+    pub set: Option<ValueSet>,
+    /// Or else which of its known values do.
+    pub results: Option<Results>,
+    /// Which rows of the sample pass.
+    pub marks: Option<Marks>,
+    /// Part of it has a declared factor, which a count must not replace.
+    pub settled: bool,
+}
+
+impl Node {
+    pub fn new(estimate: Estimate) -> Self {
+        Self {
+            estimate,
+            column: None,
+            reach: Reach::default(),
+            set: None,
+            results: None,
+            marks: None,
+            settled: false,
+        }
+    }
+
+    pub fn group(shape: Shape, factor: Factor, members: Vec<Self>) -> Self {
+        let settled = members.iter().any(|member| member.settled);
+        let children: Vec<Estimate> = members.into_iter().map(|node| node.estimate).collect();
+        let clauses = children
+            .iter()
+            .flat_map(|child| &child.clauses)
+            .copied()
+            .collect();
+        Self {
+            settled,
+            ..Self::new(Estimate {
+                clauses,
+                shape,
+                factor,
+                children,
+            })
+        }
+    }
+
+    pub fn is_foreign(&self) -> bool {
+        self.estimate.shape == Shape::Foreign
+    }
+
+    #[must_use]
+    pub fn under(mut self, truth: Truth) -> Self {
+        self.reach = match truth {
+            Truth::NOT => self.reach.negated(),
+            _ => Reach::default(),
+        };
+        self.set = self.set.map(|set| set.under(truth));
+        self.results = self.results.map(|results| results.under(truth));
+        self.marks = self.marks.map(|marks| marks.under(truth));
+        self
+    }
+
+    /// NOT within the node, as in `<>`.
+    #[must_use]
+    pub fn negated(mut self) -> Self {
+        self.estimate.factor = logic::negate(self.estimate.factor);
+        self.under(Truth::NOT)
+    }
+}

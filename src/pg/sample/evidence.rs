@@ -1,0 +1,132 @@
+//! A table's sample as evidence for one estimate.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::loaded::Loaded;
+use super::state;
+use crate::estimate::{ClauseId, ColumnId, Connective, Dictionary, Program, Sample};
+use crate::pg::column::Audience;
+use crate::pg::node::Expr;
+use crate::pg::planner::Relation;
+use crate::pg::program::{self, Inputs};
+use crate::pg::table::Table;
+
+/// The sampled rows of the relation that is being estimated.
+pub struct Sampled {
+    loaded: Rc<Loaded>,
+    relation: Relation,
+    /// The relation that was sampled: this one, or one that it is a partition of.
+    owner: Relation,
+    rows: Range<usize>,
+}
+
+impl Sampled {
+    /// A partition uses its own sample, or else its part of that of a parent in the query.
+    pub fn find(table: &Table, relation: Relation) -> Option<Self> {
+        let access = &table.columns.access;
+        if access.audience == Audience::Outsider
+            || access.given.is_some()
+            || access.setback.is_some()
+        {
+            return None;
+        }
+        let own = relation.table()?;
+        let mut owners =
+            std::iter::successors(Some(relation), |member| table.planner.parent_of(*member));
+        owners.find_map(|owner| {
+            let loaded = Loaded::of(owner.table()?)?
+                .ok()
+                .filter(|loaded| loaded.damage().is_none())?;
+            let rows = match relation.has_children() {
+                true => (owner == relation && state::whole_fault(own, &loaded.header).is_none())
+                    .then(|| 0..loaded.header.rows()),
+                false => loaded.rows_of(
+                    own,
+                    relation.info().pages,
+                    access.audience != Audience::Planner,
+                ),
+            };
+            Some(Self {
+                rows: rows.filter(|rows| !rows.is_empty())?,
+                loaded,
+                relation,
+                owner,
+            })
+        })
+    }
+
+    fn dictionary(&self, table: &Table, id: ColumnId) -> Option<Dictionary> {
+        let entry = table.columns.get(id);
+        let variable = entry.expr.get::<pg_sys::Var>()?;
+        let is_ours = variable.varno == self.relation.info().relid as i32 && variable.varattno > 0;
+        if !is_ours || !self.relation.may_read_all_rows(variable.varattno) {
+            return None;
+        }
+        let column = self.loaded.column(table.planner.column_in_parent(
+            self.relation,
+            self.owner,
+            variable.varattno,
+        )?)?;
+        let same_order = |collation: Oid| collation.to_u32() == column.layout.collation;
+        (column.layout.type_id == variable.vartype.to_u32()).then(|| {
+            table.columns.values.borrow_from(&column.shelf);
+            Dictionary {
+                first: column.shelf.handle(0),
+                values: column.shelf.datums.len(),
+                codes: column.codes.clone(),
+                has_nulls: column.has_nulls,
+                sorted: column.layout.sorted
+                    && entry
+                        .scale
+                        .as_ref()
+                        .is_some_and(|scale| same_order(scale.collation)),
+            }
+        })
+    }
+
+    fn of(table: &Table) -> &Self {
+        table
+            .sampled
+            .get()
+            .expect("a table is evidence only if it has a sample")
+    }
+}
+
+impl Sample for Table {
+    fn rows(&self) -> Range<usize> {
+        Sampled::of(self).rows.clone()
+    }
+
+    fn table_rows(&self) -> f64 {
+        Sampled::of(self).relation.tuples()
+    }
+
+    fn dictionary(&self, column: ColumnId) -> Option<Dictionary> {
+        Sampled::of(self).dictionary(self, column)
+    }
+
+    fn program(
+        &self,
+        connective: Connective,
+        clauses: &[ClauseId],
+    ) -> Option<Box<dyn Program + '_>> {
+        let parts: Vec<Expr> = clauses
+            .iter()
+            .map(|id| self.working(self.clause(*id).shown))
+            .collect();
+        let program =
+            program::prepare(self, Inputs::Sample, Expr::joined(connective, &parts)).ok()?;
+        let sampled = program
+            .inputs()
+            .iter()
+            .all(|id| self.dictionary(*id).is_some());
+        sampled.then(|| Box::new(program) as Box<dyn Program>)
+    }
+
+    fn renew_budget(&self) {
+        self.columns.budget.renew();
+    }
+}

@@ -1,0 +1,224 @@
+//! Each backend's copy of the samples, of which it loads only the columns that queries name.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::{DATA, state};
+use crate::pg::cache::Cache;
+use crate::pg::column::Shelf;
+use crate::pg::store::Store;
+use crate::pg::{catalog, error, settings};
+use crate::sample::{Codes, Damage, EncodedColumn, Header, Layout, Segment};
+
+/// The server's counts of changed rows lag by about as long.
+const RECOUNT_EVERY: Duration = Duration::from_secs(1);
+/// With more changed tables than this, every sample is forgotten.
+const MOST_REMEMBERED: usize = 64;
+
+pub struct LoadedColumn {
+    pub shelf: Rc<Shelf>,
+    pub codes: Rc<Codes>,
+    pub has_nulls: bool,
+    pub layout: Layout,
+}
+
+pub struct Loaded {
+    relation: Oid,
+    pub header: Header,
+    /// For each table, its segment and where that starts.
+    segments: HashMap<u32, (usize, usize)>,
+    /// When each segment's changes were last counted, and whether they were heavy.
+    counted: Vec<Cell<Option<(Instant, bool)>>>,
+    columns: RefCell<HashMap<i16, Option<Rc<LoadedColumn>>>>,
+    damage: RefCell<Option<String>>,
+    bytes: Cell<usize>,
+}
+
+/// `None` is a table with no stored sample, and an error says why one cannot be read.
+type Entry = Option<Result<Rc<Loaded>, String>>;
+
+thread_local! {
+    static SAMPLES: Cache<(), Rc<RefCell<HashMap<Oid, Entry>>>> = Cache::default();
+    static CHANGED: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
+}
+
+pub fn watch_tables() {
+    unsafe extern "C-unwind" fn changed(_argument: Datum, relation: Oid) {
+        _ = CHANGED.try_with(|changed| {
+            let mut changed = changed.borrow_mut();
+            if changed.len() >= MOST_REMEMBERED {
+                *changed = vec![Oid::INVALID];
+            }
+            changed.push(relation);
+        });
+    }
+    // SAFETY: the callback cannot fail, and the library is never unloaded.
+    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(changed), Datum::null()) };
+}
+
+fn samples() -> Rc<RefCell<HashMap<Oid, Entry>>> {
+    let samples = SAMPLES.with(|cache| cache.get((), Rc::default));
+    for relation in CHANGED.take() {
+        match relation {
+            Oid::INVALID => samples.borrow_mut().clear(),
+            _ => _ = samples.borrow_mut().remove(&relation),
+        }
+    }
+    samples
+}
+
+/// Reads one stored piece of a sample. Damage gets a warning, once until the sample changes.
+fn read<T>(
+    relation: Oid,
+    number: i16,
+    decode: impl Fn(&[u8]) -> Result<T, Damage>,
+) -> Option<Result<T, String>> {
+    let mut found = None;
+    Store::open(DATA)?.scan(Some(relation), |row| {
+        if row
+            .number(c"column_number", pg_sys::INT2OID)
+            .map(|n| n as i16)
+            == Some(number)
+        {
+            found = row.with_bytes(c"content", &decode);
+        }
+    });
+    Some(found?.map_err(|damage| {
+        let why = match damage {
+            Damage::UnknownVersion(version) => {
+                format!("its format {version} is unknown to this release")
+            }
+            Damage::Corrupt => "it is damaged".to_owned(),
+        };
+        error::warn(&format!(
+            "the sample of {} is ignored, because {why}",
+            catalog::relation_label(relation)
+        ));
+        why
+    }))
+}
+
+impl Loaded {
+    pub fn of(relation: Oid) -> Entry {
+        let samples = samples();
+        if let Some(known) = samples.borrow().get(&relation) {
+            return known.clone();
+        }
+        let entry = read(relation, 0, Header::decode)
+            .map(|header| Ok(Rc::new(Self::new(relation, header?))));
+        samples.borrow_mut().insert(relation, entry.clone());
+        entry
+    }
+
+    fn new(relation: Oid, header: Header) -> Self {
+        let mut start = 0;
+        let place = |(index, segment): (usize, &Segment)| {
+            start += segment.rows;
+            (segment.table, (index, start - segment.rows))
+        };
+        Self {
+            relation,
+            segments: header.segments.iter().enumerate().map(place).collect(),
+            counted: vec![Cell::new(None); header.segments.len()],
+            columns: RefCell::default(),
+            damage: RefCell::new(state::column_fault(relation, &header).map(str::to_owned)),
+            bytes: Cell::new(0),
+            header,
+        }
+    }
+
+    pub fn damage(&self) -> Option<String> {
+        self.damage.borrow().clone()
+    }
+
+    /// The rows of one table, unless they no longer describe it. With `recount`, the server's
+    /// counts of changed rows are read however recently they were.
+    pub fn rows_of(&self, table: Oid, pages: u32, recount: bool) -> Option<Range<usize>> {
+        let (index, start) = *self.segments.get(&table.to_u32())?;
+        let segment = &self.header.segments[index];
+        let has_changed = || {
+            let recent = self.counted[index]
+                .get()
+                .filter(|(when, _)| !recount && when.elapsed() < RECOUNT_EVERY);
+            let counted =
+                recent.unwrap_or_else(|| (Instant::now(), state::has_changed_heavily(segment)));
+            self.counted[index].set(Some(counted));
+            counted.1
+        };
+        state::fault(segment, pages, has_changed)
+            .is_none()
+            .then_some(start..start + segment.rows)
+    }
+
+    pub fn column(&self, number: i16) -> Option<Rc<LoadedColumn>> {
+        if let Some(known) = self.columns.borrow().get(&number) {
+            return known.clone();
+        }
+        let column = self.load(number).map(Rc::new);
+        let bytes = column
+            .as_ref()
+            .map_or(0, |c| c.shelf.bytes() + c.codes.rows() * c.codes.width());
+        let limit = settings::sample_cache_bytes();
+        let column = column.filter(|_| bytes <= limit);
+        self.make_room(bytes, limit);
+        self.bytes
+            .set(self.bytes.get() + column.as_ref().map_or(0, |_| bytes));
+        self.columns.borrow_mut().insert(number, column.clone());
+        column
+    }
+
+    /// Over the limit, every loaded column goes. Those in use are loaded again.
+    fn make_room(&self, bytes: usize, limit: usize) {
+        let samples = samples();
+        let samples = samples.borrow();
+        let all = || samples.values().flatten().flatten();
+        if all().map(|loaded| loaded.bytes.get()).sum::<usize>() + bytes > limit {
+            for loaded in all() {
+                loaded.columns.borrow_mut().clear();
+                loaded.bytes.set(0);
+            }
+        }
+    }
+
+    fn load(&self, number: i16) -> Option<LoadedColumn> {
+        let layout = self
+            .header
+            .columns
+            .iter()
+            .find(|layout| layout.number == number)?;
+        let (now, by_value) = state::current_layout(self.relation, number)?;
+        if (Layout {
+            sorted: layout.sorted,
+            ..now
+        }) != *layout
+        {
+            return None;
+        }
+        let unpack = |stored: &[u8]| {
+            let Some(column) = EncodedColumn::decode(stored, &self.header, layout)? else {
+                return Ok(None);
+            };
+            let mut shelf = Shelf::new(catalog::base_type(layout.type_id.into()));
+            let datum = |value: &&[u8]| match value.first_chunk().filter(|_| by_value) {
+                Some(word) => Datum::from(usize::from_le_bytes(*word)),
+                None => shelf.memory.copy(value),
+            };
+            shelf.datums = column.values.iter().map(datum).collect();
+            Ok(Some(LoadedColumn {
+                shelf: Rc::new(shelf),
+                has_nulls: column.codes.scan(0..column.codes.rows(), 0..1).count() > 0,
+                codes: Rc::new(column.codes),
+                layout: layout.clone(),
+            }))
+        };
+        read(self.relation, number, unpack)?.unwrap_or_else(|damage| {
+            self.damage.replace(Some(damage));
+            None
+        })
+    }
+}

@@ -1,0 +1,198 @@
+//! Whether a sample still describes its table.
+
+use std::ffi::c_int;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::loaded::Loaded;
+use super::{DATA, definitions};
+use crate::pg::store::Store;
+use crate::pg::{catalog, compat};
+use crate::sample::{Header, Layout, Segment};
+
+/// A sample is set aside once this share of its table has changed.
+const HEAVY_CHANGE: f64 = 0.2;
+/// A table of a page or two may double without telling us anything.
+const SLACK_PAGES: f64 = 1.0;
+const SLACK_ROWS: f64 = 50.0;
+
+unsafe extern "C-unwind" {
+    fn find_all_inheritors(
+        parent: Oid,
+        lock: pg_sys::LOCKMODE,
+        parents: *mut *mut pg_sys::List,
+    ) -> *mut pg_sys::List;
+}
+
+/// The relation and all its partitions or children, locked against being dropped.
+pub fn tables_under(relation: Oid) -> Vec<Oid> {
+    let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+    // SAFETY: the result is a list of oids. The guarded closure holds nothing to drop.
+    unsafe {
+        let list = &*pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            find_all_inheritors(relation, lock, std::ptr::null_mut())
+        });
+        std::slice::from_raw_parts(list.elements, list.length as usize)
+            .iter()
+            .map(|cell| cell.oid_value)
+            .collect()
+    }
+}
+
+pub fn layout_of(row: &pg_sys::FormData_pg_attribute) -> Layout {
+    Layout {
+        number: row.attnum,
+        type_id: row.atttypid.to_u32(),
+        collation: row.attcollation.to_u32(),
+        length: if row.attbyval {
+            Some(size_of::<pg_sys::Datum>())
+        } else {
+            usize::try_from(row.attlen).ok()
+        },
+        sorted: false,
+    }
+}
+
+/// The column's layout now, and whether it is passed by value. `None` once it is dropped.
+pub fn current_layout(relation: Oid, number: i16) -> Option<(Layout, bool)> {
+    // SAFETY: that cache's keys are a relation and a column, and its rows are pg_attribute's.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache2(
+            pg_sys::SysCacheIdentifier::ATTNUM as c_int,
+            relation.into(),
+            number.into(),
+        );
+        let row = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_attribute>(tuple).as_ref()?;
+        let found = (!row.attisdropped).then(|| (layout_of(row), row.attbyval));
+        pg_sys::ReleaseSysCache(tuple);
+        found
+    }
+}
+
+/// The rows ever updated or deleted, with those of ours that the server has yet to be told of.
+fn changes(table: Oid) -> f64 {
+    let counters = [
+        pg_sys::F_PG_STAT_GET_TUPLES_UPDATED,
+        pg_sys::F_PG_STAT_GET_TUPLES_DELETED,
+        pg_sys::F_PG_STAT_GET_XACT_TUPLES_UPDATED,
+        pg_sys::F_PG_STAT_GET_XACT_TUPLES_DELETED,
+    ];
+    counters
+        .into_iter()
+        .map(|counter| catalog::counter(counter, table))
+        .sum()
+}
+
+/// A segment with no rows yet, for a table as it is now. `None` if it has no storage.
+pub fn segment_now(table: Oid) -> Option<Segment> {
+    let file = catalog::relation_file(table)?;
+    // SAFETY: the table has storage, and stays locked until the transaction ends.
+    let pages = unsafe {
+        let opened = pg_sys::table_open(table, pg_sys::AccessShareLock as pg_sys::LOCKMODE);
+        let pages =
+            pg_sys::RelationGetNumberOfBlocksInFork(opened, pg_sys::ForkNumber::MAIN_FORKNUM);
+        pg_sys::table_close(opened, pg_sys::NoLock as pg_sys::LOCKMODE);
+        pages
+    };
+    Some(Segment {
+        table: table.to_u32(),
+        rows: 0,
+        file: file.to_u32(),
+        pages,
+        live_rows: 0.0,
+        changes: changes(table),
+    })
+}
+
+pub fn has_changed_heavily(then: &Segment) -> bool {
+    changes(then.table.into()) - then.changes > HEAVY_CHANGE * then.live_rows + SLACK_ROWS
+}
+
+/// Why a segment no longer describes its table, which has `pages` now.
+pub fn fault(
+    then: &Segment,
+    pages: u32,
+    has_changed: impl FnOnce() -> bool,
+) -> Option<&'static str> {
+    let (before, now) = (f64::from(then.pages), f64::from(pages));
+    if catalog::relation_file(then.table.into()) != Some(then.file.into()) {
+        Some("the table was truncated or rewritten")
+    } else if (now - before).abs() > HEAVY_CHANGE * before + SLACK_PAGES {
+        Some("the table's size has changed by over a fifth")
+    } else {
+        has_changed().then_some("over a fifth of the table's rows were updated or deleted")
+    }
+}
+
+pub fn column_fault(relation: Oid, header: &Header) -> Option<&'static str> {
+    let differs = |then: &Layout| {
+        current_layout(relation, then.number).is_some_and(|(now, _)| {
+            Layout {
+                sorted: then.sorted,
+                ..now
+            } != *then
+        })
+    };
+    header
+        .columns
+        .iter()
+        .any(differs)
+        .then_some("a column's type has changed")
+}
+
+/// Why the sample of `relation` is set aside, in whole or for some partition.
+pub fn whole_fault(relation: Oid, header: &Header) -> Option<&'static str> {
+    column_fault(relation, header).or_else(|| {
+        let tables: Vec<Segment> = tables_under(relation)
+            .into_iter()
+            .filter_map(segment_now)
+            .collect();
+        let fault_of =
+            |now: &Segment| match header.segments.iter().find(|then| then.table == now.table) {
+                Some(then) => fault(then, now.pages, || has_changed_heavily(then)),
+                None => (now.pages > 0).then_some("a partition was added"),
+            };
+        let gone =
+            |then: &Segment| then.rows > 0 && tables.iter().all(|now| now.table != then.table);
+        tables.iter().find_map(fault_of).or(header
+            .segments
+            .iter()
+            .any(gone)
+            .then_some("a partition was detached"))
+    })
+}
+
+pub struct State {
+    pub rows: usize,
+    pub bytes: usize,
+    pub taken: Option<i64>,
+    /// Why it is set aside.
+    pub reason: Option<String>,
+}
+
+/// `None` if the table has no sample, or with `owner_only`, if the caller does not own it.
+pub fn state(relation: Oid, owner_only: bool) -> Option<State> {
+    catalog::relation_name(relation).filter(|_| !owner_only || compat::owns_relation(relation))?;
+    definitions(Some(relation)).first()?;
+    let (mut bytes, mut taken) = (0, None);
+    Store::open(DATA)?.scan(Some(relation), |row| {
+        bytes += row.size(c"content");
+        taken = row.number(c"taken", pg_sys::TIMESTAMPTZOID);
+    });
+    let loaded = Loaded::of(relation);
+    let reason = match &loaded {
+        Some(Ok(loaded)) => loaded
+            .damage()
+            .or_else(|| whole_fault(relation, &loaded.header).map(str::to_owned)),
+        Some(Err(damage)) => Some(damage.clone()),
+        None => Some("it has no rows, as after a restore or the drop of a partition".to_owned()),
+    };
+    Some(State {
+        rows: loaded
+            .and_then(Result::ok)
+            .map_or(0, |loaded| loaded.header.rows()),
+        bytes,
+        taken,
+        reason,
+    })
+}

@@ -1,0 +1,151 @@
+//! Scans over a column's codes. Each is written for the compiler to vectorise, and is compiled
+//! both for any processor and for one with AVX2, which is detected at run time.
+
+use std::ops::Range;
+
+use multiversion::multiversion;
+
+use super::Bitmap;
+
+/// For each row, 0 for NULL or else 1 + its value's place in the dictionary.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Codes {
+    Narrow(Vec<u8>),
+    Medium(Vec<u16>),
+    Wide(Vec<u32>),
+}
+
+/// Gathers the low bit of each of eight bytes into the top byte.
+const GATHER: u64 = 0x0102_0408_1020_4080;
+
+macro_rules! range_scan {
+    ($portable:ident, $tuned:ident, $code:ty) => {
+        #[inline(always)]
+        fn $portable(codes: &[$code], first: $code, last: $code) -> Vec<u64> {
+            let inside = |code: $code| code.wrapping_sub(first) <= last - first;
+            let (blocks, tail) = codes.as_chunks::<64>();
+            let mut words = vec![0; codes.len().div_ceil(64)];
+            for (word, block) in words.iter_mut().zip(blocks) {
+                let mut flags = [0_u8; 64];
+                for (flag, code) in flags.iter_mut().zip(block) {
+                    *flag = u8::from(inside(*code));
+                }
+                for (index, eight) in flags.as_chunks::<8>().0.iter().enumerate() {
+                    *word |= u64::from_le_bytes(*eight).wrapping_mul(GATHER) >> 56 << (index * 8);
+                }
+            }
+            for (bit, code) in tail.iter().enumerate() {
+                words[blocks.len()] |= u64::from(inside(*code)) << bit;
+            }
+            words
+        }
+
+        #[multiversion(targets("x86_64+avx2"))]
+        fn $tuned(codes: &[$code], first: $code, last: $code) -> Vec<u64> {
+            $portable(codes, first, last)
+        }
+    };
+}
+
+range_scan!(scan_narrow, tuned_narrow, u8);
+range_scan!(scan_medium, tuned_medium, u16);
+range_scan!(scan_wide, tuned_wide, u32);
+
+#[multiversion(targets("x86_64+avx2+popcnt"))]
+pub fn count_both(a: &[u64], b: &[u64]) -> usize {
+    let mut count = 0;
+    for (a, b) in a.iter().zip(b) {
+        count += (a & b).count_ones() as usize;
+    }
+    count
+}
+
+impl Codes {
+    /// The narrowest codes that hold them all.
+    pub fn new(codes: Vec<u32>) -> Self {
+        match codes.iter().max().copied().unwrap_or(0) {
+            0..=0xff => Self::Narrow(codes.into_iter().map(|code| code as u8).collect()),
+            0x100..=0xffff => Self::Medium(codes.into_iter().map(|code| code as u16).collect()),
+            _ => Self::Wide(codes),
+        }
+    }
+
+    pub fn rows(&self) -> usize {
+        match self {
+            Self::Narrow(codes) => codes.len(),
+            Self::Medium(codes) => codes.len(),
+            Self::Wide(codes) => codes.len(),
+        }
+    }
+
+    /// Bytes for each code.
+    pub fn width(&self) -> usize {
+        match self {
+            Self::Narrow(_) => 1,
+            Self::Medium(_) => 2,
+            Self::Wide(_) => 4,
+        }
+    }
+
+    pub fn get(&self, row: usize) -> usize {
+        match self {
+            Self::Narrow(codes) => codes[row].into(),
+            Self::Medium(codes) => codes[row].into(),
+            Self::Wide(codes) => codes[row] as usize,
+        }
+    }
+
+    /// Which of `rows` have a code among `wanted`.
+    pub fn scan(&self, rows: Range<usize>, wanted: Range<usize>) -> Bitmap {
+        let (count, highest) = (rows.len(), u32::MAX as usize >> (32 - 8 * self.width()));
+        if wanted.is_empty() || wanted.start > highest {
+            return Bitmap::none(count);
+        }
+        let (first, last) = (wanted.start, (wanted.end - 1).min(highest));
+        let words = match self {
+            Self::Narrow(codes) => tuned_narrow(&codes[rows], first as u8, last as u8),
+            Self::Medium(codes) => tuned_medium(&codes[rows], first as u16, last as u16),
+            Self::Wide(codes) => tuned_wide(&codes[rows], first as u32, last as u32),
+        };
+        Bitmap::from_words(words, count)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tuned_and_the_portable_scans_agree_with_a_plain_loop() {
+        let mut random = fastrand::Rng::with_seed(4);
+        for round in 0..600 {
+            let highest: u32 = [255, 65_535, 1 << 20][round % 3];
+            let raw: Vec<u32> = (0..random.usize(..300))
+                .map(|_| random.u32(..=highest))
+                .chain([highest])
+                .collect();
+            let codes = Codes::new(raw.clone());
+            let first = random.u32(..=highest);
+            let last = random.u32(first..=highest);
+            let expected = Bitmap::from_fn(raw.len(), |row| (first..=last).contains(&raw[row]));
+            let portable = match &codes {
+                Codes::Narrow(codes) => scan_narrow(codes, first as u8, last as u8),
+                Codes::Medium(codes) => scan_medium(codes, first as u16, last as u16),
+                Codes::Wide(codes) => scan_wide(codes, first, last),
+            };
+            assert_eq!(Bitmap::from_words(portable, raw.len()), expected);
+            assert_eq!(
+                codes.scan(0..raw.len(), first as usize..last as usize + 1),
+                expected
+            );
+            let passing = raw
+                .iter()
+                .filter(|code| (first..=last).contains(code))
+                .count();
+            assert_eq!(
+                (expected.count(), expected.inverted().count()),
+                (passing, raw.len() - passing)
+            );
+        }
+    }
+}

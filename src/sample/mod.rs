@@ -1,0 +1,10 @@
+//! Stored rows: their encoding, the scans over them, and what a count of them says.
+
+mod bitmap;
+pub mod combine;
+mod encoding;
+mod kernels;
+
+pub use bitmap::{Bitmap, Marks};
+pub use encoding::{Damage, EncodedColumn, Header, Layout, Segment};
+pub use kernels::Codes;
