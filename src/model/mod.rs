@@ -15,9 +15,10 @@ mod subquery;
 mod uniform;
 mod vendor;
 
-pub use auto::{Bar, sketch};
+pub use auto::{Bar, Side, equijoin, sketch};
 
 use crate::estimate::{Estimate, Evidence, Factor, Join, Method, Predicate};
+use crate::sample::Bitmap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Model {
@@ -87,6 +88,18 @@ pub fn estimate(predicate: &Predicate, options: Options, evidence: &dyn Evidence
         }
     }
     whole.estimate
+}
+
+/// The sampled rows that pass, if all of the predicate can be marked on them.
+pub fn survivors(
+    predicate: &Predicate,
+    options: Options,
+    evidence: &dyn Evidence,
+) -> Option<Bitmap> {
+    let (context, sample) = (Context { options, evidence }, evidence.sample()?);
+    let mut whole = combine::estimate(context, predicate);
+    counting::mark(context, sample, &mut whole);
+    Some(whole.marks?.holds)
 }
 
 /// Counts on the sample the parts that the whole did not need counted. The whole stays as it is.

@@ -236,6 +236,16 @@ impl Relation {
         unsafe { Expr::all(self.info().baserestrictinfo) }
     }
 
+    /// The restrictions that differ from row to row.
+    pub(super) fn filter(self) -> Vec<Expr> {
+        let mut restrictions = self.restrictions();
+        restrictions.retain(|node| {
+            node.get::<pg_sys::RestrictInfo>()
+                .is_some_and(|r| !r.pseudoconstant)
+        });
+        restrictions
+    }
+
     /// The RestrictInfos that wait for a join.
     pub(super) fn join_clauses(self) -> Vec<Expr> {
         // SAFETY: a list of nodes.

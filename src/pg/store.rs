@@ -171,8 +171,8 @@ impl Store {
 
     /// The caller keeps others from changing the rows that have this first column.
     pub fn delete(self, first: Oid) {
-        // SAFETY: each row is one of the table's.
         self.change(|table| {
+            // SAFETY: each row is one of the table's.
             self.scan(Some(first), |row| unsafe {
                 pg_sys::CatalogTupleDelete(table, &raw mut (*row.tuple).t_self)
             })

@@ -108,7 +108,7 @@ fn any_column_type_works() {
              (enum_range(NULL::mood))[g % 3] AS m, (g % 9)::small AS s, g::text::name AS n, (g % 5)::float4 - 2 AS f,
              CASE WHEN g % 100 = 0 THEN (SELECT string_agg(md5((g + i)::text), '') FROM generate_series(1, 500) i) END AS long,
              g * interval '1 hour' AS i, int4range(g, g + 9) AS span, NULL::xml AS nothing
-         FROM generate_series(1, 1000) g; SELECT selectivity_create_sample('t'); {ALL}"
+         FROM generate_series(1, 1000) g; ANALYZE t; SELECT selectivity_create_sample('t'); {ALL}"
     ));
     for predicate in [
         "p <@ box '(0,-1),(30,1)'",
@@ -444,4 +444,18 @@ fn a_standby_has_the_sample() {
         "25006",
         "read-only",
     );
+}
+
+#[test]
+fn a_join_sees_that_a_filter_picks_the_most_referenced_rows() {
+    let mut db = Db::with(&format!(
+        "CREATE TABLE shops AS SELECT g AS id, g <= 10 AS big FROM generate_series(1, 1000) g;
+         CREATE TABLE sales AS SELECT CASE WHEN g % 10 = 0 THEN g / 10 % 1000 ELSE g % 10 END + 1 AS shop
+         FROM generate_series(1, 100000) g;
+         ALTER TABLE shops ADD PRIMARY KEY (id); ALTER TABLE sales ADD FOREIGN KEY (shop) REFERENCES shops;
+         ANALYZE shops, sales; SELECT selectivity_create_sample('shops'), selectivity_create_sample('sales'); {ALL}"
+    ));
+    for filter in ["big", "NOT big"] {
+        db.assert_planned_within(1.25, "sales JOIN shops ON id = shop", filter);
+    }
 }

@@ -7,11 +7,13 @@ mod monotone;
 mod points;
 mod probe;
 pub mod sampled;
+mod sampled_join;
 mod set;
 mod sketch;
 mod together;
 
 pub use join::join;
+pub use sampled_join::{Side, equijoin};
 pub use set::ValueSet;
 pub use sketch::{Bar, sketch};
 pub use together::{Results, factor as run_together};

@@ -20,7 +20,7 @@ pub struct Sampled {
     relation: Relation,
     /// The relation that was sampled: this one, or one that it is a partition of.
     owner: Relation,
-    rows: Range<usize>,
+    pub rows: Range<usize>,
 }
 
 impl Sampled {
@@ -58,7 +58,12 @@ impl Sampled {
         })
     }
 
-    fn dictionary(&self, table: &Table, id: ColumnId) -> Option<Dictionary> {
+    /// Whether it holds the whole table, as far as a sample that is not stale does.
+    pub fn is_complete(&self) -> bool {
+        self.rows.len() as f64 >= self.relation.tuples() * (1.0 - state::HEAVY_CHANGE)
+    }
+
+    pub fn dictionary(&self, table: &Table, id: ColumnId) -> Option<Dictionary> {
         let entry = table.columns.get(id);
         let variable = entry.expr.get::<pg_sys::Var>()?;
         let is_ours = variable.varno == self.relation.info().relid as i32 && variable.varattno > 0;

@@ -28,6 +28,10 @@ pub struct Definition {
     pub columns: Option<Vec<String>>,
 }
 
+pub fn exists(relation: Oid) -> bool {
+    loaded::Loaded::of(relation).is_some()
+}
+
 fn store(name: &std::ffi::CStr) -> Store {
     Store::open(name).unwrap_or_else(|| {
         Error::new(

@@ -11,7 +11,7 @@ use crate::pg::{catalog, compat};
 use crate::sample::{Header, Layout, Segment};
 
 /// A sample is set aside once this share of its table has changed.
-const HEAVY_CHANGE: f64 = 0.2;
+pub const HEAVY_CHANGE: f64 = 0.2;
 /// A table of a page or two may double without telling us anything.
 const SLACK_PAGES: f64 = 1.0;
 const SLACK_ROWS: f64 = 50.0;

@@ -12,6 +12,19 @@ use crate::pg::planner::{Planner, Relation};
 use crate::pg::read::Reader;
 use crate::pg::table::Setting;
 
+/// The planner makes an equijoin's condition when first asked for it, in either direction, and
+/// uses the same node from then on.
+pub fn equalities(planner: Planner, outer: Relation, inner: Relation) -> Vec<Expr> {
+    // SAFETY: the planner's own relations.
+    unsafe {
+        Expr::all(compat::implied_equalities(
+            planner.raw(),
+            outer.raw(),
+            inner.raw(),
+        ))
+    }
+}
+
 pub fn settle(planner: Planner) {
     let bases: Vec<Relation> = planner
         .relations()
@@ -21,27 +34,19 @@ pub fn settle(planner: Planner) {
         .iter()
         .flat_map(|relation| relation.join_clauses())
         .collect();
-    // SAFETY: the planner's own relations. It makes an equijoin's condition when first asked for
-    // it, in either direction, and uses the same node from then on.
-    unsafe {
-        let equated = || {
-            bases
-                .iter()
-                .filter(|relation| relation.info().has_eclass_joins)
-        };
-        for (outer, inner) in equated()
-            .flat_map(|a| equated().map(move |b| (*a, *b)))
-            .filter(|(a, b)| a != b)
-        {
-            conditions.extend(Expr::all(compat::implied_equalities(
-                planner.raw(),
-                outer.raw(),
-                inner.raw(),
-            )));
-        }
-        // The planner would let a foreign key override the conditions on its columns.
-        (*planner.raw()).fkey_list = null_mut();
+    let equated = || {
+        bases
+            .iter()
+            .filter(|relation| relation.info().has_eclass_joins)
+    };
+    for (outer, inner) in equated()
+        .flat_map(|a| equated().map(move |b| (*a, *b)))
+        .filter(|(a, b)| a != b)
+    {
+        conditions.extend(equalities(planner, outer, inner));
     }
+    // SAFETY: the planner's own list. It would let a foreign key override the conditions on its columns.
+    unsafe { (*planner.raw()).fkey_list = null_mut() };
     let mut done = std::collections::HashSet::new();
     for condition in conditions
         .into_iter()

@@ -6,6 +6,7 @@
 
 mod joins;
 mod paths;
+mod sampled_joins;
 mod sizes;
 
 use std::cell::Cell;
@@ -61,8 +62,9 @@ fn adjust(planner: Planner, relation: Relation) {
     let is_first = Memo::with(&CHANGES, planner, |changes| changes.is_none());
     if is_first {
         let changes = sizes::resize_all(planner);
-        if settings::options().model != Model::Auto {
-            joins::settle(planner);
+        match settings::options().model {
+            Model::Auto => sampled_joins::settle(planner),
+            _ => joins::settle(planner),
         }
         Memo::with(&CHANGES, planner, |known| *known = Some(changes));
     }

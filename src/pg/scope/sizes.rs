@@ -49,11 +49,7 @@ pub fn resize_all(planner: Planner) -> HashMap<Relation, Change> {
         if relation.is_proven_empty() {
             continue;
         }
-        let mut restrictions = relation.restrictions();
-        restrictions.retain(|node| {
-            node.get::<RestrictInfo>()
-                .is_some_and(|r| !r.pseudoconstant)
-        });
+        let restrictions = relation.filter();
         if !restrictions.is_empty()
             && (takes_over(relation) || is_locally_estimated(planner, relation, &restrictions))
         {
@@ -102,7 +98,7 @@ fn resize(planner: Planner, relation: Relation, restrictions: &[Expr]) -> Option
 }
 
 /// The planner asks no estimator about a restriction that has its factor.
-fn settle(restriction: Expr, share: Selectivity) {
+pub fn settle(restriction: Expr, share: Selectivity) {
     assert!(restriction.is::<RestrictInfo>());
     // SAFETY: just checked; the field is the planner's cache for this very figure.
     unsafe { (*restriction.raw().cast::<RestrictInfo>()).norm_selec = share.get() };
