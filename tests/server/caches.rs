@@ -1,0 +1,71 @@
+//! What a backend has cached must not outlive what it was read from.
+
+use crate::harness::*;
+use crate::scope_all::ALL;
+
+/// A tenth of the rows have `a = 1`, and the estimate for that is already cached.
+fn warmed() -> Db {
+    let mut db = Db::with(&format!(
+        "CREATE TABLE t AS SELECT g % 10 AS a FROM generate_series(1, 1000) g; ANALYZE t; {ALL}"
+    ));
+    assert_eq!(db.planned("t", "a + 0 = 1"), 100.0);
+    db
+}
+
+#[test]
+fn analyze_here_or_elsewhere() {
+    let mut db = warmed();
+    db.run("UPDATE t SET a = 1 WHERE a = 2; ANALYZE t");
+    assert_eq!(db.planned("t", "a + 0 = 1"), 200.0);
+    Db::connect(&db.name).run("UPDATE t SET a = 1 WHERE a = 3; ANALYZE t");
+    assert_eq!(db.planned("t", "a + 0 = 1"), 300.0);
+}
+
+#[test]
+fn rollback() {
+    let mut db = warmed();
+    let share = |db: &mut Db| db.whole("t", "a + 0 = 1", "").selectivity;
+    db.run("BEGIN; UPDATE t SET a = 1 WHERE a = 2; ANALYZE t");
+    assert_close(share(&mut db), 0.2, "analyzed");
+    db.run("SAVEPOINT s; UPDATE t SET a = 1 WHERE a = 3; ANALYZE t");
+    assert_close(share(&mut db), 0.3, "analyzed again");
+    db.run("ROLLBACK TO s");
+    assert_close(share(&mut db), 0.2, "back at the savepoint");
+    db.run("ROLLBACK");
+    assert_close(share(&mut db), 0.1, "rolled back");
+}
+
+#[test]
+fn ddl() {
+    let mut db = warmed();
+    db.run("SELECT selectivity_create_sample('t')");
+    assert_eq!(db.planned("t", "a + 0 = 1"), 100.0);
+    Db::connect(&db.name).run("ALTER TABLE t ALTER a TYPE text USING 'w' || a / 5; ANALYZE t");
+    assert_eq!(db.planned("t", "upper(a) = 'W1'"), 500.0);
+}
+
+#[test]
+fn a_change_of_role_or_privilege() {
+    let mut db = warmed();
+    let (role, mut owner) = (db.role("reader"), Db::connect(&db.name));
+    db.run(&format!(
+        "SELECT selectivity_create_sample('t'); GRANT SELECT ON t TO {role}; CREATE POLICY few ON t USING (true)"
+    ));
+    let knows = |db: &mut Db| (db.whole("t", "a + 0 = 1", "").selectivity - 0.1).abs() < 1e-6;
+    db.run(&format!("SET ROLE {role}"));
+    assert!(knows(&mut db));
+    owner.run("ALTER TABLE t ENABLE ROW LEVEL SECURITY");
+    assert!(!knows(&mut db));
+    db.run("RESET ROLE");
+    assert!(knows(&mut db));
+    db.run(&format!("SET ROLE {role}"));
+    assert!(!knows(&mut db));
+    owner.run("ALTER TABLE t DISABLE ROW LEVEL SECURITY");
+    assert_eq!(db.planned("t", "a + 0 = 1"), 100.0);
+    owner.run(&format!("REVOKE SELECT ON t FROM {role}"));
+    db.assert_error(
+        "SELECT * FROM explain_selectivity('t', 'a + 0 = 1')",
+        "42501",
+        "permission denied",
+    );
+}
