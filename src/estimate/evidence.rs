@@ -27,6 +27,11 @@ pub trait Evidence {
 
     fn has_extended_statistics(&self) -> bool;
 
+    /// Whether anyone will see the parts of the estimate. The planner needs only its result.
+    fn is_shown(&self) -> bool {
+        true
+    }
+
     /// The table's stored rows, if they may be used.
     fn sample(&self) -> Option<&dyn Sample> {
         None
@@ -57,9 +62,7 @@ pub trait Sample {
 
 /// A sampled column.
 pub struct Dictionary {
-    /// The values have consecutive handles.
-    pub first: Value,
-    pub values: usize,
+    pub values: Rc<[Value]>,
     pub codes: Rc<Codes>,
     pub has_nulls: bool,
     /// The values ascend on the column's scale.
@@ -69,7 +72,7 @@ pub struct Dictionary {
 impl Dictionary {
     /// `None` is NULL.
     pub fn value(&self, code: usize) -> Option<Value> {
-        Some(Value(self.first.0 + code.checked_sub(1)?))
+        Some(self.values[code.checked_sub(1)?])
     }
 }
 

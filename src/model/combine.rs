@@ -1,6 +1,7 @@
 //! Walks a predicate, taking together the siblings that are not independent.
 
-use std::collections::HashMap;
+use rustc_hash::FxHashMap;
+use smallvec::{SmallVec, smallvec};
 
 use super::auto::{self, Finding};
 use super::node::Node;
@@ -18,6 +19,10 @@ pub fn estimate(context: Context, predicate: &Predicate) -> Node {
     match predicate {
         Predicate::Condition(condition) => leaf(context, condition),
         Predicate::Truth(id, truth, argument) => {
+            let context = Context {
+                needs_unknown: true,
+                ..context
+            };
             let mut node = estimate(context, argument);
             context
                 .evidence
@@ -33,14 +38,54 @@ pub fn estimate(context: Context, predicate: &Predicate) -> Node {
             node
         }
         Predicate::Compound(id, connective, parts) => {
-            let parts = parts.iter().map(|part| estimate(context, part)).collect();
-            let mut node = compound(context, *connective, parts);
+            let brief = *connective == Connective::And && !context.evidence.is_shown();
+            let part = |index: usize| {
+                let end = brief.then(|| end_of_range(context, parts, index)).flatten();
+                end.unwrap_or_else(|| estimate(context, &parts[index]))
+            };
+            let mut node = compound(context, *connective, (0..parts.len()).map(part).collect());
             if node.estimate.connective().is_some() {
                 node.estimate.clauses = vec![*id];
             }
             node
         }
     }
+}
+
+/// A bound that stands next to another on its column will be measured with that one, so the
+/// planner has no use for its own factor.
+fn end_of_range(context: Context, siblings: &[Predicate], index: usize) -> Option<Node> {
+    let bound = |index: usize| match siblings.get(index)? {
+        Predicate::Condition(
+            condition @ Condition {
+                test: Test::Range(range),
+                ..
+            },
+        ) if condition.faithful
+            && !condition.negated
+            && !condition.foreign
+            && condition.settled.is_none()
+            && range.is_known() =>
+        {
+            Some(condition)
+        }
+        _ => None,
+    };
+    let own = bound(index)?;
+    let mut neighbours = [index.wrapping_sub(1), index + 1]
+        .into_iter()
+        .filter_map(bound);
+    neighbours.find(|other| other.column == own.column)?;
+    auto::can_measure(context, &context.evidence.column(own.column?)).then(|| Node {
+        column: own.column,
+        reach: Reach::of(&own.test),
+        ..Node::new(Estimate {
+            clauses: vec![own.id],
+            shape: Shape::Condition,
+            factor: logic::constant(Some(true)),
+            children: Vec::new(),
+        })
+    })
 }
 
 fn leaf(context: Context, condition: &Condition) -> Node {
@@ -72,7 +117,9 @@ fn leaf(context: Context, condition: &Condition) -> Node {
     };
     if column.is_some_and(|c| c.statistics.gap == Some(Weakness::AllNull)) {
         found.factor.weakness = Some(Weakness::AllNull);
-    } else if column.is_some_and(|column| meets_infinity(column, &condition.test)) {
+    } else if context.evidence.is_shown()
+        && column.is_some_and(|column| meets_infinity(column, &condition.test))
+    {
         found.factor.weakness = Some(Weakness::NotFinite);
     }
     let shape = if condition.foreign {
@@ -192,8 +239,17 @@ fn merge(
     eligible: impl Fn(&Node) -> bool,
     combine: impl Fn(ColumnId, Vec<Node>) -> Node,
 ) -> Vec<Node> {
-    let mut slots: Vec<Vec<Node>> = Vec::with_capacity(parts.len());
-    let mut slot_of: HashMap<ColumnId, usize> = HashMap::new();
+    let mut columns: SmallVec<[usize; 16]> = parts
+        .iter()
+        .filter(|part| eligible(part))
+        .filter_map(|part| Some(part.column?.0))
+        .collect();
+    columns.sort_unstable();
+    if columns.windows(2).all(|pair| pair[0] != pair[1]) {
+        return parts;
+    }
+    let mut slots: Vec<SmallVec<[Node; 2]>> = Vec::with_capacity(parts.len());
+    let mut slot_of: FxHashMap<ColumnId, usize> = FxHashMap::default();
     for part in parts {
         let slot = match part.column.filter(|_| eligible(&part)) {
             Some(column) => *slot_of.entry(column).or_insert(slots.len()),
@@ -201,18 +257,19 @@ fn merge(
         };
         match slots.get_mut(slot) {
             Some(members) => members.push(part),
-            None => slots.push(vec![part]),
+            None => slots.push(smallvec![part]),
         }
     }
-    let merged = slots
-        .into_iter()
-        .flat_map(|members| match members[0].column {
+    let mut merged = Vec::with_capacity(slots.len());
+    for members in slots {
+        match members[0].column {
             Some(column) if members.len() > 1 && !members.iter().all(Node::is_foreign) => {
-                vec![combine(column, members)]
+                merged.push(combine(column, members.into_vec()));
             }
-            _ => members,
-        });
-    merged.collect()
+            _ => merged.extend(members),
+        }
+    }
+    merged
 }
 
 /// The factor of parts that share no column.

@@ -22,6 +22,7 @@ pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
             column.as_ref()?.0,
             &column.as_ref()?.1,
             node.set.as_ref()?,
+            context.needs_unknown,
         )
     };
     let estimate = &mut node.estimate;

@@ -69,9 +69,19 @@ pub struct Options {
 struct Context<'a> {
     options: Options,
     evidence: &'a dyn Evidence,
+    /// Under NOT or IS TRUE, the rows for which a clause is NULL matter too.
+    needs_unknown: bool,
 }
 
-impl Context<'_> {
+impl<'a> Context<'a> {
+    fn new(options: Options, evidence: &'a dyn Evidence) -> Self {
+        Self {
+            options,
+            evidence,
+            needs_unknown: evidence.is_shown(),
+        }
+    }
+
     fn allows(&self, method: Method) -> bool {
         method <= self.options.method
     }
@@ -79,7 +89,7 @@ impl Context<'_> {
 
 /// The one way in for a table's predicate, from the planner and from the explanations alike.
 pub fn estimate(predicate: &Predicate, options: Options, evidence: &dyn Evidence) -> Estimate {
-    let context = Context { options, evidence };
+    let context = Context::new(options, evidence);
     let mut whole = combine::estimate(context, predicate);
     if let Some(sample) = evidence.sample() {
         counting::mark(context, sample, &mut whole);
@@ -96,7 +106,7 @@ pub fn survivors(
     options: Options,
     evidence: &dyn Evidence,
 ) -> Option<Bitmap> {
-    let (context, sample) = (Context { options, evidence }, evidence.sample()?);
+    let (context, sample) = (Context::new(options, evidence), evidence.sample()?);
     let mut whole = combine::estimate(context, predicate);
     counting::mark(context, sample, &mut whole);
     Some(whole.marks?.holds)
@@ -105,7 +115,7 @@ pub fn survivors(
 /// Counts on the sample the parts that the whole did not need counted. The whole stays as it is.
 pub fn elaborate(estimate: &mut Estimate, options: Options, evidence: &dyn Evidence) {
     if let Some(sample) = evidence.sample() {
-        counting::run_parts(Context { options, evidence }, sample, estimate);
+        counting::run_parts(Context::new(options, evidence), sample, estimate);
     }
 }
 
@@ -116,7 +126,7 @@ pub fn estimate_join(join: &Join, options: Options, evidence: &dyn Evidence) -> 
             None => pair,
         };
     }
-    let context = Context { options, evidence };
+    let context = Context::new(options, evidence);
     match options.model.vendor() {
         Some(rules) => vendor::join(rules, context, join),
         None => auto::join(context, join),

@@ -1,11 +1,11 @@
 //! Per-backend caches that empty themselves when operators, functions or types change.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
 use std::ffi::c_int;
 use std::hash::Hash;
 
 use pgrx::pg_sys::{self, Datum, SysCacheIdentifier};
+use rustc_hash::FxHashMap;
 
 thread_local! {
     static GENERATION: Cell<u64> = const { Cell::new(0) };
@@ -20,6 +20,7 @@ pub fn watch_catalogs() {
         SysCacheIdentifier::PROCOID,
         SysCacheIdentifier::AMOPOPID,
         SysCacheIdentifier::CLAOID,
+        SysCacheIdentifier::CASTSOURCETARGET,
         SysCacheIdentifier::NAMESPACEOID,
     ] {
         // SAFETY: the callback cannot fail, and the library is never unloaded.
@@ -31,7 +32,7 @@ pub fn watch_catalogs() {
 
 pub struct Cache<K, V> {
     generation: Cell<u64>,
-    entries: RefCell<HashMap<K, V>>,
+    entries: RefCell<FxHashMap<K, V>>,
 }
 
 impl<K, V> Default for Cache<K, V> {

@@ -142,7 +142,6 @@ macro_rules! lookups {
 }
 
 lookups! {
-    base_type -> Oid = getBaseType;
     array_type -> Oid = get_array_type;
     element_type -> Oid = get_base_element_type;
     type_collation -> Oid = get_typcollation;
@@ -157,6 +156,16 @@ lookups! {
     function_schema -> Oid = get_func_namespace;
     operator_function -> Oid = get_opcode;
     negator -> Oid = get_negator;
+}
+
+/// The type under any domains.
+pub fn base_type(type_id: Oid) -> Oid {
+    // The server's own list of types has no domain in it.
+    if type_id.to_u32() < pg_sys::FirstGenbkiObjectId {
+        return type_id;
+    }
+    // SAFETY: a catalog lookup by value.
+    unsafe { pg_sys::getBaseType(type_id) }
 }
 
 pub fn is_pseudo_type(type_id: Oid) -> bool {

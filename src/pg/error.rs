@@ -52,6 +52,8 @@ pub struct Error {
     texts: Box<[Option<CString>; TEXT_FIELDS]>,
     position: c_int,
     query_position: c_int,
+    /// The server raised it, and may be left holding resources.
+    is_servers: bool,
 }
 
 impl Error {
@@ -103,6 +105,10 @@ impl Error {
         self.code == code as c_int
     }
 
+    pub fn is_servers(&self) -> bool {
+        self.is_servers
+    }
+
     pub fn message(&self) -> String {
         let message = self.texts[MESSAGE].as_deref();
         message.map(text::from_server).unwrap_or_default()
@@ -132,9 +138,13 @@ impl Error {
                 let message = error.texts[MESSAGE].as_deref();
                 message.is_some_and(|text| text.to_string_lossy() == report.message())
             };
-            return recorded
+            let error = recorded
                 .filter(same)
                 .unwrap_or_else(|| Self::new(report.sql_error_code(), report.message()));
+            return Self {
+                is_servers: true,
+                ..error
+            };
         }
         let text = payload.downcast_ref::<String>().map(String::as_str);
         let text = text.or_else(|| payload.downcast_ref::<&str>().copied());
@@ -198,6 +208,7 @@ unsafe extern "C-unwind" fn record(slot: *mut c_void) {
                 texts: Box::new(texts),
                 position: (*data).cursorpos,
                 query_position: (*data).internalpos,
+                is_servers: true,
             });
         }
         raw::FreeErrorData(data);

@@ -23,6 +23,14 @@ pub fn sandbox<T>(work: impl FnOnce() -> T) -> Result<T, Error> {
     subtransaction(work, true)
 }
 
+/// Runs `work` with no subtransaction. A fault of our own gives `None`, and the server's errors go on.
+pub fn unless_we_fail<T>(work: impl FnOnce() -> T) -> Option<T> {
+    match capture(work) {
+        Err(error) if error.is_servers() => error.raise(),
+        outcome => outcome.ok(),
+    }
+}
+
 fn subtransaction<T>(work: impl FnOnce() -> T, undo: bool) -> Result<T, Error> {
     if !can_trap() {
         return Ok(work());

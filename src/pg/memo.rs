@@ -1,16 +1,16 @@
 //! State that is kept for a query while it is being planned.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
 use std::ffi::c_void;
 use std::thread::LocalKey;
 
 use pgrx::pg_sys;
+use rustc_hash::FxHashMap;
 
 use super::planner::Planner;
 use super::{memory, node};
 
-pub struct Memo<T>(RefCell<HashMap<Planner, T>>);
+pub struct Memo<T>(RefCell<FxHashMap<Planner, T>>);
 
 impl<T> Default for Memo<T> {
     fn default() -> Self {

@@ -1,8 +1,15 @@
 //! A memory context that is deleted with its owner.
 
+use std::cell::OnceCell;
+
 use pgrx::pg_sys;
 
-pub struct Arena(pg_sys::MemoryContext);
+/// The context is made at its first use, which many an estimate never comes to.
+pub struct Arena {
+    parent: pg_sys::MemoryContext,
+    first_block: u32,
+    context: OnceCell<pg_sys::MemoryContext>,
+}
 
 /// Runs `work` with `context` current.
 ///
@@ -40,14 +47,16 @@ impl Arena {
 
     pub fn bytes(&self) -> usize {
         // SAFETY: the context is ours.
-        unsafe { (*self.0).mem_allocated }
+        self.context
+            .get()
+            .map_or(0, |context| unsafe { (**context).mem_allocated })
     }
 
     /// A copy of the bytes, aligned for any type.
     pub fn copy(&self, bytes: &[u8]) -> pg_sys::Datum {
         // SAFETY: the new memory has that length.
         unsafe {
-            let copy = pg_sys::MemoryContextAlloc(self.0, bytes.len());
+            let copy = pg_sys::MemoryContextAlloc(self.context(), bytes.len());
             copy.cast::<u8>()
                 .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
             copy.into()
@@ -57,13 +66,21 @@ impl Arena {
     /// # Safety
     /// `parent` outlives the arena.
     unsafe fn under(parent: pg_sys::MemoryContext, first_block: u32) -> Self {
-        // SAFETY: the caller's promise.
-        Self(unsafe {
+        Self {
+            parent,
+            first_block,
+            context: OnceCell::new(),
+        }
+    }
+
+    fn context(&self) -> pg_sys::MemoryContext {
+        // SAFETY: the constructor's promise.
+        *self.context.get_or_init(|| unsafe {
             pg_sys::AllocSetContextCreateInternal(
-                parent,
+                self.parent,
                 c"pg_selectivity".as_ptr(),
                 pg_sys::ALLOCSET_DEFAULT_MINSIZE as usize,
-                first_block as usize,
+                self.first_block as usize,
                 pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize,
             )
         })
@@ -72,20 +89,22 @@ impl Arena {
     /// `work` must not call the planner, which keeps some of what it allocates.
     pub fn within<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the context lives as long as `self`.
-        unsafe { within(self.0, work) }
+        unsafe { within(self.context(), work) }
     }
 
     /// # Safety
     /// Nothing that was allocated in the arena is used again.
     pub unsafe fn reset(&self) {
         // SAFETY: the caller's promise.
-        unsafe { pg_sys::MemoryContextReset(self.0) };
+        unsafe { pg_sys::MemoryContextReset(self.context()) };
     }
 }
 
 impl Drop for Arena {
     fn drop(&mut self) {
-        // SAFETY: the context is ours, and `within` has switched away from it.
-        unsafe { pg_sys::MemoryContextDelete(self.0) };
+        if let Some(context) = self.context.take() {
+            // SAFETY: the context is ours, and `within` has switched away from it.
+            unsafe { pg_sys::MemoryContextDelete(context) };
+        }
     }
 }

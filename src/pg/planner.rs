@@ -5,7 +5,7 @@ use std::ptr::{NonNull, null_mut};
 
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo};
 
-use super::node::{self, Expr};
+use super::node::{self, Expr, Few};
 use super::operator::{Kind, Operator};
 use super::{catalog, compat, guard};
 use crate::estimate::{Connective, Selectivity};
@@ -73,7 +73,14 @@ impl Planner {
     }
 
     /// The relations whose columns the expression uses.
-    pub(super) fn relations_in(self, expr: Expr) -> Vec<c_int> {
+    pub(super) fn relations_in(self, expr: Expr) -> Few<c_int> {
+        let subject = expr
+            .column_and_constant()
+            .map_or(expr, |[column, _]| column);
+        if let Some(column) = subject.get::<pg_sys::Var>() {
+            let is_ours = column.varlevelsup == 0 && self.relation(column.varno).is_some();
+            return is_ours.then_some(column.varno).into_iter().collect();
+        }
         // SAFETY: the expression is this query's, and the result is a set.
         let all = unsafe { members(pg_sys::pull_varnos(self.raw(), expr.raw())) };
         // From PostgreSQL 16 the set also names outer joins.
@@ -304,6 +311,31 @@ impl Relation {
         }
     }
 
+    /// Whether some index could serve the clauses, by the columns that they use.
+    pub(super) fn has_index_on(self, clauses: &[Expr]) -> bool {
+        // SAFETY: the list holds IndexOptInfos, each with a column number for each key.
+        unsafe {
+            let indexes = node::items::<pg_sys::IndexOptInfo>(self.info().indexlist);
+            indexes.into_iter().any(|index| {
+                let index = &*index;
+                let keys = std::slice::from_raw_parts(index.indexkeys, index.nkeycolumns as usize);
+                let is_key = |node: Expr| {
+                    node.get::<pg_sys::Var>()
+                        .is_some_and(|column| keys.contains(&column.varattno.into()))
+                };
+                let uses_key = |clause: &Expr| {
+                    let clause = clause.without_restriction();
+                    clause
+                        .column_and_constant()
+                        .map_or_else(|| clause.any(is_key), |[column, _]| is_key(column))
+                };
+                !index.indexprs.is_null()
+                    || !index.indpred.is_null()
+                    || clauses.iter().any(uses_key)
+            })
+        }
+    }
+
     /// Whether `key` is the first key of an index; with `complete`, of an ordered, whole one.
     pub(super) fn leads_index(self, key: Expr, complete: bool) -> bool {
         // SAFETY: the list holds IndexOptInfos, each with at least one key.
@@ -311,7 +343,11 @@ impl Relation {
             let indexes = node::items::<pg_sys::IndexOptInfo>(self.info().indexlist);
             indexes.into_iter().any(|index| {
                 let whole = (*index).indpred.is_null() && (*index).relam == pg_sys::BTREE_AM_OID;
-                (whole || !complete) && pg_sys::match_index_to_operand(key.raw(), 0, index)
+                let first = *(*index).indexkeys;
+                let differs = |column: &pg_sys::Var| c_int::from(column.varattno) != first;
+                (whole || !complete)
+                    && !key.get().is_some_and(differs)
+                    && pg_sys::match_index_to_operand(key.raw(), 0, index)
             })
         }
     }

@@ -1,18 +1,21 @@
 //! One estimate in progress: the clauses that were read, and the evidence that the models ask for.
 
 use std::cell::{Cell, OnceCell, RefCell};
-use std::collections::HashMap;
 use std::ffi::c_int;
 use std::rc::Rc;
 
-use super::column::{Access, Audience, Columns, EXHAUSTED};
+use pgrx::pg_sys::{self, Oid};
+use rustc_hash::FxHashMap;
+
+use super::column::{self, Access, Audience, Columns, EXHAUSTED};
 use super::error::Error;
 use super::node::Expr;
+use super::operator::Operator;
 use super::plan::JoinCall;
 use super::planner::Planner;
 use super::program::Inputs;
 use super::sample::Sampled;
-use super::{guard, program, server, settings};
+use super::{catalog, guard, program, server, settings};
 use crate::estimate::{
     ClauseId, Column, ColumnId, Condition, Connective, Evidence, Program, Sample, Selectivity,
     ServerEstimate, Test, Weakness,
@@ -59,13 +62,13 @@ pub struct Table {
     pub options: Options,
     pub columns: Columns,
     clauses: RefCell<Vec<Clause>>,
-    translations: RefCell<HashMap<Expr, Expr>>,
+    translations: RefCell<FxHashMap<Expr, Expr>>,
     /// The scan is so cheap that running the user's code for it would cost more.
     pub thrifty: Cell<bool>,
     pub sampled: OnceCell<Sampled>,
     twins_made: Cell<usize>,
     /// The leaves as they were read, kept only for an explanation.
-    conditions: RefCell<HashMap<ClauseId, Condition>>,
+    conditions: RefCell<FxHashMap<ClauseId, Condition>>,
 }
 
 impl Setting {
@@ -79,6 +82,7 @@ impl Setting {
                 audience: Audience::Planner,
                 setback: None,
                 given: None,
+                unprotected: false,
             },
         }
     }
@@ -94,6 +98,22 @@ impl Setting {
             };
             guard::attempt(|| work(self.table(Some(setback))))
         })
+    }
+
+    /// Like [`Self::run`], for work on these clauses. A subtransaction costs a good part of a
+    /// simple plan, so clauses on which the server cannot fail do without one.
+    pub fn run_for<T>(&self, clauses: &[Expr], work: impl Fn(Table) -> T) -> Result<T, Error> {
+        if clauses
+            .iter()
+            .all(|clause| cannot_fail(clause.without_restriction()))
+        {
+            let mut table = self.table(None);
+            table.columns.access.unprotected = true;
+            if let Some(result) = guard::unless_we_fail(|| work(table)) {
+                return Ok(result);
+            }
+        }
+        self.run(work)
     }
 
     pub fn table(&self, setback: Option<Weakness>) -> Table {
@@ -115,6 +135,20 @@ impl Setting {
             conditions: RefCell::default(),
         }
     }
+}
+
+/// A built-in comparison of a column with a constant, which needs no cast.
+fn cannot_fail(clause: Expr) -> bool {
+    let Some([left, right]) = clause.column_and_constant().and(clause.pair()) else {
+        return false;
+    };
+    let operator = clause.operator().and_then(|(oid, _)| Operator::get(oid));
+    let types = [left, right].map(|side| side.without_relabel().type_id());
+    let is_text = |type_id: &Oid| [pg_sys::TEXTOID, pg_sys::VARCHAROID].contains(type_id);
+    operator.is_some_and(|o| o.comparison.is_some() && catalog::is_built_in(o.function))
+        && (column::are_comparable(types[0], types[1])
+            || (types[0] == types[1] && column::is_number(types[0]))
+            || types.iter().all(is_text))
 }
 
 impl Table {
@@ -154,7 +188,7 @@ impl Table {
     /// Remembers a leaf's column, and sets budget aside if the leaf may have to be run.
     pub fn note(&self, condition: &Condition) {
         self.clauses.borrow_mut()[condition.id.0].column = condition.column;
-        if self.columns.access.audience != Audience::Planner {
+        if self.is_shown() {
             self.conditions
                 .borrow_mut()
                 .insert(condition.id, condition.clone());
@@ -247,6 +281,10 @@ impl Evidence for Table {
             .flatten()
             .filter_map(|r| self.planner.relation(r));
         self.columns.access.given.is_none() && relations.any(|r| r.has_extended_statistics())
+    }
+
+    fn is_shown(&self) -> bool {
+        self.columns.access.audience != Audience::Planner
     }
 
     fn sample(&self) -> Option<&dyn Sample> {

@@ -1,59 +1,77 @@
 //! One bit for each sampled row.
+//!
+//! Rows come in blocks of 256, and row `32 * b + n` of a block is bit `b` of its byte `n`. A scan
+//! then fills 32 bytes at a time from 32 codes, and never has to gather bits across a vector.
 
 use super::kernels;
 use crate::estimate::{Connective, Truth};
 
+pub(super) const LANES: usize = 32;
+pub(super) const BLOCK_ROWS: usize = LANES * 8;
+pub(super) type Block = [u8; LANES];
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Bitmap {
     /// Bits past `rows` are zero.
-    words: Vec<u64>,
+    blocks: Vec<Block>,
     rows: usize,
 }
 
 impl Bitmap {
-    pub(super) fn from_words(words: Vec<u64>, rows: usize) -> Self {
-        Self { words, rows }
+    /// Bits past `rows` are dropped.
+    pub(super) fn from_blocks(mut blocks: Vec<Block>, rows: usize) -> Self {
+        if let (Some(last), used @ 1..) = (blocks.last_mut(), rows % BLOCK_ROWS) {
+            for (lane, byte) in last.iter_mut().enumerate() {
+                *byte &= ((1_u16 << ((used + LANES - 1 - lane) / LANES)) - 1) as u8;
+            }
+        }
+        Self { blocks, rows }
     }
 
     pub fn none(rows: usize) -> Self {
-        Self::from_words(vec![0; rows.div_ceil(64)], rows)
+        Self::from_blocks(vec![[0; LANES]; rows.div_ceil(BLOCK_ROWS)], rows)
     }
 
     pub fn from_fn(rows: usize, mut is_set: impl FnMut(usize) -> bool) -> Self {
         let mut bitmap = Self::none(rows);
         for row in 0..rows {
-            bitmap.words[row / 64] |= u64::from(is_set(row)) << (row % 64);
+            bitmap.blocks[row / BLOCK_ROWS][row % LANES] |=
+                u8::from(is_set(row)) << (row / LANES % 8);
         }
         bitmap
     }
 
     pub fn has(&self, row: usize) -> bool {
-        self.words[row / 64] >> (row % 64) & 1 == 1
+        self.blocks[row / BLOCK_ROWS][row % LANES] >> (row / LANES % 8) & 1 == 1
     }
 
     pub fn count(&self) -> usize {
-        kernels::count_both(&self.words, &self.words)
+        self.count_with(self)
     }
 
     pub fn count_with(&self, other: &Self) -> usize {
-        kernels::count_both(&self.words, &other.words)
+        kernels::count_both(self.blocks.as_flattened(), other.blocks.as_flattened())
     }
 
     pub fn merge(&mut self, connective: Connective, other: &Self) {
-        let pairs = self.words.iter_mut().zip(&other.words);
+        let pairs = self
+            .blocks
+            .as_flattened_mut()
+            .iter_mut()
+            .zip(other.blocks.as_flattened());
         match connective {
-            Connective::And => pairs.for_each(|(word, other)| *word &= other),
-            Connective::Or => pairs.for_each(|(word, other)| *word |= other),
+            Connective::And => pairs.for_each(|(byte, other)| *byte &= other),
+            Connective::Or => pairs.for_each(|(byte, other)| *byte |= other),
         }
     }
 
     #[must_use]
     pub fn inverted(mut self) -> Self {
-        self.words.iter_mut().for_each(|word| *word = !*word);
-        if let (Some(last), spare @ 1..) = (self.words.last_mut(), self.rows % 64) {
-            *last &= (1 << spare) - 1;
-        }
-        self
+        self.blocks
+            .as_flattened_mut()
+            .iter_mut()
+            .for_each(|byte| *byte = !*byte);
+        Self::from_blocks(self.blocks, self.rows)
     }
 }
 
@@ -91,22 +109,19 @@ impl Marks {
 
     /// AND and OR each act alike on the rows that are true and on those that are not false.
     pub fn combine(connective: Connective, parts: &[&Self]) -> Option<Self> {
-        let fold = |rows: &dyn Fn(&Self) -> Bitmap| {
-            let mut all = rows(parts.first()?);
-            parts[1..]
-                .iter()
-                .for_each(|part| all.merge(connective, &rows(part)));
-            Some(all)
-        };
-        let holds = fold(&|part| part.holds.clone())?;
+        let (first, others) = parts.split_first()?;
+        let mut holds = first.holds.clone();
+        others
+            .iter()
+            .for_each(|part| holds.merge(connective, &part.holds));
         let unknown = parts.iter().any(|part| part.unknown.is_some()).then(|| {
-            let mut unknown = holds.clone().inverted();
-            unknown.merge(Connective::And, &fold(&Self::holds_or_unknown)?);
-            Some(unknown)
+            let mut unknown = first.holds_or_unknown();
+            others
+                .iter()
+                .for_each(|part| unknown.merge(connective, &part.holds_or_unknown()));
+            unknown.merge(Connective::And, &holds.clone().inverted());
+            unknown
         });
-        Some(Self {
-            holds,
-            unknown: unknown.flatten(),
-        })
+        Some(Self { holds, unknown })
     }
 }

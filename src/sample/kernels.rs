@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use multiversion::multiversion;
 
-use super::Bitmap;
+use super::bitmap::{BLOCK_ROWS, Bitmap, Block, LANES};
 
 /// For each row, 0 for NULL or else 1 + its value's place in the dictionary.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,33 +15,34 @@ pub enum Codes {
     Wide(Vec<u32>),
 }
 
-/// Gathers the low bit of each of eight bytes into the top byte.
-const GATHER: u64 = 0x0102_0408_1020_4080;
-
 macro_rules! range_scan {
     ($portable:ident, $tuned:ident, $code:ty) => {
         #[inline(always)]
-        fn $portable(codes: &[$code], first: $code, last: $code) -> Vec<u64> {
-            let inside = |code: $code| code.wrapping_sub(first) <= last - first;
-            let (blocks, tail) = codes.as_chunks::<64>();
-            let mut words = vec![0; codes.len().div_ceil(64)];
-            for (word, block) in words.iter_mut().zip(blocks) {
-                let mut flags = [0_u8; 64];
-                for (flag, code) in flags.iter_mut().zip(block) {
-                    *flag = u8::from(inside(*code));
+        fn $portable(codes: &[$code], first: $code, last: $code) -> Vec<Block> {
+            #[inline(always)]
+            fn scan(codes: &[$code; BLOCK_ROWS], first: $code, width: $code) -> Block {
+                let mut block = [0_u8; LANES];
+                for stripe in codes.as_chunks::<LANES>().0.iter().rev() {
+                    for (byte, code) in block.iter_mut().zip(stripe) {
+                        *byte = byte
+                            .wrapping_add(*byte)
+                            .wrapping_add(u8::from(code.wrapping_sub(first) <= width));
+                    }
                 }
-                for (index, eight) in flags.as_chunks::<8>().0.iter().enumerate() {
-                    *word |= u64::from_le_bytes(*eight).wrapping_mul(GATHER) >> 56 << (index * 8);
-                }
+                block
             }
-            for (bit, code) in tail.iter().enumerate() {
-                words[blocks.len()] |= u64::from(inside(*code)) << bit;
+            let (whole, tail) = codes.as_chunks::<BLOCK_ROWS>();
+            let mut padded = [0; BLOCK_ROWS];
+            padded[..tail.len()].copy_from_slice(tail);
+            let mut blocks = Vec::with_capacity(whole.len() + 1);
+            for codes in whole.iter().chain((!tail.is_empty()).then_some(&padded)) {
+                blocks.push(scan(codes, first, last - first));
             }
-            words
+            blocks
         }
 
         #[multiversion(targets("x86_64+avx2"))]
-        fn $tuned(codes: &[$code], first: $code, last: $code) -> Vec<u64> {
+        fn $tuned(codes: &[$code], first: $code, last: $code) -> Vec<Block> {
             $portable(codes, first, last)
         }
     };
@@ -52,10 +53,10 @@ range_scan!(scan_medium, tuned_medium, u16);
 range_scan!(scan_wide, tuned_wide, u32);
 
 #[multiversion(targets("x86_64+avx2+popcnt"))]
-pub fn count_both(a: &[u64], b: &[u64]) -> usize {
+pub fn count_both(a: &[u8], b: &[u8]) -> usize {
     let mut count = 0;
-    for (a, b) in a.iter().zip(b) {
-        count += (a & b).count_ones() as usize;
+    for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
+        count += (u64::from_ne_bytes(*a) & u64::from_ne_bytes(*b)).count_ones() as usize;
     }
     count
 }
@@ -102,12 +103,12 @@ impl Codes {
             return Bitmap::none(count);
         }
         let (first, last) = (wanted.start, (wanted.end - 1).min(highest));
-        let words = match self {
+        let blocks = match self {
             Self::Narrow(codes) => tuned_narrow(&codes[rows], first as u8, last as u8),
             Self::Medium(codes) => tuned_medium(&codes[rows], first as u16, last as u16),
             Self::Wide(codes) => tuned_wide(&codes[rows], first as u32, last as u32),
         };
-        Bitmap::from_words(words, count)
+        Bitmap::from_blocks(blocks, count)
     }
 }
 
@@ -120,7 +121,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(4);
         for round in 0..600 {
             let highest: u32 = [255, 65_535, 1 << 20][round % 3];
-            let raw: Vec<u32> = (0..random.usize(..300))
+            let raw: Vec<u32> = (0..random.usize(..900))
                 .map(|_| random.u32(..=highest))
                 .chain([highest])
                 .collect();
@@ -133,7 +134,7 @@ mod tests {
                 Codes::Medium(codes) => scan_medium(codes, first as u16, last as u16),
                 Codes::Wide(codes) => scan_wide(codes, first, last),
             };
-            assert_eq!(Bitmap::from_words(portable, raw.len()), expected);
+            assert_eq!(Bitmap::from_blocks(portable, raw.len()), expected);
             assert_eq!(
                 codes.scan(0..raw.len(), first as usize..last as usize + 1),
                 expected

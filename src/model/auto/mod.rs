@@ -29,12 +29,15 @@ const EXTENDED: Rule = Rule::new(
     "{F if independent} * {correction from extended statistics}",
 );
 
+pub fn can_measure(context: Context, column: &Column) -> bool {
+    context.options.model == Model::Auto
+        && context.allows(Method::Histogram)
+        && column.ordered().is_some()
+}
+
 /// The values that pass `test`, if the column's distribution can measure them.
 pub fn set_of(context: Context, column: &Column, test: &Test) -> Option<ValueSet> {
-    if context.options.model != Model::Auto || !context.allows(Method::Histogram) {
-        return None;
-    }
-    ValueSet::of(test, column.ordered()?.1)
+    can_measure(context, column).then(|| ValueSet::of(test, column.ordered()?.1))?
 }
 
 /// What is learned of a condition's test, which is the clause without its negation.

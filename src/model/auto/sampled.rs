@@ -32,29 +32,17 @@ pub fn marks_of_set(
     id: ColumnId,
     column: &Column,
     set: &ValueSet,
+    with_unknown: bool,
 ) -> Option<Marks> {
     let (dictionary, scale) = (
         sample.dictionary(id).filter(|d| d.sorted)?,
         column.scale.as_deref()?,
     );
-    let code = |cut: Cut| {
-        let (mut low, mut high) = (1, dictionary.values + 1);
-        while low < high {
-            let middle = low.midpoint(high);
-            match dictionary
-                .value(middle)
-                .is_some_and(|value| cut.exceeds(value, scale))
-            {
-                true => low = middle + 1,
-                false => high = middle,
-            }
-        }
-        low
-    };
+    let code = |cut: Cut| 1 + cut.bounds_below(&dictionary.values, scale);
     let ranges = set
         .intervals()
         .into_iter()
-        .map(|i| i.from.map_or(1, code)..i.to.map_or(dictionary.values + 1, code));
+        .map(|i| i.from.map_or(1, code)..i.to.map_or(dictionary.values.len() + 1, code));
     let mut ranges: Vec<Range<usize>> = ranges.filter(|range| !range.is_empty()).collect();
     ranges.extend((set.on_null == Some(true)).then_some(0..1));
     let scan = |codes: Range<usize>| dictionary.codes.scan(sample.rows(), codes);
@@ -69,13 +57,14 @@ pub fn marks_of_set(
             .reduce(merge)
             .unwrap_or_else(|| scan(0..0))
     } else {
-        let mut wanted = vec![false; dictionary.values + 1];
+        let mut wanted = vec![false; dictionary.values.len() + 1];
         ranges
             .into_iter()
             .for_each(|range| wanted[range].fill(true));
         by_code(sample, &dictionary, |code| wanted[code])
     };
-    let unknown = (set.on_null.is_none() && dictionary.has_nulls).then(|| scan(0..1));
+    let unknown =
+        (with_unknown && set.on_null.is_none() && dictionary.has_nulls).then(|| scan(0..1));
     Some(Marks { holds, unknown })
 }
 
@@ -98,7 +87,7 @@ pub fn marks_by_value(
     };
     let (dictionary, rows) = (sample.dictionary(input)?, sample.rows());
     let first = usize::from(!dictionary.has_nulls);
-    let values: Vec<Option<Value>> = (first..=dictionary.values)
+    let values: Vec<Option<Value>> = (first..=dictionary.values.len())
         .map(|code| dictionary.value(code))
         .collect();
     // Half the budget is kept for the clauses that have to be run row by row.

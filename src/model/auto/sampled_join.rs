@@ -22,7 +22,7 @@ pub struct Side {
 impl Side {
     /// The surviving values in order, each with its rows, and the survivors with NULLs included.
     fn tally(&self) -> (Vec<(Value, usize)>, usize) {
-        let mut counts = vec![0; self.dictionary.values + 1];
+        let mut counts = vec![0; self.dictionary.values.len() + 1];
         for (place, row) in self.rows.clone().enumerate() {
             let survives = self.survivors.as_ref().is_none_or(|rows| rows.has(place));
             counts[self.dictionary.codes.get(row)] += usize::from(survives);

@@ -3,11 +3,11 @@
 mod declared;
 mod drop_guard;
 
-use std::collections::HashMap;
 use std::ffi::{CString, c_int};
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
+use rustc_hash::FxHashMap;
 
 pub use declared::declared;
 pub use drop_guard::guard_drop;
@@ -37,7 +37,7 @@ pub enum Target {
 }
 
 thread_local! {
-    static ATTACHMENTS: Cache<(), Rc<HashMap<Target, Attachment>>> = Cache::default();
+    static ATTACHMENTS: Cache<(), Rc<FxHashMap<Target, Attachment>>> = Cache::default();
 }
 
 impl Target {
@@ -70,10 +70,10 @@ impl Target {
     }
 }
 
-fn load() -> HashMap<Target, Attachment> {
-    let mut found: HashMap<Vec<u8>, (Option<Target>, Attachment)> = HashMap::new();
+fn load() -> FxHashMap<Target, Attachment> {
+    let mut found: FxHashMap<Vec<u8>, (Option<Target>, Attachment)> = FxHashMap::default();
     let Some(store) = Store::open(c"selectivity_attached") else {
-        return HashMap::new();
+        return FxHashMap::default();
     };
     store.scan(None, |row| {
         let (target, attachment) = found.entry(row.uuid(c"attachment")).or_default();

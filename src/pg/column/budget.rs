@@ -1,7 +1,8 @@
 //! Accounts for the user code that one table's estimate runs, in the planner's cost units.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+
+use rustc_hash::FxHashMap;
 
 use crate::estimate::ClauseId;
 use crate::pg::error::{Code, Error};
@@ -17,7 +18,7 @@ pub struct Budget {
     total: f64,
     for_comparisons: Cell<Option<f64>>,
     clauses: Cell<usize>,
-    spent: RefCell<HashMap<ClauseId, f64>>,
+    spent: RefCell<FxHashMap<ClauseId, f64>>,
     all_spent: Cell<f64>,
     pub has_sample: Cell<bool>,
 }

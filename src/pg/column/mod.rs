@@ -1,7 +1,9 @@
 //! Turns the statistics of columns and expressions into what the models read.
 
 mod budget;
+mod comparer;
 mod given;
+mod inline;
 mod position;
 mod scalar;
 mod scale;
@@ -11,29 +13,33 @@ mod strings;
 mod values;
 
 use std::cell::RefCell;
-use std::collections::HashMap;
 use std::ffi::c_int;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
+use rustc_hash::FxHashMap;
 
 pub use budget::{Budget, EXHAUSTED};
 pub use given::{Given, invalid};
+pub use inline::are_comparable;
 pub use position::{is_moment, is_number};
 pub use scale::TypeScale;
 pub use shelf::Shelf;
 pub use strings::content;
 pub use values::{Typed, Values, parse_value};
 
-use super::node::Expr;
+use super::node::{Expr, Few};
 use super::planner::{Planner, Relation};
-use super::{catalog, settings};
+use super::{catalog, guard, settings};
 use crate::estimate::{Column, ColumnId, Distribution, Scale, Statistics, Weakness};
 use shelf::Unpacked;
 use stored::{Lists, Stored};
 
 /// ANALYZE reads this many rows for each unit of the statistics target.
 const ROWS_PER_TARGET: f64 = 300.0;
+
+/// The first few columns are found quicker by a search than through a hash table.
+const UNINDEXED: usize = 12;
 
 /// Who will see what is made from the statistics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +58,8 @@ pub struct Access {
     /// Set for a second try, which does without values, after this went wrong in the first.
     pub setback: Option<Weakness>,
     pub given: Option<Rc<Given>>,
+    /// The estimate has no subtransaction, so a step that may fail needs its own.
+    pub unprotected: bool,
 }
 
 pub struct Entry {
@@ -70,8 +78,8 @@ pub struct Columns {
     pub access: Access,
     pub values: Rc<Values>,
     pub budget: Rc<Budget>,
-    entries: RefCell<Vec<Rc<Entry>>>,
-    index: RefCell<HashMap<u64, Vec<ColumnId>>>,
+    entries: RefCell<Few<Rc<Entry>>>,
+    index: RefCell<FxHashMap<u64, Vec<ColumnId>>>,
 }
 
 impl Columns {
@@ -103,8 +111,9 @@ impl Columns {
     /// looked through, so that `x < 2.5` finds an integer column.
     pub fn describing(&self, operand: Expr) -> ColumnId {
         let operand = operand.without_relabel();
-        if let (Some(call), [inner]) = (operand.get::<pg_sys::FuncExpr>(), &operand.arguments()[..])
-            && scale::widening_cast(catalog::base_type(inner.type_id()), call.funcresulttype)
+        if let Some(call) = operand.get::<pg_sys::FuncExpr>()
+            && let [inner] = &operand.arguments()[..]
+            && comparer::widening_cast(catalog::base_type(inner.type_id()), call.funcresulttype)
                 == Some(call.funcid)
             && !self.has_statistics(operand)
         {
@@ -114,24 +123,27 @@ impl Columns {
     }
 
     pub fn exact(&self, expr: Expr) -> ColumnId {
-        let fingerprint = expr.fingerprint();
-        let alike = self
-            .index
-            .borrow()
-            .get(&fingerprint)
-            .cloned()
-            .unwrap_or_default();
-        let known = alike.into_iter().find(|id| self.get(*id).expr.same(expr));
+        let is_same = |id: &ColumnId| self.entries.borrow()[id.0].expr.same(expr);
+        let known = match self.entries.borrow().len() {
+            count @ ..=UNINDEXED => (0..count).map(ColumnId).find(is_same),
+            _ => {
+                let alike = self.index.borrow().get(&expr.fingerprint()).cloned();
+                let first = (0..UNINDEXED).map(ColumnId);
+                first.chain(alike.into_iter().flatten()).find(is_same)
+            }
+        };
         known.unwrap_or_else(|| {
             let entry = Rc::new(self.load(expr));
             let mut entries = self.entries.borrow_mut();
+            let id = ColumnId(entries.len());
             entries.push(entry);
-            let id = ColumnId(entries.len() - 1);
-            self.index
-                .borrow_mut()
-                .entry(fingerprint)
-                .or_default()
-                .push(id);
+            if id.0 >= UNINDEXED {
+                self.index
+                    .borrow_mut()
+                    .entry(expr.fingerprint())
+                    .or_default()
+                    .push(id);
+            }
             id
         })
     }
@@ -228,7 +240,8 @@ impl Columns {
                 && column.statistics.indexed
                 && relation.is_some_and(|r| r.leads_index(expr, true))
             {
-                let (planner, relation, ordering) = (self.planner, self.relation, scale.ordering);
+                let (planner, relation, ordering) =
+                    (self.planner, self.relation, scale.order.ordering);
                 let ask = move |value| {
                     Stored::examine(planner, expr, relation).live_share(ordering, value)
                 };
@@ -260,26 +273,28 @@ impl Columns {
             self.values.borrow_from(&known.shelf);
             return Ok(known);
         }
-        let Lists {
-            common,
-            bounds,
-            shelf,
-        } = stored.lists(type_id)?;
-        if shelf.datums.is_empty() && nulls < 1.0 {
-            return Err(Weakness::NoValues);
-        }
-        let shelf = Rc::new(shelf);
-        self.values.borrow_from(&shelf);
-        let unpacked = Rc::new(Unpacked {
-            distribution: Rc::new(Distribution::new(
+        let read = || {
+            let Lists {
                 common,
                 bounds,
-                nulls,
-                scale.map(|scale| scale as &dyn Scale),
-            )?),
-            alphabet: Rc::default(),
-            shelf,
-        });
+                shelf,
+            } = stored.lists(type_id)?;
+            if shelf.datums.is_empty() && nulls < 1.0 {
+                return Err(Weakness::NoValues);
+            }
+            let shelf = Rc::new(shelf);
+            self.values.borrow_from(&shelf);
+            let scale = scale.map(|scale| scale as &dyn Scale);
+            Ok(Rc::new(Unpacked {
+                distribution: Rc::new(Distribution::new(common, bounds, nulls, scale)?),
+                alphabet: Rc::default(),
+                shelf,
+            }))
+        };
+        let unpacked = match self.access.unprotected {
+            true => guard::attempt(read).unwrap_or(Err(Weakness::Corrupt)),
+            false => read(),
+        }?;
         identity.inspect(|(key, version)| unpacked.keep(*key, *version));
         Ok(unpacked)
     }

@@ -53,18 +53,6 @@ unsafe fn convert(function: u32, datum: Datum) -> Datum {
     unsafe { pg_sys::OidFunctionCall1Coll(Oid::from(function), Oid::INVALID, datum) }
 }
 
-/// The value, if its type is ordered as the plain integer that it is stored as.
-pub fn ticks(Typed { datum, type_id }: Typed) -> Option<i64> {
-    match type_id {
-        pg_sys::INT2OID => Some((datum.value() as i16).into()),
-        pg_sys::INT4OID | pg_sys::DATEOID => Some((datum.value() as i32).into()),
-        pg_sys::INT8OID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => {
-            Some(datum.value() as i64)
-        }
-        _ => None,
-    }
-}
-
 fn big_endian(bytes: &[u8]) -> u128 {
     bytes
         .iter()

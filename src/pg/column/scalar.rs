@@ -1,9 +1,9 @@
 //! The number line of a user-defined type: its attached function, or its cast to a number.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
 
 use pgrx::pg_sys::{self, Oid};
+use rustc_hash::FxHashMap;
 
 use super::budget::Budget;
 use super::values::Values;
@@ -28,7 +28,7 @@ pub struct Scalar {
     /// A float8 from one slot.
     expr: Expr,
     cost: f64,
-    known: RefCell<HashMap<Value, Option<f64>>>,
+    known: RefCell<FxHashMap<Value, Option<f64>>>,
 }
 
 impl Scalar {

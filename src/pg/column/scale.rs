@@ -2,53 +2,41 @@
 
 use std::cell::{OnceCell, RefCell};
 use std::cmp::Ordering;
-use std::collections::HashMap;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, Datum, FmgrInfo, Oid};
+use pgrx::pg_sys::{self, Oid};
+use rustc_hash::FxHashMap;
 
 use super::budget::Budget;
+use super::comparer::{Comparer, Order};
+use super::inline;
 use super::position::{self, Position};
 use super::scalar::Scalar;
 use super::strings::{self, Alphabet};
 use super::values::{Typed, Values};
 use crate::estimate::{Scale, Span, Statistics, Value};
-use crate::pg::{catalog, compat, guard, node, text};
-
-/// How to compare a value of one type with a value of another.
-#[derive(Clone, Copy)]
-struct Comparer {
-    types: [Oid; 2],
-    casts: [Option<*mut FmgrInfo>; 2],
-    function: *mut FmgrInfo,
-    /// What a call takes from the budget: nothing for the server's own functions.
-    cost: f64,
-}
+use crate::pg::node::Few;
+use crate::pg::{catalog, guard, text};
 
 pub type LiveShare = Box<dyn Fn(Typed) -> Option<f64>>;
 
 pub struct TypeScale {
     pub type_id: Oid,
     pub collation: Oid,
-    pub ordering: catalog::Ordering,
+    pub order: Order,
     /// The values may be shown only to leakproof functions.
     guarded: bool,
     values: Rc<Values>,
     budget: Rc<Budget>,
-    comparers: RefCell<Vec<Comparer>>,
+    /// The types, besides its own, that the column can be compared with.
+    admitted: RefCell<Few<Oid>>,
+    comparers: RefCell<Vec<([Oid; 2], Comparer)>>,
     /// The statistics whose values show the column's alphabet, and a place to keep that.
     known: OnceCell<(Statistics, Rc<OnceCell<Alphabet>>)>,
     /// For an enum, the place of each label.
-    ranks: OnceCell<Option<HashMap<Oid, i128>>>,
+    ranks: OnceCell<Option<FxHashMap<Oid, i128>>>,
     scalar: OnceCell<Option<Scalar>>,
     pub live_share: OnceCell<LiveShare>,
-}
-
-/// Whether the implicit cast from `from` to `to` keeps values in their order.
-pub fn widening_cast(from: Oid, to: Oid) -> Option<Oid> {
-    let related = [position::is_number, position::is_moment];
-    let related = related.iter().any(|kind| kind(from) && kind(to));
-    related.then(|| catalog::cast_function(from, to, pg_sys::CoercionContext::COERCION_IMPLICIT))?
 }
 
 impl TypeScale {
@@ -60,39 +48,39 @@ impl TypeScale {
         values: Rc<Values>,
         budget: Rc<Budget>,
     ) -> Option<Self> {
-        let collatable = catalog::type_collation(type_id) != Oid::INVALID;
-        if collatable && collation == Oid::INVALID {
-            return None;
-        }
+        let order =
+            Order::of(type_id).filter(|order| !order.is_collatable || collation != Oid::INVALID)?;
         let scale = Self {
             type_id,
             collation,
-            ordering: catalog::ordering(type_id).filter(|ordering| ordering.usable)?,
+            order,
             guarded: guarded || !guard::can_trap(),
             values,
             budget,
+            admitted: RefCell::default(),
             comparers: RefCell::default(),
             known: OnceCell::new(),
             ranks: OnceCell::new(),
             scalar: OnceCell::new(),
             live_share: OnceCell::new(),
         };
-        let own = scale.comparer([type_id; 2])?;
-        scale.comparers.borrow_mut().push(own);
-        Some(scale)
+        scale.prepare([type_id; 2]).then_some(scale)
     }
 
     /// Prepares to compare values of a type with all that came before. False if it cannot.
     pub fn admit(&self, type_id: Oid) -> bool {
-        let mut comparers = self.comparers.borrow_mut();
-        if comparers.iter().any(|known| known.types[0] == type_id) {
+        if type_id == self.type_id || self.admitted.borrow().contains(&type_id) {
             return true;
         }
-        let earlier = comparers.iter().filter(|c| c.types[0] == c.types[1]);
-        let pairs = earlier.flat_map(|c| [[c.types[0], type_id], [type_id, c.types[0]]]);
-        let pairs = pairs.chain([[type_id; 2]]);
-        let added: Option<Vec<Comparer>> = pairs.map(|pair| self.comparer(pair)).collect();
-        added.map(|added| comparers.extend(added)).is_some()
+        let earlier = [self.type_id]
+            .into_iter()
+            .chain(self.admitted.borrow().clone());
+        let pairs = earlier.flat_map(|other| [[other, type_id], [type_id, other]]);
+        let is_ready = pairs.chain([[type_id; 2]]).all(|pair| self.prepare(pair));
+        self.admitted
+            .borrow_mut()
+            .extend(is_ready.then_some(type_id));
+        is_ready
     }
 
     pub fn learn(&self, statistics: &Statistics, alphabet: Rc<OnceCell<Alphabet>>) {
@@ -103,7 +91,10 @@ impl TypeScale {
 
     /// Whether comparing the column's values takes nothing from the budget.
     pub fn is_free(&self) -> bool {
-        self.comparers.borrow()[0].cost == 0.0
+        let comparers = self.comparers.borrow();
+        comparers
+            .first()
+            .is_none_or(|(types, own)| *types != [self.type_id; 2] || own.cost == 0.0)
     }
 
     /// A built-in number, moment or string, whose values are flat.
@@ -132,68 +123,38 @@ impl TypeScale {
         })
     }
 
-    /// The type under which the column's family knows a value. A polymorphic family, such as
-    /// that of enums, compares only values of one and the same type.
-    fn declared(&self, type_id: Oid) -> Oid {
-        let declared = self.ordering.declared;
-        let concrete = catalog::ordering(type_id).is_some_and(|own| own.declared == declared)
-            && !catalog::is_pseudo_type(declared);
-        let text = declared == pg_sys::BPCHAROID && type_id == pg_sys::TEXTOID;
-        if type_id == self.type_id || concrete || text {
-            declared
-        } else {
-            type_id
+    /// Makes ready to compare values of the two types, in that order. False if it cannot.
+    fn prepare(&self, types: [Oid; 2]) -> bool {
+        if inline::are_comparable(types[0], types[1])
+            && inline::are_comparable(types[0], self.type_id)
+        {
+            return true;
         }
+        let Some(comparer) = self.order.comparer(types, self.guarded, &self.values.arena) else {
+            return false;
+        };
+        if comparer.cost > 0.0 {
+            self.budget.reserve_for_comparisons();
+        }
+        self.comparers.borrow_mut().push((types, comparer));
+        true
     }
 
-    fn comparer(&self, types: [Oid; 2]) -> Option<Comparer> {
-        let [left, right] = types.map(|type_id| self.declared(type_id));
-        let own = |type_id: Oid| {
-            let family = catalog::ordering(type_id)?.family;
-            catalog::family_comparator(family, type_id, type_id)
-        };
-        let related = |type_id: Oid| {
-            widening_cast(self.type_id, type_id).or(widening_cast(type_id, self.type_id))
-        };
-        let (casts, function) = match catalog::family_comparator(self.ordering.family, left, right)
-        {
-            Some(function) if !types.into_iter().any(catalog::is_pseudo_type) => {
-                ([None; 2], function)
-            }
-            _ if left == right => ([None; 2], related(left).and(own(left))?),
-            _ => match widening_cast(left, right) {
-                Some(cast) => ([Some(cast), None], own(right)?),
-                None => ([None, Some(widening_cast(right, left)?)], own(left)?),
-            },
-        };
-        let allowed = |function: Oid| {
-            (!self.guarded || catalog::is_leakproof(function))
-                && !catalog::is_volatile(function)
-                && compat::may_execute(function)
-        };
-        if !casts.into_iter().flatten().chain([function]).all(allowed) {
-            return None;
+    #[inline(never)]
+    fn compare_stored(&self, a: Value, b: Value) -> Ordering {
+        guard::check_for_interrupts();
+        let (a, b) = (self.values.get(a), self.values.get(b));
+        if inline::are_comparable(a.type_id, b.type_id) {
+            return inline::number(a).cmp(&inline::number(b));
         }
-        let prepare = |function: Oid| {
-            self.values.arena.within(|| {
-                let info = node::allocate(FmgrInfo::default());
-                // SAFETY: `info` and what the function hangs on it live in the arena.
-                unsafe { pg_sys::fmgr_info(function, info) };
-                info
-            })
-        };
-        let cost = if catalog::is_built_in(function) {
-            0.0
-        } else {
-            self.budget.reserve_for_comparisons();
-            catalog::call_cost(function)
-        };
-        Some(Comparer {
-            types,
-            casts: casts.map(|cast| cast.map(prepare)),
-            function: prepare(function),
-            cost,
-        })
+        let comparers = self.comparers.borrow();
+        let found = comparers
+            .iter()
+            .find(|(types, _)| *types == [a.type_id, b.type_id]);
+        let (_, comparer) = found.expect("only admitted types are compared");
+        self.budget.charge_comparison(comparer.cost);
+        // SAFETY: it was made for exactly these types, in the values' arena.
+        unsafe { comparer.compare([a.datum, b.datum], self.collation) }
     }
 
     fn scalar(&self) -> Option<&Scalar> {
@@ -203,7 +164,7 @@ impl TypeScale {
         scalar.as_ref()
     }
 
-    fn ranks(&self) -> Option<&HashMap<Oid, i128>> {
+    fn ranks(&self) -> Option<&FxHashMap<Oid, i128>> {
         let load = || {
             catalog::enum_labels(self.type_id)
                 .into_iter()
@@ -235,29 +196,7 @@ impl Scale for TypeScale {
         if a == b {
             return Ordering::Equal;
         }
-        guard::check_for_interrupts();
-        let (a, b) = (self.values.get(a), self.values.get(b));
-        if let (Some(x), Some(y), true) = (
-            position::ticks(a),
-            position::ticks(b),
-            a.type_id == b.type_id,
-        ) {
-            return x.cmp(&y);
-        }
-        let comparers = self.comparers.borrow();
-        let comparer = comparers.iter().find(|c| c.types == [a.type_id, b.type_id]);
-        let comparer = comparer.expect("only admitted types are compared");
-        self.budget.charge_comparison(comparer.cost);
-        // SAFETY: the casts and the comparator were looked up for exactly these types.
-        let order = unsafe {
-            let cast = |side: usize, datum: Datum| match comparer.casts[side] {
-                Some(cast) => pg_sys::FunctionCall1Coll(cast, Oid::INVALID, datum),
-                None => datum,
-            };
-            let (a, b) = (cast(0, a.datum), cast(1, b.datum));
-            pg_sys::FunctionCall2Coll(comparer.function, self.collation, a, b)
-        };
-        (order.value() as i32).cmp(&0)
+        inline::compare(a, b).unwrap_or_else(|| self.compare_stored(a, b))
     }
 
     fn span(&self, value: Value, low: Value, high: Value) -> Option<Span> {

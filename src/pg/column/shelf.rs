@@ -1,12 +1,14 @@
 //! Values that outlive one estimate: a column's statistics, or a sample's dictionary.
 
 use std::cell::{Cell, OnceCell};
-use std::collections::HashMap;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{Datum, Oid};
+use rustc_hash::FxHashMap;
 
+use super::inline;
 use super::strings::Alphabet;
+use super::values::Typed;
 use crate::estimate::{Distribution, Value};
 use crate::pg::cache::Cache;
 use crate::pg::memory::Arena;
@@ -31,7 +33,7 @@ thread_local! {
 
 impl Shelf {
     pub fn new(type_id: Oid) -> Self {
-        SHELVES_MADE.set(SHELVES_MADE.get().wrapping_add(1).max(1));
+        SHELVES_MADE.set(SHELVES_MADE.get() % (u32::MAX >> inline::TAG_BITS) + 1);
         Self {
             number: SHELVES_MADE.get() as usize,
             type_id,
@@ -41,7 +43,8 @@ impl Shelf {
     }
 
     pub fn handle(&self, place: usize) -> Value {
-        Value(self.number << PLACE_BITS | place)
+        let (datum, type_id) = (self.datums[place], self.type_id);
+        inline::pack(Typed { datum, type_id }).unwrap_or(Value(self.number << PLACE_BITS | place))
     }
 
     pub fn bytes(&self) -> usize {
@@ -63,7 +66,7 @@ pub type Version = (u32, [u16; 3], Oid);
 
 #[derive(Default)]
 struct Kept {
-    columns: HashMap<Key, (Version, Rc<Unpacked>)>,
+    columns: FxHashMap<Key, (Version, Rc<Unpacked>)>,
     bytes: usize,
 }
 

@@ -6,9 +6,11 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use super::inline;
 use super::shelf::{PLACE_BITS, Shelf};
 use crate::estimate::Value;
 use crate::pg::memory::Arena;
+use crate::pg::node::Few;
 use crate::pg::text;
 
 /// A value that is not NULL. The type is never a domain.
@@ -22,7 +24,7 @@ pub struct Typed {
 pub struct Values {
     pub arena: Arena,
     stored: RefCell<Vec<Typed>>,
-    borrowed: RefCell<Vec<Rc<Shelf>>>,
+    borrowed: RefCell<Few<Rc<Shelf>>>,
 }
 
 /// Reads a value from its text form, or raises the type's error.
@@ -47,9 +49,12 @@ impl Values {
     /// # Safety
     /// `datum` is a value of `type_id` that outlives `self`.
     pub unsafe fn add(&self, datum: Datum, type_id: Oid) -> Value {
-        let mut stored = self.stored.borrow_mut();
-        stored.push(Typed { datum, type_id });
-        Value(stored.len() - 1)
+        let value = Typed { datum, type_id };
+        inline::pack(value).unwrap_or_else(|| {
+            let mut stored = self.stored.borrow_mut();
+            stored.push(value);
+            Value(stored.len() - 1)
+        })
     }
 
     pub fn add_text(&self, bytes: &[u8]) -> Value {
@@ -64,6 +69,9 @@ impl Values {
     }
 
     pub fn get(&self, value: Value) -> Typed {
+        if let Some(value) = inline::unpack(value) {
+            return value;
+        }
         let (number, place) = (value.0 >> PLACE_BITS, value.0 & ((1 << PLACE_BITS) - 1));
         if number == 0 {
             return self.stored.borrow()[place];

@@ -70,6 +70,7 @@ impl<'a> Inquiry<'a> {
             join: None,
             options,
             access: Access {
+                unprotected: false,
                 audience: if permitted {
                     probe.audience()
                 } else {

@@ -98,7 +98,7 @@ pub fn query(source: &CStr) -> *mut pg_sys::Query {
 
 pub fn statements(source: &CStr, mode: RawParseMode::Type) -> Vec<*mut pg_sys::RawStmt> {
     // SAFETY: the parser returns a list of RawStmts.
-    unsafe { node::items(pg_sys::raw_parser(source.as_ptr(), mode)) }
+    unsafe { node::items(pg_sys::raw_parser(source.as_ptr(), mode)) }.into_vec()
 }
 
 fn syntax_error(message: &str, position: usize) -> Error {

@@ -187,7 +187,7 @@ fn service(planner: Planner, table: Relation, index: &IndexOptInfo) -> Option<Se
             |clause: &*mut pg_sys::IndexClause| restrictions.contains(&Expr::of((**clause).rinfo));
         let matched = matched
             .filter(|clauses| clauses.iter().all(whole))
-            .max_by_key(Vec::len)
+            .max_by_key(|items| items.len())
             .unwrap_or_default();
 
         let mut service = Service {

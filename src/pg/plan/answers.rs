@@ -1,9 +1,9 @@
 //! Estimates all of a relation's restrictions at the first call, and serves the later calls.
 
-use std::collections::{HashMap, HashSet};
 use std::ffi::c_int;
 
 use pgrx::pg_sys;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Request, siblings};
 use crate::estimate::{Connective, Selectivity, apportion, element_share};
@@ -28,9 +28,9 @@ struct ArrayAnswer {
 #[derive(Default)]
 struct Answers {
     /// By the address of the clause's argument list.
-    clauses: HashMap<usize, Selectivity>,
+    clauses: FxHashMap<usize, Selectivity>,
     /// By relation, with the one whose turn is next.
-    arrays: HashMap<c_int, (Vec<ArrayAnswer>, usize)>,
+    arrays: FxHashMap<c_int, (Vec<ArrayAnswer>, usize)>,
     /// The calls for one array come in a row, all with this very node as their left argument.
     current_array: Option<(Expr, Selectivity)>,
     /// While the planner's own estimators are being asked, a call to ours is answered alone.
@@ -190,14 +190,14 @@ fn estimate(
     if SCOPE.get() == Scope::All && relation_of_all.is_some_and(scope::takes_over) {
         return None;
     }
-    let outcome = request.setting(relation).run(|table| {
+    let outcome = request.setting(relation).run_for(clauses, |table| {
         let ours = Ours::among(clauses);
         let reader = Reader {
             ours: Some(&ours),
             ..Reader::everything(&table)
         };
         let estimate = model::estimate(&reader.read(clauses), table.options, &table);
-        let leaves: HashSet<_> = estimate
+        let leaves: FxHashSet<_> = estimate
             .leaves()
             .iter()
             .map(|leaf| leaf.clauses[0])

@@ -47,7 +47,7 @@ pub fn find(
             (Some(a), Some(b)) => unsafe { pg_sys::bms_equal(a, b) },
             _ => false,
         });
-    let is_local = |node: &Expr| planner.relations_in(*node) == [relation.info().relid as i32];
+    let is_local = |node: &Expr| planner.relations_in(*node)[..] == [relation.info().relid as i32];
     let mut groups = Vec::new();
     let top = same_join.map(|node| node.without_restriction()).collect();
     let mut pending: Vec<(Option<Connective>, Vec<Expr>)> = vec![(Some(Connective::And), top)];

@@ -185,7 +185,7 @@ impl<'a> Comparison<'a> {
                     .into_iter()
                     .filter_map(catalog::valid)
                     .all(catalog::is_deterministic));
-        same_collation && (through_cast || comparison.family == scale.ordering.family)
+        same_collation && (through_cast || comparison.family == scale.order.ordering.family)
     }
 
     fn single(&self, entry: &Entry, meaning: Stock, value: Expr) -> (Test, bool) {

@@ -4,9 +4,8 @@ mod condition;
 mod constant;
 mod subquery;
 
-use std::collections::HashSet;
-
 use pgrx::pg_sys::{self, BoolTestType};
+use rustc_hash::FxHashSet;
 
 pub use condition::UNSEEN_ELEMENTS;
 pub use constant::{RangeValue, elements};
@@ -122,7 +121,7 @@ fn first_leaf(mut node: Expr) -> Expr {
 #[derive(Default)]
 pub struct Ours {
     pub leaves: Vec<Expr>,
-    nodes: HashSet<Expr>,
+    nodes: FxHashSet<Expr>,
 }
 
 impl Ours {

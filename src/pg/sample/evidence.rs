@@ -79,8 +79,7 @@ impl Sampled {
         (column.layout.type_id == variable.vartype.to_u32()).then(|| {
             table.columns.values.borrow_from(&column.shelf);
             Dictionary {
-                first: column.shelf.handle(0),
-                values: column.shelf.datums.len(),
+                values: column.values.clone(),
                 codes: column.codes.clone(),
                 has_nulls: column.has_nulls,
                 sorted: column.layout.sorted

@@ -1,18 +1,19 @@
 //! Each backend's copy of the samples, of which it loads only the columns that queries name.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::{self, Datum, Oid};
+use rustc_hash::FxHashMap;
 
 use super::{DATA, state};
+use crate::estimate::Value;
 use crate::pg::cache::Cache;
 use crate::pg::column::Shelf;
 use crate::pg::store::Store;
-use crate::pg::{catalog, error, settings};
+use crate::pg::{catalog, error, guard, settings};
 use crate::sample::{Codes, Damage, EncodedColumn, Header, Layout, Segment};
 
 /// The server's counts of changed rows lag by about as long.
@@ -22,6 +23,7 @@ const MOST_REMEMBERED: usize = 64;
 
 pub struct LoadedColumn {
     pub shelf: Rc<Shelf>,
+    pub values: Rc<[Value]>,
     pub codes: Rc<Codes>,
     pub has_nulls: bool,
     pub layout: Layout,
@@ -31,10 +33,10 @@ pub struct Loaded {
     relation: Oid,
     pub header: Header,
     /// For each table, its segment and where that starts.
-    segments: HashMap<u32, (usize, usize)>,
+    segments: FxHashMap<u32, (usize, usize)>,
     /// When each segment's changes were last counted, and whether they were heavy.
     counted: Vec<Cell<Option<(Instant, bool)>>>,
-    columns: RefCell<HashMap<i16, Option<Rc<LoadedColumn>>>>,
+    columns: RefCell<FxHashMap<i16, Option<Rc<LoadedColumn>>>>,
     damage: RefCell<Option<String>>,
     bytes: Cell<usize>,
 }
@@ -43,7 +45,7 @@ pub struct Loaded {
 type Entry = Option<Result<Rc<Loaded>, String>>;
 
 thread_local! {
-    static SAMPLES: Cache<(), Rc<RefCell<HashMap<Oid, Entry>>>> = Cache::default();
+    static SAMPLES: Cache<(), Rc<RefCell<FxHashMap<Oid, Entry>>>> = Cache::default();
     static CHANGED: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -61,7 +63,7 @@ pub fn watch_tables() {
     unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(changed), Datum::null()) };
 }
 
-fn samples() -> Rc<RefCell<HashMap<Oid, Entry>>> {
+fn samples() -> Rc<RefCell<FxHashMap<Oid, Entry>>> {
     let samples = SAMPLES.with(|cache| cache.get((), Rc::default));
     for relation in CHANGED.take() {
         match relation {
@@ -78,16 +80,20 @@ fn read<T>(
     number: i16,
     decode: impl Fn(&[u8]) -> Result<T, Damage>,
 ) -> Option<Result<T, String>> {
-    let mut found = None;
-    Store::open(DATA)?.scan(Some(relation), |row| {
-        if row
-            .number(c"column_number", pg_sys::INT2OID)
-            .map(|n| n as i16)
-            == Some(number)
-        {
-            found = row.with_bytes(c"content", &decode);
-        }
-    });
+    let fetch = || {
+        let mut found = None;
+        Store::open(DATA)?.scan(Some(relation), |row| {
+            if row
+                .number(c"column_number", pg_sys::INT2OID)
+                .map(|n| n as i16)
+                == Some(number)
+            {
+                found = row.with_bytes(c"content", &decode);
+            }
+        });
+        found
+    };
+    let found = guard::attempt(fetch).unwrap_or(Some(Err(Damage::Corrupt)));
     Some(found?.map_err(|damage| {
         let why = match damage {
             Damage::UnknownVersion(version) => {
@@ -160,9 +166,9 @@ impl Loaded {
             return known.clone();
         }
         let column = self.load(number).map(Rc::new);
-        let bytes = column
-            .as_ref()
-            .map_or(0, |c| c.shelf.bytes() + c.codes.rows() * c.codes.width());
+        let bytes = column.as_ref().map_or(0, |c| {
+            c.shelf.bytes() + size_of_val(&*c.values) + c.codes.rows() * c.codes.width()
+        });
         let limit = settings::sample_cache_bytes();
         let column = column.filter(|_| bytes <= limit);
         self.make_room(bytes, limit);
@@ -210,6 +216,9 @@ impl Loaded {
             };
             shelf.datums = column.values.iter().map(datum).collect();
             Ok(Some(LoadedColumn {
+                values: (0..shelf.datums.len())
+                    .map(|place| shelf.handle(place))
+                    .collect(),
                 shelf: Rc::new(shelf),
                 has_nulls: column.codes.scan(0..column.codes.rows(), 0..1).count() > 0,
                 codes: Rc::new(column.codes),

@@ -10,9 +10,9 @@ mod sampled_joins;
 mod sizes;
 
 use std::cell::Cell;
-use std::collections::HashMap;
 
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo};
+use rustc_hash::FxHashMap;
 
 pub use sizes::takes_over;
 
@@ -26,7 +26,7 @@ use sizes::Change;
 thread_local! {
     static PREVIOUS_HOOK: Cell<pg_sys::set_rel_pathlist_hook_type> = const { Cell::new(None) };
     /// The changes whose relations have yet to get their paths, once the query has been sized.
-    static CHANGES: Memo<Option<HashMap<Relation, Change>>> = Memo::default();
+    static CHANGES: Memo<Option<FxHashMap<Relation, Change>>> = Memo::default();
 }
 
 pub fn install_hook() {

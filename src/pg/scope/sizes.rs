@@ -1,8 +1,7 @@
 //! Gives each table of a query the model's row count.
 
-use std::collections::HashMap;
-
 use pgrx::pg_sys::{self, RestrictInfo};
+use rustc_hash::FxHashMap;
 
 use crate::estimate::{Connective, Estimate, Selectivity, Shape, apportion};
 use crate::model::{self, Model};
@@ -40,8 +39,8 @@ fn is_locally_estimated(planner: Planner, relation: Relation, restrictions: &[Ex
     }
 }
 
-pub fn resize_all(planner: Planner) -> HashMap<Relation, Change> {
-    let mut changes = HashMap::new();
+pub fn resize_all(planner: Planner) -> FxHashMap<Relation, Change> {
+    let mut changes = FxHashMap::default();
     for relation in planner
         .relations()
         .filter(|relation| !relation.info().baserestrictinfo.is_null())
@@ -69,7 +68,7 @@ fn resize(planner: Planner, relation: Relation, restrictions: &[Expr]) -> Option
     {
         return None;
     }
-    let outcome = setting.run(|table| {
+    let outcome = setting.run_for(restrictions, |table| {
         let estimate = model::estimate(
             &Reader::everything(&table).read(restrictions),
             table.options,
@@ -93,7 +92,7 @@ fn resize(planner: Planner, relation: Relation, restrictions: &[Expr]) -> Option
     set_rows(planner, relation, rows);
     Some(Change {
         former_rows,
-        affects_indexes: !relation.info().indexlist.is_null(),
+        affects_indexes: relation.has_index_on(restrictions),
     })
 }
 
@@ -107,12 +106,12 @@ pub fn settle(restriction: Expr, share: Selectivity) {
 /// A factor for each restriction, such that the planner's way of combining them gives the whole.
 fn shares(table: &Table, estimate: &Estimate, restrictions: &[Expr]) -> Vec<(Expr, Selectivity)> {
     let shown = |id| table.clause(id).shown;
-    let mut shares: HashMap<Expr, Selectivity> = apportion(estimate, table)
+    let mut shares: FxHashMap<Expr, Selectivity> = apportion(estimate, table)
         .into_iter()
         .map(|(id, share)| (shown(id), share))
         .collect();
     // The planner does not multiply the bounds on a column, but takes low + high - 1 + nulls.
-    let mut bounds: HashMap<_, Vec<Expr>> = HashMap::new();
+    let mut bounds: FxHashMap<_, Vec<Expr>> = FxHashMap::default();
     let top = estimate
         .conjuncts()
         .into_iter()

@@ -1,0 +1,311 @@
+//! A safe handle to the server's expression trees.
+//!
+//! Nodes live in the memory context of the statement being planned or explained, so a handle
+//! is valid for the whole of the call from the server in which it was made.
+
+mod build;
+mod walk;
+
+use std::ptr::{NonNull, null_mut};
+
+use pgrx::pg_sys::{self, Datum, List, Node, NodeTag, Oid};
+use smallvec::SmallVec;
+
+use super::planner::Planner;
+use crate::estimate::Connective;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(transparent)]
+pub struct Expr(NonNull<Node>);
+
+/// A list that is usually short enough to need no allocation.
+pub type Few<T> = SmallVec<[T; 4]>;
+
+/// A node type and the tag that proves it.
+pub trait Tagged {
+    const TAG: NodeTag;
+}
+
+macro_rules! tagged {
+    ($($node:ident = $tag:ident),* $(,)?) => {
+        $(impl Tagged for pg_sys::$node {
+            const TAG: NodeTag = NodeTag::$tag;
+        })*
+    };
+}
+
+tagged!(
+    ArrayExpr = T_ArrayExpr,
+    BoolExpr = T_BoolExpr,
+    BooleanTest = T_BooleanTest,
+    CoerceViaIO = T_CoerceViaIO,
+    Const = T_Const,
+    FuncExpr = T_FuncExpr,
+    NullTest = T_NullTest,
+    OpExpr = T_OpExpr,
+    Param = T_Param,
+    RelabelType = T_RelabelType,
+    RestrictInfo = T_RestrictInfo,
+    ScalarArrayOpExpr = T_ScalarArrayOpExpr,
+    TargetEntry = T_TargetEntry,
+    Var = T_Var,
+    Aggref = T_Aggref,
+    FromExpr = T_FromExpr,
+    GroupingFunc = T_GroupingFunc,
+    JoinExpr = T_JoinExpr,
+    PlaceHolderVar = T_PlaceHolderVar,
+    Query = T_Query,
+    RangeTblEntry = T_RangeTblEntry,
+    RangeTblRef = T_RangeTblRef,
+    SubLink = T_SubLink,
+);
+
+/// The items of a list of pointers.
+///
+/// # Safety
+/// `list` is NIL or a list of `T`.
+pub unsafe fn items<T>(list: *const List) -> Few<*mut T> {
+    // SAFETY: the caller's promise.
+    Few::from_slice(unsafe { cells(list) })
+}
+
+/// # Safety
+/// `list` is NIL or a list of `T`, which stays as it is while the slice is used.
+unsafe fn cells<'a, T>(list: *const List) -> &'a [T] {
+    const { assert!(size_of::<T>() == size_of::<pg_sys::ListCell>()) };
+    // SAFETY: the caller's promise; a list has `length` cells.
+    unsafe {
+        list.as_ref().map_or(&[], |list| {
+            std::slice::from_raw_parts(list.elements.cast(), list.length as usize)
+        })
+    }
+}
+
+pub fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut List {
+    // SAFETY: appending does not look at the pointer.
+    let append = |list, item: *mut T| unsafe { pg_sys::lappend(list, item.cast()) };
+    items.into_iter().fold(null_mut(), append)
+}
+
+/// Moves a node into the current memory context.
+pub fn allocate<T>(node: T) -> *mut T {
+    // SAFETY: palloc returns enough memory, aligned for any of the server's structs.
+    unsafe {
+        let place = pg_sys::palloc(size_of::<T>()).cast::<T>();
+        place.write(node);
+        place
+    }
+}
+
+impl Expr {
+    /// # Safety
+    /// `node` is NULL or an expression that lives as the module's comment says.
+    pub(in crate::pg) unsafe fn new<T>(node: *mut T) -> Option<Self> {
+        NonNull::new(node.cast()).map(Self)
+    }
+
+    /// # Safety
+    /// As for [`Self::new`]. NULL is a panic.
+    pub(in crate::pg) unsafe fn of<T>(node: *mut T) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { Self::new(node) }.expect("the server gave no expression")
+    }
+
+    /// # Safety
+    /// `list` is NIL or a list of expressions.
+    pub(in crate::pg) unsafe fn all(list: *const List) -> Vec<Self> {
+        // SAFETY: the caller's promise.
+        let nodes = unsafe { cells::<Option<Self>>(list) };
+        let mut all = Vec::with_capacity(nodes.len());
+        all.extend(nodes.iter().flatten());
+        all
+    }
+
+    pub(in crate::pg) fn raw(self) -> *mut Node {
+        self.0.as_ptr()
+    }
+
+    pub(in crate::pg) fn tag(self) -> NodeTag {
+        // SAFETY: every node starts with its tag.
+        unsafe { self.0.as_ref().type_ }
+    }
+
+    pub(in crate::pg) fn get<T: Tagged>(&self) -> Option<&T> {
+        // SAFETY: the tag proves the type.
+        (self.tag() == T::TAG).then(|| unsafe { self.0.cast().as_ref() })
+    }
+
+    pub(in crate::pg) fn is<T: Tagged>(self) -> bool {
+        self.tag() == T::TAG
+    }
+
+    /// `IS DISTINCT FROM`, which has an operator's fields under another tag.
+    pub(in crate::pg) fn distinct(&self) -> Option<&pg_sys::OpExpr> {
+        // SAFETY: DistinctExpr is a typedef of OpExpr.
+        (self.tag() == NodeTag::T_DistinctExpr).then(|| unsafe { self.0.cast().as_ref() })
+    }
+
+    /// The operator and collation of `a op b`, `a op ANY (b)` or `a IS DISTINCT FROM b`.
+    pub(in crate::pg) fn operator(self) -> Option<(Oid, Oid)> {
+        let plain = self.get::<pg_sys::OpExpr>().or_else(|| self.distinct());
+        let array = self.get::<pg_sys::ScalarArrayOpExpr>();
+        plain
+            .map(|call| (call.opno, call.inputcollid))
+            .or_else(|| array.map(|call| (call.opno, call.inputcollid)))
+    }
+
+    /// The list that the planner hands to an estimator, by which it is recognised.
+    pub(in crate::pg) fn argument_list(self) -> *mut List {
+        let operator = self.get::<pg_sys::OpExpr>().or_else(|| self.distinct());
+        (operator.map(|node| node.args))
+            .or_else(|| self.get::<pg_sys::ScalarArrayOpExpr>().map(|n| n.args))
+            .or_else(|| self.get::<pg_sys::FuncExpr>().map(|n| n.args))
+            .or_else(|| self.get::<pg_sys::BoolExpr>().map(|n| n.args))
+            .or_else(|| self.get::<pg_sys::ArrayExpr>().map(|n| n.elements))
+            .unwrap_or(null_mut())
+    }
+
+    /// The argument of a node that always has exactly one.
+    fn argument(self) -> Option<Self> {
+        let single = (self.get::<pg_sys::RestrictInfo>().map(|n| n.clause))
+            .or_else(|| self.get::<pg_sys::NullTest>().map(|n| n.arg))
+            .or_else(|| self.get::<pg_sys::BooleanTest>().map(|n| n.arg))
+            .or_else(|| self.get::<pg_sys::RelabelType>().map(|n| n.arg))
+            .or_else(|| self.get::<pg_sys::CoerceViaIO>().map(|n| n.arg))
+            .or_else(|| self.get::<pg_sys::TargetEntry>().map(|n| n.expr));
+        // SAFETY: these fields hold expressions of the same tree.
+        unsafe { Self::new(single?) }
+    }
+
+    pub(in crate::pg) fn arguments(self) -> Vec<Self> {
+        match self.argument() {
+            Some(argument) => vec![argument],
+            // SAFETY: a list of expressions of the same tree.
+            None => unsafe { Self::all(self.argument_list()) },
+        }
+    }
+
+    pub(in crate::pg) fn pair(self) -> Option<[Self; 2]> {
+        // SAFETY: a list of expressions of the same tree.
+        match *unsafe { cells::<Option<Self>>(self.argument_list()) } {
+            [left, right] => Some([left?, right?]),
+            _ => None,
+        }
+    }
+
+    /// The column and the constant of an operator between the two, in either order.
+    pub(in crate::pg) fn column_and_constant(self) -> Option<[Self; 2]> {
+        self.get::<pg_sys::OpExpr>()?;
+        let [left, right] = self.pair()?.map(Self::without_relabel);
+        let fits = |[a, b]: &[Self; 2]| a.is::<pg_sys::Var>() && b.is::<pg_sys::Const>();
+        [[left, right], [right, left]].into_iter().find(fits)
+    }
+
+    pub(in crate::pg) fn without_relabel(mut self) -> Self {
+        while self.is::<pg_sys::RelabelType>()
+            && let Some(argument) = self.argument()
+        {
+            self = argument;
+        }
+        self
+    }
+
+    pub(in crate::pg) fn type_id(self) -> Oid {
+        let known = self.get::<pg_sys::Var>().map(|column| column.vartype);
+        let known = known.or_else(|| self.get::<pg_sys::Const>().map(|value| value.consttype));
+        // SAFETY: the server's function takes any expression and only reads it.
+        known.unwrap_or_else(|| unsafe { pg_sys::exprType(self.raw()) })
+    }
+
+    /// The clause of a RestrictInfo, or any other node itself.
+    pub(in crate::pg) fn without_restriction(self) -> Self {
+        match self.is::<pg_sys::RestrictInfo>() {
+            true => self.argument().unwrap_or(self),
+            false => self,
+        }
+    }
+
+    /// A constant's value; `Some(None)` is NULL.
+    pub(in crate::pg) fn constant(self) -> Option<Option<Datum>> {
+        let constant = self.get::<pg_sys::Const>()?;
+        Some((!constant.constisnull).then_some(constant.constvalue))
+    }
+
+    pub(in crate::pg) fn connective(self) -> Option<Connective> {
+        match self.get::<pg_sys::BoolExpr>()?.boolop {
+            pg_sys::BoolExprType::AND_EXPR => Some(Connective::And),
+            pg_sys::BoolExprType::OR_EXPR => Some(Connective::Or),
+            _ => None,
+        }
+    }
+
+    pub(in crate::pg) fn same(self, other: Self) -> bool {
+        if let (Some(a), Some(b)) = (self.get::<pg_sys::Var>(), other.get::<pg_sys::Var>())
+            && a.varattno != b.varattno
+        {
+            return false;
+        }
+        // SAFETY: both are nodes.
+        self == other || unsafe { pg_sys::equal(self.raw().cast(), other.raw().cast()) }
+    }
+
+    /// Like [`Self::same`], but two constants need not agree on collation or type modifier.
+    pub(in crate::pg) fn same_value(self, other: Self) -> bool {
+        let (Some(a), Some(b)) = (self.get::<pg_sys::Const>(), other.get::<pg_sys::Const>()) else {
+            return self.same(other);
+        };
+        let alike = pg_sys::Const {
+            consttype: a.consttype,
+            constcollid: a.constcollid,
+            consttypmod: a.consttypmod,
+            ..*b
+        };
+        // SAFETY: both are nodes, and the comparison checks their lengths first.
+        unsafe { pg_sys::equal(self.raw().cast(), (&raw const alike).cast()) }
+    }
+
+    pub(in crate::pg) fn without_implicit_casts(self) -> Self {
+        // SAFETY: the result is the node or one below it.
+        unsafe { Self::of(pg_sys::strip_implicit_coercions(self.raw())) }
+    }
+
+    pub(in crate::pg) fn is_immutable(self) -> bool {
+        // SAFETY: the server's function takes any expression and only reads it.
+        unsafe { !pg_sys::contain_mutable_functions(self.raw()) }
+    }
+
+    pub(in crate::pg) fn copy(self) -> Self {
+        // SAFETY: a copy of a node is a node.
+        unsafe { Self::of(pg_sys::copyObjectImpl(self.raw().cast())) }
+    }
+
+    /// Folds constants and inlines functions, as the planner does first.
+    pub(in crate::pg) fn simplified(self) -> Self {
+        self.simplified_for(None)
+    }
+
+    /// For an expression that goes into a plan, which has to know what was inlined.
+    pub(in crate::pg) fn simplified_for(self, planner: Option<Planner>) -> Self {
+        let root = planner.map_or(null_mut(), Planner::raw);
+        // SAFETY: the planner's state is optional here.
+        unsafe { Self::of(pg_sys::eval_const_expressions(root, self.raw())) }
+    }
+}
+
+macro_rules! properties {
+    ($($name:ident -> $result:ty = $function:ident;)*) => {
+        impl Expr {
+            $(pub(in crate::pg) fn $name(self) -> $result {
+                // SAFETY: the server's function takes any expression and only reads it.
+                unsafe { pg_sys::$function(self.raw()) }
+            })*
+        }
+    };
+}
+
+properties! {
+    collation -> Oid = exprCollation;
+    is_volatile -> bool = contain_volatile_functions;
+    leaks_a_column -> bool = contain_leaked_vars;
+    is_lenient -> bool = contain_nonstrict_functions;
+}

@@ -1,0 +1,139 @@
+//! Searches and rewrites whole expression trees.
+
+use std::ffi::c_void;
+use std::hash::{Hash, Hasher};
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Node, NodeTag, Oid};
+use rustc_hash::FxHasher;
+
+use super::Expr;
+use crate::pg::error::boundary;
+use crate::pg::{catalog, compat, text};
+
+impl Expr {
+    /// A copy in which `replace` has had its pick of nodes, from the top down.
+    pub(in crate::pg) fn rewrite(self, mut replace: impl FnMut(Self) -> Option<Self>) -> Self {
+        type Replace<'a> = &'a mut dyn FnMut(Expr) -> Option<Expr>;
+        unsafe extern "C-unwind" fn visit(node: *mut Node, replace: *mut c_void) -> *mut Node {
+            // SAFETY: `replace` is the closure below, and this frame holds nothing to drop.
+            unsafe {
+                let Some(expr) = Expr::new(node) else {
+                    return node;
+                };
+                if expr.tag() != NodeTag::T_List
+                    && let Some(new) = boundary(|| (*replace.cast::<Replace>())(expr))
+                {
+                    return new.raw();
+                }
+                compat::mutate_children(node, visit, replace)
+            }
+        }
+        let mut replace: Replace = &mut replace;
+        let context = (&raw mut replace).cast();
+        // SAFETY: the guarded closure holds nothing to drop, and `replace` outlives the walk.
+        unsafe {
+            Self::of(pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                visit(self.raw(), context)
+            }))
+        }
+    }
+
+    /// Whether `test` holds for any node. Subqueries are not entered.
+    pub(in crate::pg) fn any(self, mut test: impl FnMut(Self) -> bool) -> bool {
+        type Test<'a> = &'a mut dyn FnMut(Expr) -> bool;
+        unsafe extern "C-unwind" fn visit(node: *mut Node, test: *mut c_void) -> bool {
+            // SAFETY: `test` is the closure below, and this frame holds nothing to drop.
+            unsafe {
+                Expr::new(node).is_some_and(|expr| {
+                    (expr.tag() != NodeTag::T_List && boundary(|| (*test.cast::<Test>())(expr)))
+                        || compat::walk_children(node, visit, test)
+                })
+            }
+        }
+        let mut test: Test = &mut test;
+        let context = (&raw mut test).cast();
+        // SAFETY: the guarded closure holds nothing to drop, and `test` outlives the walk.
+        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| visit(self.raw(), context)) }
+    }
+
+    /// The distinct columns in the expression.
+    pub(in crate::pg) fn variables(self) -> Vec<Self> {
+        let mut found: Vec<Self> = Vec::new();
+        self.any(|node| {
+            if node.is::<pg_sys::Var>() && !found.iter().any(|seen| seen.same(node)) {
+                found.push(node);
+            }
+            false
+        });
+        found
+    }
+
+    /// A column, or the kind of expression that an index or CREATE STATISTICS can be on.
+    pub(in crate::pg) fn may_have_statistics(self) -> bool {
+        use NodeTag as Tag;
+        matches!(
+            self.tag(),
+            Tag::T_Var
+                | Tag::T_FuncExpr
+                | Tag::T_OpExpr
+                | Tag::T_CaseExpr
+                | Tag::T_CoalesceExpr
+                | Tag::T_CoerceViaIO
+                | Tag::T_FieldSelect
+                | Tag::T_MinMaxExpr
+                | Tag::T_NullIfExpr
+                | Tag::T_SubscriptingRef
+        )
+    }
+
+    pub(in crate::pg) fn has_subquery(self) -> bool {
+        use NodeTag::{T_AlternativeSubPlan, T_SubLink, T_SubPlan};
+        self.any(|node| matches!(node.tag(), T_SubLink | T_SubPlan | T_AlternativeSubPlan))
+    }
+
+    /// Whether a column's value can reach a function that is not leakproof. The server's own
+    /// test loses track of the value in `CASE column WHEN`.
+    pub(in crate::pg) fn may_leak(self) -> bool {
+        self.leaks_a_column() || self.any(|node| node.tag() == NodeTag::T_CaseTestExpr)
+    }
+
+    /// The same for expressions that are the same, and seldom for others.
+    pub(in crate::pg) fn fingerprint(self) -> u64 {
+        if let Some(column) = self.get::<pg_sys::Var>() {
+            return (column.varno as u64) << 16 | u64::from(column.varattno as u16);
+        }
+        let mut hasher = FxHasher::default();
+        self.any(|node| {
+            (node.tag() as u32).hash(&mut hasher);
+            if let Some(variable) = node.get::<pg_sys::Var>() {
+                (variable.varno, variable.varattno).hash(&mut hasher);
+            } else if let Some(constant) = node.get::<pg_sys::Const>().filter(|c| !c.constisnull) {
+                match constant.constlen {
+                    _ if constant.constbyval => constant.constvalue.value().hash(&mut hasher),
+                    // SAFETY: a length of -1 means a varlena.
+                    -1 => unsafe { text::varlena(constant.constvalue) }.hash(&mut hasher),
+                    _ => {}
+                }
+            }
+            false
+        });
+        hasher.finish()
+    }
+
+    /// Whether it calls any function that is not built in.
+    pub(in crate::pg) fn calls_user_code(self) -> bool {
+        unsafe extern "C-unwind" fn is_users(function: Oid, _: *mut c_void) -> bool {
+            !catalog::is_built_in(function)
+        }
+        // SAFETY: the server's function looks at any one node.
+        let calls = |node: Self| unsafe {
+            pg_sys::check_functions_in_node(node.raw(), Some(is_users), null_mut())
+        };
+        self.any(|node| node.tag() == NodeTag::T_CoerceToDomain || calls(node))
+    }
+
+    pub(in crate::pg) fn has_parameter(self) -> bool {
+        self.any(Self::is::<pg_sys::Param>)
+    }
+}
