@@ -208,8 +208,9 @@ fn partitioned(count: usize) -> [f64; 2] {
 }
 
 fn scaling() {
-    let [[_, hundred], [stock, thousand]] = [100, 1000].map(partitioned);
+    let [[fewer, hundred], [stock, thousand]] = [100, 1000].map(partitioned);
     row("planning 1,000 partitions", stock, thousand, "µs", "1.5x");
+    row("stock, 100 and 1,000 partitions", fewer, stock, "µs", "");
     row(
         "ours, 100 and 1,000 partitions",
         hundred,

@@ -1,5 +1,7 @@
 //! What a model answers: a factor for each node of the predicate.
 
+use smallvec::SmallVec;
+
 use super::{ClauseId, Connective, Derivation, Input, Rule, Selectivity, Truth, Weakness};
 
 /// The evidence behind a factor. The first four are ordered from weakest to best.
@@ -120,7 +122,7 @@ pub enum Shape {
 #[derive(Clone, Debug)]
 pub struct Estimate {
     /// One clause, or the siblings that the model took together.
-    pub clauses: Vec<ClauseId>,
+    pub clauses: SmallVec<[ClauseId; 2]>,
     pub shape: Shape,
     pub factor: Factor,
     pub children: Vec<Estimate>,

@@ -30,7 +30,7 @@ pub fn estimate(context: Context, predicate: &Predicate) -> Node {
                 .inspect(|sample| counting::mark(context, *sample, &mut node));
             let mut node = node.under(*truth);
             node.estimate = Estimate {
-                clauses: vec![*id],
+                clauses: smallvec![*id],
                 shape: Shape::Truth(*truth),
                 factor: logic::truth(*truth, &node.estimate.factor),
                 children: vec![node.estimate],
@@ -45,7 +45,7 @@ pub fn estimate(context: Context, predicate: &Predicate) -> Node {
             };
             let mut node = compound(context, *connective, (0..parts.len()).map(part).collect());
             if node.estimate.connective().is_some() {
-                node.estimate.clauses = vec![*id];
+                node.estimate.clauses = smallvec![*id];
             }
             node
         }
@@ -80,7 +80,7 @@ fn end_of_range(context: Context, siblings: &[Predicate], index: usize) -> Optio
         column: own.column,
         reach: Reach::of(&own.test),
         ..Node::new(Estimate {
-            clauses: vec![own.id],
+            clauses: smallvec![own.id],
             shape: Shape::Condition,
             factor: logic::constant(Some(true)),
             children: Vec::new(),
@@ -91,7 +91,7 @@ fn end_of_range(context: Context, siblings: &[Predicate], index: usize) -> Optio
 fn leaf(context: Context, condition: &Condition) -> Node {
     let alone = |shape: Shape, factor: Factor| {
         Node::new(Estimate {
-            clauses: vec![condition.id],
+            clauses: smallvec![condition.id],
             shape,
             factor,
             children: Vec::new(),
@@ -169,7 +169,15 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
             let column = context.evidence.column(id);
             let ranges = members.iter().filter_map(reach);
             let test = Test::Range(range::intersect(ranges, column.scale.as_deref()));
+            let is_counted = connective == Connective::And
+                && !context.evidence.is_shown()
+                && context.evidence.sample().is_some();
+            let to_count = is_counted
+                .then(|| auto::set_of(context, &column, &test))
+                .flatten();
+            let unmeasured = to_count.is_some();
             let (factor, set) = match context.options.model.vendor() {
+                _ if unmeasured => (logic::constant(Some(true)), to_count),
                 Some(rules) => (vendor::factor(rules, context, Some(&column), &test), None),
                 None => auto::merged_range(context, &column, &test),
             };
@@ -177,6 +185,7 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
                 column: Some(id),
                 reach: Reach::of(&test),
                 set,
+                unmeasured,
                 ..Node::group(Shape::Range(connective), factor, members)
             };
             match connective {
@@ -189,8 +198,9 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
         parts,
         |node| node.set.is_some(),
         |id, mut members| {
-            let sets = members.iter_mut().filter_map(|node| node.set.take());
             let column = context.evidence.column(id);
+            members.iter_mut().for_each(|node| node.measure(&column));
+            let sets = members.iter_mut().filter_map(|node| node.set.take());
             let (factor, set) = auto::merged_sets(&column, connective, sets.collect());
             Node {
                 column: Some(id),
@@ -202,13 +212,14 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
     let mut parts = merge(
         parts,
         |node| !node.is_foreign() && (node.set.is_some() || node.results.is_some()),
-        |id, members| {
+        |id, mut members| {
+            let column = context.evidence.column(id);
+            members.iter_mut().for_each(|node| node.measure(&column));
             let parts: Vec<_> = members
                 .iter()
                 .map(|m| (&m.estimate.factor, m.set.as_ref(), m.results.as_ref()))
                 .collect();
-            let (factor, results) =
-                auto::run_together(&context.evidence.column(id), connective, &parts);
+            let (factor, results) = auto::run_together(&column, connective, &parts);
             Node {
                 column: Some(id),
                 results,

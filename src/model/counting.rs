@@ -8,7 +8,7 @@ use super::node::Node;
 use super::{Context, logic};
 use crate::estimate::{ClauseId, Connective, Estimate, Factor, Method, Sample, Shape};
 use crate::sample::Marks;
-use crate::sample::combine::Prior;
+use crate::sample::combine::{ENOUGH_HITS, Prior};
 
 /// Counts a node that will not be merged any further, if that is cheap.
 pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
@@ -25,10 +25,19 @@ pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
             context.needs_unknown,
         )
     };
-    let estimate = &mut node.estimate;
-    let connective = estimate.connective().unwrap_or(Connective::And);
+    let connective = node.estimate.connective().unwrap_or(Connective::And);
     node.marks =
-        by_set().or_else(|| sampled::marks_by_value(sample, &estimate.clauses, connective));
+        by_set().or_else(|| sampled::marks_by_value(sample, &node.estimate.clauses, connective));
+    if let Some((_, column)) = &column
+        && node
+            .marks
+            .as_ref()
+            .is_none_or(|marks| marks.holds.count() < ENOUGH_HITS)
+    {
+        node.measure(column);
+    }
+    node.unmeasured = false;
+    let estimate = &mut node.estimate;
     if estimate.shape == Shape::Foreign
         && let Some(theirs) = context
             .evidence

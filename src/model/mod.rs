@@ -3,6 +3,7 @@
 pub mod access;
 mod auto;
 mod combine;
+mod comparison;
 mod counting;
 mod db2;
 mod histogram;
@@ -16,6 +17,7 @@ mod uniform;
 mod vendor;
 
 pub use auto::{Bar, Side, equijoin, sketch};
+pub use comparison::comparison;
 
 use crate::estimate::{Estimate, Evidence, Factor, Join, Method, Predicate};
 use crate::sample::Bitmap;

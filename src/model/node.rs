@@ -1,9 +1,9 @@
 //! An estimate, with what its parent needs to take it together with its siblings.
 
-use super::auto::{Results, ValueSet};
+use super::auto::{self, Results, ValueSet};
 use super::logic;
 use super::range::Reach;
-use crate::estimate::{ColumnId, Estimate, Factor, Shape, Truth};
+use crate::estimate::{Column, ColumnId, Estimate, Factor, Shape, Truth};
 use crate::sample::Marks;
 
 pub struct Node {
@@ -18,6 +18,8 @@ pub struct Node {
     pub marks: Option<Marks>,
     /// Part of it has a declared factor, which a count must not replace.
     pub settled: bool,
+    /// Its factor is a stand-in, since a count on the sample may leave no need to measure `set`.
+    pub unmeasured: bool,
 }
 
 impl Node {
@@ -30,6 +32,7 @@ impl Node {
             results: None,
             marks: None,
             settled: false,
+            unmeasured: false,
         }
     }
 
@@ -50,6 +53,13 @@ impl Node {
                 children,
             })
         }
+    }
+
+    pub fn measure(&mut self, column: &Column) {
+        if let Some(set) = self.set.as_ref().filter(|_| self.unmeasured) {
+            self.estimate.factor = auto::measure_set(column, set);
+        }
+        self.unmeasured = false;
     }
 
     pub fn is_foreign(&self) -> bool {

@@ -61,8 +61,16 @@ fn subtransaction<T>(work: impl FnOnce() -> T, undo: bool) -> Result<T, Error> {
 /// Lets a cancel through, and raises the server's error when the stack is nearly used up.
 pub fn checkpoint() {
     check_for_interrupts();
-    // SAFETY: only compares the stack pointer with its limit.
-    unsafe { pg_sys::check_stack_depth() };
+    unsafe extern "C" {
+        /// It cannot fail, so it needs no guard.
+        fn stack_is_too_deep() -> bool;
+    }
+    // SAFETY: both only compare the stack pointer with its limit.
+    unsafe {
+        if stack_is_too_deep() {
+            pg_sys::check_stack_depth();
+        }
+    }
 }
 
 pub fn check_for_interrupts() {

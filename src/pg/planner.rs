@@ -3,7 +3,7 @@
 use std::ffi::c_int;
 use std::ptr::{NonNull, null_mut};
 
-use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo};
+use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo, RestrictInfo};
 
 use super::node::{self, Expr, Few};
 use super::operator::{Kind, Operator};
@@ -235,6 +235,32 @@ impl Relation {
 
     pub(super) fn has_extended_statistics(self) -> bool {
         !self.info().statlist.is_null()
+    }
+
+    pub(super) fn has_expression_statistics(self) -> bool {
+        // SAFETY: the list holds IndexOptInfos.
+        self.has_extended_statistics()
+            || unsafe {
+                let indexes = node::items::<pg_sys::IndexOptInfo>(self.info().indexlist);
+                indexes
+                    .into_iter()
+                    .any(|index| !(*index).indexprs.is_null())
+            }
+    }
+
+    pub(super) fn restriction_count(self) -> usize {
+        // SAFETY: NIL or a list.
+        unsafe { self.info().baserestrictinfo.as_ref() }.map_or(0, |list| list.length as usize)
+    }
+
+    /// Its restriction's clause, if it has only one.
+    pub(super) fn lone_clause(self) -> Option<Expr> {
+        // SAFETY: a list of nodes.
+        match unsafe { node::items::<RestrictInfo>(self.info().baserestrictinfo) }[..] {
+            // SAFETY: a node of this query.
+            [only] => Some(unsafe { Expr::new(only) }?.without_restriction()),
+            _ => None,
+        }
     }
 
     /// The RestrictInfos that involve no other relation.

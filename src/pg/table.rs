@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::column::{self, Access, Audience, Columns, EXHAUSTED};
 use super::error::Error;
-use super::node::Expr;
+use super::node::{Expr, Few};
 use super::operator::Operator;
 use super::plan::JoinCall;
 use super::planner::Planner;
@@ -61,7 +61,7 @@ pub struct Table {
     pub join: Option<JoinCall>,
     pub options: Options,
     pub columns: Columns,
-    clauses: RefCell<Vec<Clause>>,
+    clauses: RefCell<Few<Clause>>,
     translations: RefCell<FxHashMap<Expr, Expr>>,
     /// The scan is so cheap that running the user's code for it would cost more.
     pub thrifty: Cell<bool>,
@@ -102,18 +102,18 @@ impl Setting {
 
     /// Like [`Self::run`], for work on these clauses. A subtransaction costs a good part of a
     /// simple plan, so clauses on which the server cannot fail do without one.
-    pub fn run_for<T>(&self, clauses: &[Expr], work: impl Fn(Table) -> T) -> Result<T, Error> {
+    pub fn run_for<T>(&self, clauses: &[Expr], work: impl Fn(&Table) -> T) -> Result<T, Error> {
         if clauses
             .iter()
             .all(|clause| cannot_fail(clause.without_restriction()))
         {
             let mut table = self.table(None);
             table.columns.access.unprotected = true;
-            if let Some(result) = guard::unless_we_fail(|| work(table)) {
+            if let Some(result) = guard::unless_we_fail(|| work(&table)) {
                 return Ok(result);
             }
         }
-        self.run(work)
+        self.run(|table| work(&table))
     }
 
     pub fn table(&self, setback: Option<Weakness>) -> Table {

@@ -3,6 +3,8 @@
 //! Rows come in blocks of 256, and row `32 * b + n` of a block is bit `b` of its byte `n`. A scan
 //! then fills 32 bytes at a time from 32 codes, and never has to gather bits across a vector.
 
+use std::cell::OnceCell;
+
 use super::kernels;
 use crate::estimate::{Connective, Truth};
 
@@ -10,11 +12,12 @@ pub(super) const LANES: usize = 32;
 pub(super) const BLOCK_ROWS: usize = LANES * 8;
 pub(super) type Block = [u8; LANES];
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Bitmap {
     /// Bits past `rows` are zero.
     blocks: Vec<Block>,
     rows: usize,
+    count: OnceCell<usize>,
 }
 
 impl Bitmap {
@@ -25,7 +28,11 @@ impl Bitmap {
                 *byte &= ((1_u16 << ((used + LANES - 1 - lane) / LANES)) - 1) as u8;
             }
         }
-        Self { blocks, rows }
+        Self {
+            blocks,
+            rows,
+            count: OnceCell::new(),
+        }
     }
 
     pub fn none(rows: usize) -> Self {
@@ -46,7 +53,7 @@ impl Bitmap {
     }
 
     pub fn count(&self) -> usize {
-        self.count_with(self)
+        *self.count.get_or_init(|| self.count_with(self))
     }
 
     pub fn count_with(&self, other: &Self) -> usize {
@@ -54,6 +61,7 @@ impl Bitmap {
     }
 
     pub fn merge(&mut self, connective: Connective, other: &Self) {
+        self.count.take();
         let pairs = self
             .blocks
             .as_flattened_mut()

@@ -1,5 +1,5 @@
 //! Scans over a column's codes. Each is written for the compiler to vectorise, and is compiled
-//! both for any processor and for one with AVX2, which is detected at run time.
+//! for any processor, for AVX2 and for AVX-512. The best one is picked at run time.
 
 use std::ops::Range;
 
@@ -19,29 +19,27 @@ macro_rules! range_scan {
     ($portable:ident, $tuned:ident, $code:ty) => {
         #[inline(always)]
         fn $portable(codes: &[$code], first: $code, last: $code) -> Vec<Block> {
-            #[inline(always)]
-            fn scan(codes: &[$code; BLOCK_ROWS], first: $code, width: $code) -> Block {
-                let mut block = [0_u8; LANES];
-                for stripe in codes.as_chunks::<LANES>().0.iter().rev() {
-                    for (byte, code) in block.iter_mut().zip(stripe) {
-                        *byte = byte
-                            .wrapping_add(*byte)
-                            .wrapping_add(u8::from(code.wrapping_sub(first) <= width));
-                    }
-                }
-                block
-            }
             let (whole, tail) = codes.as_chunks::<BLOCK_ROWS>();
             let mut padded = [0; BLOCK_ROWS];
             padded[..tail.len()].copy_from_slice(tail);
-            let mut blocks = Vec::with_capacity(whole.len() + 1);
-            for codes in whole.iter().chain((!tail.is_empty()).then_some(&padded)) {
-                blocks.push(scan(codes, first, last - first));
+            let mut blocks = vec![[0; LANES]; codes.len().div_ceil(BLOCK_ROWS)];
+            for (index, block) in blocks.iter_mut().enumerate() {
+                let codes = whole.get(index).unwrap_or(&padded);
+                let mut lanes: [$code; LANES] = [0; LANES];
+                for (lane, bits) in lanes.iter_mut().enumerate() {
+                    for bit in 0..8 {
+                        let inside = codes[bit * LANES + lane].wrapping_sub(first) <= last - first;
+                        *bits |= <$code>::from(inside) << bit;
+                    }
+                }
+                for (byte, bits) in block.iter_mut().zip(lanes) {
+                    *byte = bits as u8;
+                }
             }
             blocks
         }
 
-        #[multiversion(targets("x86_64+avx2"))]
+        #[multiversion(targets("x86_64+avx512bw+avx512vl+avx512vpopcntdq", "x86_64+avx2"))]
         fn $tuned(codes: &[$code], first: $code, last: $code) -> Vec<Block> {
             $portable(codes, first, last)
         }
@@ -52,7 +50,7 @@ range_scan!(scan_narrow, tuned_narrow, u8);
 range_scan!(scan_medium, tuned_medium, u16);
 range_scan!(scan_wide, tuned_wide, u32);
 
-#[multiversion(targets("x86_64+avx2+popcnt"))]
+#[multiversion(targets("x86_64+avx512vpopcntdq+popcnt", "x86_64+avx2+popcnt"))]
 pub fn count_both(a: &[u8], b: &[u8]) -> usize {
     let mut count = 0;
     for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
@@ -134,11 +132,15 @@ mod tests {
                 Codes::Medium(codes) => scan_medium(codes, first as u16, last as u16),
                 Codes::Wide(codes) => scan_wide(codes, first, last),
             };
-            assert_eq!(Bitmap::from_blocks(portable, raw.len()), expected);
-            assert_eq!(
-                codes.scan(0..raw.len(), first as usize..last as usize + 1),
-                expected
-            );
+            let tuned = codes.scan(0..raw.len(), first as usize..last as usize + 1);
+            for found in [Bitmap::from_blocks(portable, raw.len()), tuned] {
+                assert_eq!(found.count(), expected.count());
+                assert!(
+                    raw.iter()
+                        .enumerate()
+                        .all(|(row, code)| found.has(row) == (first..=last).contains(code))
+                );
+            }
             let passing = raw
                 .iter()
                 .filter(|code| (first..=last).contains(code))

@@ -69,3 +69,54 @@ fn a_change_of_role_or_privilege() {
         "permission denied",
     );
 }
+
+#[test]
+fn a_kept_column_gives_what_a_fresh_reading_does() {
+    let mut db = Db::with(
+        "CREATE TABLE t AS SELECT n, n::int8 << 20 AS big, date '2020-01-01' + n AS day, timestamp '2020-01-01' + n * interval '1 hour' AS at
+             FROM generate_series(1, 9000) g, LATERAL (SELECT nullif(g * g % 1013 * (g % 3), 7) AS n) s;
+         CREATE INDEX ON t (day); ANALYZE t",
+    );
+    let columns = [
+        ("n", "int4", "{}"),
+        ("big", "int8", "{}::int8 << 20"),
+        ("day", "date", "date '2020-01-01' + {}"),
+        (
+            "at",
+            "timestamp",
+            "timestamp '2020-01-01' + {} * interval '1 hour'",
+        ),
+    ];
+    let operators = [("===", "eq"), ("!==", "ne"), ("<<<", "lt"), (">==", "ge")];
+    for ((_, of, _), (operator, kind)) in columns.iter().flat_map(|c| operators.map(|o| (c, o))) {
+        let function = format!("{of}{}{kind}", if of.starts_with("int") { "" } else { "_" });
+        db.run(&format!("CREATE OPERATOR {operator} (LEFTARG = {of}, RIGHTARG = {of}, FUNCTION = {function}, RESTRICT = selectivity_{kind})"));
+    }
+    let mut random = fastrand::Rng::with_seed(1);
+    for change in [
+        "",
+        "INSERT INTO t SELECT n, big, day + 900, at FROM t",
+        "ANALYZE t",
+    ] {
+        db.run(change);
+        for _ in 0..300 {
+            let ((column, _, value), (operator, _)) = (
+                random.choice(columns).unwrap(),
+                random.choice(operators).unwrap(),
+            );
+            let value = value.replace("{}", &format!("({})", random.i32(-50..2200)));
+            let predicate = match random.bool() {
+                true => format!("{column} {operator} ({value})"),
+                false => format!("({value}) {operator} {column}"),
+            };
+            let (planned, explained) = (
+                db.planned("t", &predicate),
+                db.whole("t", &predicate, "").rows,
+            );
+            assert!(
+                (planned - explained).abs() <= 1.0,
+                "{predicate}: {planned}, {explained}"
+            );
+        }
+    }
+}

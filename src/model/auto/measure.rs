@@ -130,7 +130,7 @@ impl<'a> Ruler<'a> {
             return histogram::common_value(frequency);
         }
         let others = self.column.other_values();
-        let share = self.rare_point(value);
+        let share = self.other_point(value);
         let inputs = [self.rest.into(), others.into()];
         Factor::new(Method::Histogram, RARE, self.rest * share, inputs)
             .noted_if(share == 0.0, "but the column's type cannot hold this value")
@@ -141,11 +141,17 @@ impl<'a> Ruler<'a> {
     }
 
     fn rare_point(&self, value: Value) -> f64 {
-        let common = self.distribution.frequency(self.scale, value).is_some();
-        if common || !self.has_room(Interval::point(value)) {
-            0.0
-        } else {
-            self.rare_value
+        match self.distribution.frequency(self.scale, value) {
+            Some(_) => 0.0,
+            None => self.other_point(value),
+        }
+    }
+
+    /// For a value that is not a common one.
+    fn other_point(&self, value: Value) -> f64 {
+        match self.slots(Interval::point(value)) {
+            Some(0.0) => 0.0,
+            _ => self.rare_value,
         }
     }
 
@@ -209,6 +215,11 @@ impl<'a> Ruler<'a> {
 
     /// On a whole-number scale, how many values that are not common ones fit in `interval`.
     fn free_slots(&self, interval: Interval) -> Option<f64> {
+        let slots = self.slots(interval)?;
+        Some((slots - interval.common(self.distribution, self.scale).len() as f64).max(0.0))
+    }
+
+    fn slots(&self, interval: Interval) -> Option<f64> {
         let (from, to) = (interval.from?, interval.to?);
         let origin = *self.bounds.first().filter(|_| self.scale.is_whole())?;
         let slot = |cut: Cut| {
@@ -220,12 +231,13 @@ impl<'a> Ruler<'a> {
             };
             (offset.abs() < EXACT_WHOLE).then_some(slot)
         };
-        let common = interval.common(self.distribution, self.scale).len();
-        Some((slot(to)? - slot(from)? - common as f64).max(0.0))
+        Some(slot(to)? - slot(from)?)
     }
 
     fn has_room(&self, interval: Interval) -> bool {
-        self.free_slots(interval).is_none_or(|slots| slots > 0.0)
+        let all_common = self.distribution.common().len() as f64;
+        self.slots(interval).is_none_or(|slots| slots > all_common)
+            || self.free_slots(interval).is_some_and(|slots| slots > 0.0)
     }
 
     fn buckets_below(&self, cut: Cut) -> f64 {

@@ -13,6 +13,7 @@ mod sketch;
 mod together;
 
 pub use join::join;
+pub use measure::factor as measure_set;
 pub use sampled_join::{Side, equijoin};
 pub use set::ValueSet;
 pub use sketch::{Bar, sketch};

@@ -1,5 +1,7 @@
 //! The values of one column that a combination of comparisons keeps.
 
+use smallvec::SmallVec;
+
 use crate::estimate::{Connective, Operand, Pattern, Scale, Test, Truth, Value};
 use crate::model::histogram::{Cut, Interval};
 
@@ -8,7 +10,7 @@ pub struct ValueSet {
     /// Whether values below every cut are in the set.
     starts_inside: bool,
     /// Ascending. Membership flips at each.
-    cuts: Vec<Cut>,
+    cuts: SmallVec<[Cut; 2]>,
     /// The result for a NULL in the column.
     pub on_null: Option<bool>,
 }
@@ -48,7 +50,7 @@ impl ValueSet {
     ) -> Self {
         let set = Self {
             starts_inside,
-            cuts,
+            cuts: cuts.into(),
             on_null,
         };
         Self::combine(Connective::And, vec![set], Some(scale))
@@ -65,7 +67,7 @@ impl ValueSet {
     fn empty(on_null: Option<bool>) -> Self {
         Self {
             starts_inside: false,
-            cuts: Vec::new(),
+            cuts: SmallVec::new(),
             on_null,
         }
     }
@@ -128,15 +130,20 @@ impl ValueSet {
         combined
     }
 
-    pub fn intervals(&self) -> Vec<Interval> {
-        let start = self.starts_inside.then_some(None);
-        let cuts = self.cuts.iter().copied().map(Some);
-        let edges: Vec<Option<Cut>> = start.into_iter().chain(cuts).chain([None]).collect();
-        let pairs = edges.chunks_exact(2).map(|pair| Interval {
-            from: pair[0],
-            to: pair[1],
-        });
-        pairs.collect()
+    pub fn intervals(&self) -> SmallVec<[Interval; 2]> {
+        let edge = |index: usize| {
+            self.cuts
+                .get(index.wrapping_sub(self.starts_inside.into()))
+                .copied()
+        };
+        let edges = self.cuts.len() + usize::from(self.starts_inside);
+        let starts = (0..edges).step_by(2);
+        starts
+            .map(|start| Interval {
+                from: edge(start),
+                to: edge(start + 1),
+            })
+            .collect()
     }
 
     pub fn contains(&self, value: Value, scale: &dyn Scale) -> bool {

@@ -56,7 +56,7 @@ pub fn declared(table: &Table, id: ClauseId, leaf: Expr) -> Option<Selectivity> 
     let call = call_in(leaf);
     let target = read::target_of(call)?;
     let attachment = target.attachment();
-    if attachment.constant.is_none() && attachment.given.is_none() {
+    if !attachment.is_declared() {
         return None;
     }
     let one = |arguments: &[Expr]| match attachment.constant {

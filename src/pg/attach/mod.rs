@@ -40,6 +40,12 @@ thread_local! {
     static ATTACHMENTS: Cache<(), Rc<FxHashMap<Target, Attachment>>> = Cache::default();
 }
 
+impl Attachment {
+    pub fn is_declared(&self) -> bool {
+        self.constant.is_some() || self.given.is_some()
+    }
+}
+
 impl Target {
     pub fn attachment(self) -> Attachment {
         let all = ATTACHMENTS.with(|cache| cache.get((), || Rc::new(load())));

@@ -6,7 +6,7 @@ use std::cmp::Ordering;
 use pgrx::pg_sys::{self, Oid};
 
 use super::values::Typed;
-use crate::estimate::Value;
+use crate::estimate::{Span, Value};
 
 /// The types that are ordered as the plain integers that they are stored as.
 const TYPES: [Oid; 6] = [
@@ -47,11 +47,13 @@ pub fn number(Typed { datum, type_id }: Typed) -> i64 {
     }
 }
 
-/// `None` for another type, or a number that needs the tag's bits.
+/// `None` for another type, an infinity, or a number that needs the tag's bits.
 pub fn pack(value: Typed) -> Option<Value> {
     let (tag, number) = (place(value.type_id)? + 1, number(value));
     let handle = Value(tag << NUMBER_BITS | (number as usize) << TAG_BITS >> TAG_BITS);
-    (split(handle)?.1 == number).then_some(handle)
+    let is_infinite =
+        value.type_id == pg_sys::DATEOID && [i32::MIN, i32::MAX].contains(&(number as i32));
+    (split(handle)?.1 == number && !is_infinite).then_some(handle)
 }
 
 fn split(handle: Value) -> Option<(usize, i64)> {
@@ -70,4 +72,16 @@ pub fn unpack(handle: Value) -> Option<Typed> {
 pub fn compare(a: Value, b: Value) -> Option<Ordering> {
     let (a, b) = (split(a)?, split(b)?);
     share_a_line(a.0, b.0).then(|| a.1.cmp(&b.1))
+}
+
+/// Where `value` lies between `low` and `high`, if all three are on the line of `column`.
+pub fn span(values: [Value; 3], column: Oid) -> Option<Span> {
+    let line = place(column)?;
+    let [value, low, high] =
+        values.map(|handle| split(handle).filter(|(own, _)| share_a_line(*own, line)));
+    let origin = low?.1;
+    Some(Span {
+        offset: (value?.1 - origin) as f64,
+        width: (high?.1 - origin) as f64,
+    })
 }

@@ -5,6 +5,7 @@ mod comparer;
 mod given;
 mod inline;
 mod position;
+mod ready;
 mod scalar;
 mod scale;
 mod shelf;
@@ -12,7 +13,7 @@ mod stored;
 mod strings;
 mod values;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::c_int;
 use std::rc::Rc;
 
@@ -23,6 +24,7 @@ pub use budget::{Budget, EXHAUSTED};
 pub use given::{Given, invalid};
 pub use inline::are_comparable;
 pub use position::{is_moment, is_number};
+pub use ready::Ready;
 pub use scale::TypeScale;
 pub use shelf::Shelf;
 pub use strings::content;
@@ -32,6 +34,7 @@ use super::node::{Expr, Few};
 use super::planner::{Planner, Relation};
 use super::{catalog, guard, settings};
 use crate::estimate::{Column, ColumnId, Distribution, Scale, Statistics, Weakness};
+use crate::model::Model;
 use shelf::Unpacked;
 use stored::{Lists, Stored};
 
@@ -78,6 +81,8 @@ pub struct Columns {
     pub access: Access,
     pub values: Rc<Values>,
     pub budget: Rc<Budget>,
+    /// Keep what is loaded as [`Ready`] columns.
+    pub keeps_ready: Cell<bool>,
     entries: RefCell<Few<Rc<Entry>>>,
     index: RefCell<FxHashMap<u64, Vec<ColumnId>>>,
 }
@@ -90,6 +95,7 @@ impl Columns {
             access,
             values: Rc::new(Values::new()),
             budget: Rc::new(Budget::new(settings::budget())),
+            keeps_ready: Cell::new(false),
             entries: RefCell::default(),
             index: RefCell::default(),
         }
@@ -100,7 +106,12 @@ impl Columns {
     }
 
     pub fn has_statistics(&self, expr: Expr) -> bool {
-        expr.may_have_statistics() && Stored::examine(self.planner, expr, self.relation).exists()
+        // A comparison has statistics only if an index or CREATE STATISTICS is on it.
+        let column = expr.column_and_constant().map(|[column, _]| column);
+        let relation = column.and_then(|c| self.planner.relation(c.get::<pg_sys::Var>()?.varno));
+        relation.is_none_or(Relation::has_expression_statistics)
+            && expr.may_have_statistics()
+            && Stored::examine(self.planner, expr, self.relation).exists()
     }
 
     pub fn is_readable(&self, expr: Expr) -> bool {
@@ -166,7 +177,16 @@ impl Columns {
         let type_id = catalog::base_type(expr.type_id());
         let readable = stored.is_readable() && self.access.audience != Audience::Outsider;
         let concealed = !readable && self.access.audience != Audience::Planner;
-        let (given, target) = (self.access.given.as_deref(), stored.target());
+        // The target costs a lookup for each partition, and few rules read it.
+        let needs_target = self.access.audience != Audience::Planner
+            || self.budget.has_sample.get()
+            || settings::options().model == Model::Rdm;
+        let target = if needs_target {
+            stored.target()
+        } else {
+            f64::INFINITY
+        };
+        let given = self.access.given.as_deref();
         let rows = given.and_then(Given::rows);
         let rows = rows.unwrap_or(relation.map_or(0.0, Relation::tuples));
         let mut statistics = Statistics {
@@ -203,11 +223,8 @@ impl Columns {
                 }
             }),
         };
-        let growth = relation
-            .filter(|_| given.is_none() && unpacked.is_ok())
-            .map_or(0.0, Relation::growth);
-        if growth > 0.0 && stored.is_ascending() {
-            statistics.appended = growth;
+        if given.is_none() && unpacked.as_ref().is_ok_and(|known| known.is_ascending) {
+            statistics.appended = relation.map_or(0.0, Relation::growth).max(0.0);
         }
         drop(stored);
         if statistics.unique {
@@ -223,17 +240,24 @@ impl Columns {
             .ok()
             .map(|unpacked| unpacked.distribution.clone());
 
+        if let (Ok(unpacked), true) = (&unpacked, self.keeps_ready.get()) {
+            Ready::keep(unpacked, &statistics);
+        }
         let mut column = Column {
             statistics,
             scale: scale.clone().map(|scale| scale as Rc<dyn Scale>),
         };
         let replaced = given.is_some_and(|given| given.apply(expr, &mut column, &self.values));
         if let Some(scale) = &scale {
-            let alphabet = unpacked
-                .ok()
-                .filter(|_| !replaced)
-                .map(|unpacked| unpacked.alphabet.clone());
-            scale.learn(&column.statistics, alphabet.unwrap_or_default());
+            if scale.is_string() {
+                let known = unpacked.ok().filter(|_| !replaced);
+                scale.learn(
+                    &column.statistics,
+                    known
+                        .map(|known| known.alphabet.clone())
+                        .unwrap_or_default(),
+                );
+            }
             let interpolated = position::is_number(type_id) || position::is_moment(type_id);
             if interpolated
                 && !replaced
@@ -285,9 +309,16 @@ impl Columns {
             let shelf = Rc::new(shelf);
             self.values.borrow_from(&shelf);
             let scale = scale.map(|scale| scale as &dyn Scale);
+            let distribution = Rc::new(Distribution::new(common, bounds, nulls, scale)?);
+            let is_inline = distribution
+                .known_values()
+                .all(|value| inline::unpack(value).is_some());
             Ok(Rc::new(Unpacked {
-                distribution: Rc::new(Distribution::new(common, bounds, nulls, scale)?),
+                distribution,
+                is_inline: is_inline && inline::are_comparable(type_id, type_id),
+                ready: RefCell::default(),
                 alphabet: Rc::default(),
+                is_ascending: stored.is_ascending(),
                 shelf,
             }))
         };

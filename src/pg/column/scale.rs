@@ -84,9 +84,7 @@ impl TypeScale {
     }
 
     pub fn learn(&self, statistics: &Statistics, alphabet: Rc<OnceCell<Alphabet>>) {
-        if self.is_string() {
-            _ = self.known.set((statistics.clone(), alphabet));
-        }
+        _ = self.known.set((statistics.clone(), alphabet));
     }
 
     /// Whether comparing the column's values takes nothing from the budget.
@@ -200,6 +198,9 @@ impl Scale for TypeScale {
     }
 
     fn span(&self, value: Value, low: Value, high: Value) -> Option<Span> {
+        if let Some(span) = inline::span([value, low, high], self.type_id) {
+            return Some(span);
+        }
         let typed = [value, low, high].map(|value| self.values.get(value));
         if self.is_string() {
             let [value, low, high] = typed.map(strings::content);

@@ -1,12 +1,13 @@
 //! Values that outlive one estimate: a column's statistics, or a sample's dictionary.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
 use pgrx::pg_sys::{Datum, Oid};
 use rustc_hash::FxHashMap;
 
 use super::inline;
+use super::ready::Ready;
 use super::strings::Alphabet;
 use super::values::Typed;
 use crate::estimate::{Distribution, Value};
@@ -28,7 +29,7 @@ pub struct Shelf {
 
 thread_local! {
     static SHELVES_MADE: Cell<u32> = const { Cell::new(0) };
-    static KEPT: Cache<(), Rc<std::cell::RefCell<Kept>>> = Cache::default();
+    static KEPT: Cache<(), Rc<RefCell<Kept>>> = Cache::default();
 }
 
 impl Shelf {
@@ -57,6 +58,10 @@ pub struct Unpacked {
     pub shelf: Rc<Shelf>,
     pub distribution: Rc<Distribution>,
     pub alphabet: Rc<OnceCell<Alphabet>>,
+    pub is_ascending: bool,
+    /// Every value sits in its handle.
+    pub is_inline: bool,
+    pub ready: RefCell<Option<Ready>>,
 }
 
 /// Which column's statistics.
@@ -70,7 +75,7 @@ struct Kept {
     bytes: usize,
 }
 
-fn kept() -> Rc<std::cell::RefCell<Kept>> {
+fn kept() -> Rc<RefCell<Kept>> {
     KEPT.with(|cache| cache.get((), Rc::default))
 }
 

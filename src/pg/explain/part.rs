@@ -43,7 +43,7 @@ impl Part {
         let mut factors = HashMap::new();
         let mut pending = vec![&estimate];
         while let Some(node) = pending.pop() {
-            factors.insert(node.clauses.clone(), node.factor.selectivity);
+            factors.insert(node.clauses.to_vec(), node.factor.selectivity);
             pending.extend(&node.children);
         }
         Self {
@@ -58,7 +58,7 @@ impl Part {
     /// This part's factor for another part's node. If it grouped the clauses otherwise, that
     /// node's own is the best at hand.
     pub fn factor(&self, node: &Estimate) -> Selectivity {
-        let own = self.factors.get(&node.clauses).copied();
+        let own = self.factors.get(node.clauses.as_slice()).copied();
         own.unwrap_or(node.factor.selectivity)
     }
 }

@@ -187,7 +187,14 @@ impl Expr {
 
     pub(in crate::pg) fn pair(self) -> Option<[Self; 2]> {
         // SAFETY: a list of expressions of the same tree.
-        match *unsafe { cells::<Option<Self>>(self.argument_list()) } {
+        unsafe { Self::two(self.argument_list()) }
+    }
+
+    /// # Safety
+    /// As for [`Self::all`].
+    pub(in crate::pg) unsafe fn two(list: *const List) -> Option<[Self; 2]> {
+        // SAFETY: the caller's promise.
+        match *unsafe { cells::<Option<Self>>(list) } {
             [left, right] => Some([left?, right?]),
             _ => None,
         }

@@ -194,15 +194,15 @@ fn estimate(
         let ours = Ours::among(clauses);
         let reader = Reader {
             ours: Some(&ours),
-            ..Reader::everything(&table)
+            ..Reader::everything(table)
         };
-        let estimate = model::estimate(&reader.read(clauses), table.options, &table);
+        let estimate = model::estimate(&reader.read(clauses), table.options, table);
         let leaves: FxHashSet<_> = estimate
             .leaves()
             .iter()
             .map(|leaf| leaf.clauses[0])
             .collect();
-        let answers = apportion(&estimate, &table)
+        let answers = apportion(&estimate, table)
             .into_iter()
             .filter(|(id, _)| leaves.contains(id));
         let answers = answers.map(|(id, answer)| (table.clause(id).shown, answer));

@@ -3,6 +3,7 @@
 mod answers;
 mod former;
 mod join;
+mod lone;
 mod siblings;
 mod support;
 
@@ -107,6 +108,6 @@ impl Request {
 
 /// All the estimators do the same. Which of them an operator carries says what it means.
 pub fn estimate(call: &Call) -> Selectivity {
-    let answer = Request::new(call).and_then(|request| request.answer());
+    let answer = lone::answer(call).or_else(|| Request::new(call)?.answer());
     answer.unwrap_or(Selectivity::UNINFORMED)
 }

@@ -49,6 +49,17 @@ pub fn read(table: &Table, leaf: Expr, declared: Option<Kind>, condition: &mut C
     }
 }
 
+/// The test that `column op operand` makes, and whether it is negated.
+pub fn compared(kind: Kind, operand: impl FnOnce() -> Operand) -> (Test, bool) {
+    let test = match kind {
+        Kind::Eq | Kind::Ne => Test::Equal(operand()),
+        Kind::Lt | Kind::Le => Test::Range(Range::below(operand(), kind == Kind::Le)),
+        Kind::Gt | Kind::Ge => Test::Range(Range::above(operand(), kind == Kind::Ge)),
+        Kind::Between | Kind::Like | Kind::Match => Test::Operator,
+    };
+    (test, kind == Kind::Ne)
+}
+
 enum Simple {
     IsNull,
     Holds,
@@ -198,19 +209,9 @@ impl<'a> Comparison<'a> {
             Stock::Pattern(negated) => return (Test::Matches, negated),
             _ => return (Test::Operator, false),
         };
-        let operand = || self.operand(entry, value);
         match kind {
-            Kind::Eq | Kind::Ne => (Test::Equal(operand()), kind == Kind::Ne),
-            Kind::Lt | Kind::Le => (
-                Test::Range(Range::below(operand(), kind == Kind::Le)),
-                false,
-            ),
-            Kind::Gt | Kind::Ge => (
-                Test::Range(Range::above(operand(), kind == Kind::Ge)),
-                false,
-            ),
             Kind::Like => (Test::Like(self.pattern(entry, value)), negated),
-            Kind::Between | Kind::Match => (Test::Operator, false),
+            _ => compared(kind, || self.operand(entry, value)),
         }
     }
 

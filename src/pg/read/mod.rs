@@ -7,7 +7,7 @@ mod subquery;
 use pgrx::pg_sys::{self, BoolTestType};
 use rustc_hash::FxHashSet;
 
-pub use condition::UNSEEN_ELEMENTS;
+pub use condition::{UNSEEN_ELEMENTS, compared};
 pub use constant::{RangeValue, elements};
 
 use super::attach::{self, Target};
@@ -65,8 +65,11 @@ fn truth_of(test: &pg_sys::BooleanTest) -> Option<Truth> {
 
 /// The call that a leaf makes. IS NOT DISTINCT FROM is parsed as a NOT around its call.
 pub fn call_in(leaf: Expr) -> Expr {
+    if !leaf.is::<pg_sys::BoolExpr>() {
+        return leaf;
+    }
     match leaf.arguments()[..] {
-        [inner] if leaf.is::<pg_sys::BoolExpr>() && inner.distinct().is_some() => inner,
+        [inner] if inner.distinct().is_some() => inner,
         _ => leaf,
     }
 }
@@ -174,28 +177,24 @@ impl<'a> Reader<'a> {
     fn prepare(&self, clauses: &[Expr]) -> Option<()> {
         let (table, planner) = (self.table, self.table.planner);
         let conjuncts = match clauses {
-            [only] if only.connective() == Some(Connective::And) => only.arguments(),
-            _ => clauses
-                .iter()
-                .map(|clause| clause.without_restriction())
-                .collect(),
+            [only] if only.connective() == Some(Connective::And) => &only.arguments(),
+            _ => clauses,
         };
+        let conjuncts = conjuncts.iter().map(|clause| clause.without_restriction());
         let mut firsts = conjuncts
-            .iter()
-            .map(|part| planner.relations_in((self.translate)(first_leaf(*part))));
+            .clone()
+            .map(|part| planner.relations_in((self.translate)(first_leaf(part))));
         let [index] = firsts.find(|used| !used.is_empty())?[..] else {
             return None;
         };
         let relation = planner
             .relation(index)
             .filter(|r| r.table().is_some() && table.join.is_none())?;
-        let leaves = conjuncts
-            .iter()
-            .filter(|part| matches!(Structure::of(**part), Structure::Leaf));
+        let leaves = conjuncts.filter(|part| matches!(Structure::of(*part), Structure::Leaf));
         let is_lookup = relation.has_unique_index()
             && relation.is_unique_lookup(
                 &leaves
-                    .map(|leaf| (self.translate)(*leaf))
+                    .map(|leaf| (self.translate)(leaf))
                     .collect::<Vec<_>>(),
             );
         table

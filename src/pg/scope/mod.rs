@@ -4,6 +4,7 @@
 //! first called when the first relation has its paths. So that call sizes them all again. Later
 //! relations then get their paths with the new rows, and only the first needs them made anew.
 
+mod early;
 mod joins;
 mod paths;
 mod sampled_joins;
@@ -56,6 +57,7 @@ pub fn install_hook() {
         PREVIOUS_HOOK.set(pg_sys::set_rel_pathlist_hook);
         pg_sys::set_rel_pathlist_hook = Some(hook);
     }
+    early::install_hook();
 }
 
 fn adjust(planner: Planner, relation: Relation) {

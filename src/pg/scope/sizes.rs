@@ -1,14 +1,14 @@
 //! Gives each table of a query the model's row count.
 
 use pgrx::pg_sys::{self, RestrictInfo};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use crate::estimate::{Connective, Estimate, Selectivity, Shape, apportion};
 use crate::model::{self, Model};
 use crate::pg::node::{self, Expr};
 use crate::pg::planner::{Planner, Relation};
 use crate::pg::read::{self, Reader};
-use crate::pg::table::{Setting, Table};
+use crate::pg::table::{Clause, Setting, Table};
 use crate::pg::{catalog, compat, factor_function, settings};
 
 #[derive(Clone, Copy)]
@@ -61,8 +61,10 @@ pub fn resize_all(planner: Planner) -> FxHashMap<Relation, Change> {
 
 fn resize(planner: Planner, relation: Relation, restrictions: &[Expr]) -> Option<Change> {
     let (setting, former_rows) = (Setting::for_planner(planner, 0, None), relation.info().rows);
+    let was_skipped = super::early::withdraw(restrictions);
     // The most common query of all needs nothing from us.
-    if settings::options().model == Model::Auto
+    if !was_skipped
+        && settings::options().model == Model::Auto
         && former_rows <= 1.0
         && relation.is_unique_lookup(restrictions)
     {
@@ -70,20 +72,31 @@ fn resize(planner: Planner, relation: Relation, restrictions: &[Expr]) -> Option
     }
     let outcome = setting.run_for(restrictions, |table| {
         let estimate = model::estimate(
-            &Reader::everything(&table).read(restrictions),
+            &Reader::everything(table).read(restrictions),
             table.options,
-            &table,
+            table,
         );
         (
             estimate.factor.selectivity,
-            shares(&table, &estimate, restrictions),
+            shares(table, &estimate, restrictions),
         )
     });
-    let (whole, shares) = outcome.ok()?;
+    let (whole, shares) = match outcome {
+        Ok(found) => found,
+        Err(_) if was_skipped => (
+            planner.selectivity(Connective::And, restrictions, 0),
+            Vec::new(),
+        ),
+        Err(_) => return None,
+    };
     // SAFETY: only rounds a number.
     let rows = unsafe { pg_sys::clamp_row_est(relation.tuples() * whole.get()) };
     let unwrapped = unwrap_declared(planner, relation, &shares);
-    if rows == former_rows && !unwrapped && !restrictions.iter().any(|r| read::has_ours(*r)) {
+    if !was_skipped
+        && rows == former_rows
+        && !unwrapped
+        && !restrictions.iter().any(|r| read::has_ours(*r))
+    {
         return None;
     }
     for (restriction, share) in shares {
@@ -105,34 +118,38 @@ pub fn settle(restriction: Expr, share: Selectivity) {
 
 /// A factor for each restriction, such that the planner's way of combining them gives the whole.
 fn shares(table: &Table, estimate: &Estimate, restrictions: &[Expr]) -> Vec<(Expr, Selectivity)> {
-    let shown = |id| table.clause(id).shown;
-    let mut shares: FxHashMap<Expr, Selectivity> = apportion(estimate, table)
-        .into_iter()
-        .map(|(id, share)| (shown(id), share))
-        .collect();
+    let answers = apportion(estimate, table);
+    let mut shares = FxHashMap::with_capacity_and_hasher(answers.len(), FxBuildHasher);
+    shares.extend(
+        answers
+            .into_iter()
+            .map(|(id, share)| (table.clause(id).shown, share)),
+    );
     // The planner does not multiply the bounds on a column, but takes low + high - 1 + nulls.
-    let mut bounds: FxHashMap<_, Vec<Expr>> = FxHashMap::default();
     let top = estimate
         .conjuncts()
         .into_iter()
         .filter(|node| node.shape == Shape::Condition);
-    for clause in top
+    let mut bounds: Vec<Clause> = top
         .map(|node| table.clause(node.clauses[0]))
         .filter(|clause| read::is_stock_bound(clause.shown))
+        .collect();
+    bounds.sort_by_key(|clause| clause.column.map(|id| id.0));
+    for group in bounds
+        .chunk_by(|a, b| a.column == b.column)
+        .filter(|group| group.len() > 1)
     {
-        bounds.entry(clause.column).or_default().push(clause.shown);
-    }
-    for (column, group) in bounds.into_iter().filter(|(_, group)| group.len() > 1) {
+        let (column, group) = (group[0].column, group.iter().map(|clause| clause.shown));
         let nulls = column.and_then(|id| table.columns.get(id).column.statistics.null_fraction);
         // It reads exactly a third as "unknown".
         let product: f64 = group
-            .iter()
-            .map(|clause| shares[clause].get())
+            .clone()
+            .map(|clause| shares[&clause].get())
             .product::<f64>()
             * (1.0 - f64::EPSILON);
         let rest = Selectivity::new(1.0 - nulls.unwrap_or(0.005));
         shares.extend(
-            group.into_iter().zip(
+            group.zip(
                 [Selectivity::new(product)]
                     .into_iter()
                     .chain(std::iter::repeat(rest)),

@@ -1,0 +1,93 @@
+//! Spares the server most of its own estimate of a filter that a sample is about to replace.
+//!
+//! No hook runs between the making of a table's restrictions and their estimate. But the first
+//! estimator to run asks for statistics, and then the other restrictions can be given a stand-in
+//! factor, which the planner takes as already worked out.
+
+use std::cell::Cell;
+
+use pgrx::pg_sys::{self, PlannerInfo, RestrictInfo};
+
+use super::sizes::takes_over;
+use crate::estimate::Method;
+use crate::model::Model;
+use crate::pg::error::boundary;
+use crate::pg::node::Expr;
+use crate::pg::planner::{Planner, Relation};
+use crate::pg::sample;
+use crate::pg::settings::{self, SCOPE, Scope};
+
+/// It leaves the table's rows as they are, and is known again by its value.
+const STAND_IN: f64 = 1.0 - 3.0 * f64::EPSILON;
+/// What the planner keeps for a factor that it has yet to work out.
+const UNKNOWN: f64 = -1.0;
+/// With fewer, too little is saved.
+const FEWEST_RESTRICTIONS: usize = 3;
+
+thread_local! {
+    static PREVIOUS_HOOK: Cell<pg_sys::get_relation_stats_hook_type> = const { Cell::new(None) };
+}
+
+pub fn install_hook() {
+    unsafe extern "C-unwind" fn hook(
+        root: *mut PlannerInfo,
+        entry: *mut pg_sys::RangeTblEntry,
+        column: pg_sys::AttrNumber,
+        data: *mut pg_sys::VariableStatData,
+    ) -> bool {
+        // SAFETY: the planner's own arguments. This frame holds nothing to drop, so an error
+        // may jump over it.
+        unsafe {
+            // Below a subquery or a view, `rel` belongs to another planner than `root`.
+            if SCOPE.get() == Scope::All
+                && let Some(info) = (*data).rel.as_ref().filter(|info| info.rows == 0.0)
+                && let Some(planner) = Planner::new(root)
+                && let Some(relation) = planner.relation(info.relid as i32)
+                && relation.raw() == (*data).rel
+            {
+                boundary(|| stand_in(relation));
+            }
+            PREVIOUS_HOOK
+                .get()
+                .is_some_and(|previous| previous(root, entry, column, data))
+        }
+    }
+    // SAFETY: the backend has one thread, and the library is never unloaded.
+    unsafe {
+        PREVIOUS_HOOK.set(pg_sys::get_relation_stats_hook);
+        pg_sys::get_relation_stats_hook = Some(hook);
+    }
+}
+
+/// Changes the factors that are `from` to `to`, and says whether there were any.
+fn replace(restrictions: &[Expr], from: f64, to: f64) -> bool {
+    let mut found = false;
+    for restriction in restrictions {
+        if restriction
+            .get::<RestrictInfo>()
+            .is_some_and(|info| info.norm_selec == from)
+        {
+            // SAFETY: just checked; the field is the planner's cache for the factor.
+            unsafe { (*restriction.raw().cast::<RestrictInfo>()).norm_selec = to };
+            found = true;
+        }
+    }
+    found
+}
+
+fn stand_in(relation: Relation) {
+    let options = settings::options();
+    if options.model == Model::Auto
+        && options.method == Method::Sample
+        && relation.restriction_count() >= FEWEST_RESTRICTIONS
+        && takes_over(relation)
+        && relation.table().is_some_and(sample::exists)
+    {
+        replace(&relation.filter(), UNKNOWN, STAND_IN);
+    }
+}
+
+/// Takes the stand-ins away. True if there were any, and then the relation's rows mean nothing.
+pub fn withdraw(restrictions: &[Expr]) -> bool {
+    replace(restrictions, STAND_IN, UNKNOWN)
+}
