@@ -8,6 +8,7 @@ mod workload;
 
 mod accuracy;
 mod plans;
+mod scaling;
 mod speed;
 
 use harness::Db;

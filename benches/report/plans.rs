@@ -5,6 +5,7 @@ use crate::{LOAD, median, reported};
 
 /// A change in run time of under this ratio is noise.
 const NOISE: f64 = 1.1;
+const RUNS: usize = 7;
 
 const FILTERS: [&str; 6] = [
     "lower(f.origin) = 'jfk' AND lower(f.carrier) = 'b6'",
@@ -40,14 +41,17 @@ pub fn table() {
         .flat_map(|shape| FILTERS.map(|filter| (shape, filter)))
     {
         let statement = shape.replace("{}", filter);
-        let [(stock_plan, stock), (plan, ours)] = ["off", "all"].map(|scope| {
-            db.set("scope", scope);
-            let mut run = |()| {
+        let runs = [(); RUNS].map(|()| {
+            ["off", "all"].map(|scope| {
+                db.set("scope", scope);
                 let planning = reported(&mut db, "", &statement, "Planning");
                 planning + reported(&mut db, ", ANALYZE, TIMING off", &statement, "Execution")
-            };
-            let time = median(&[(); 3].map(&mut run));
-            (db.text(&format!("EXPLAIN (COSTS off) {statement}")), time)
+            })
+        });
+        let [stock, ours] = [0, 1].map(|side| median(&runs.map(|run| run[side])));
+        let [stock_plan, plan] = ["off", "all"].map(|scope| {
+            db.set("scope", scope);
+            db.text(&format!("EXPLAIN (COSTS off) {statement}"))
         });
         let verdict = match (ours * NOISE < stock, ours > stock * NOISE) {
             (true, _) => "faster",

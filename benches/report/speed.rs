@@ -4,17 +4,27 @@ use std::process::Command;
 
 use crate::harness::Db;
 use crate::workload::{family, percentile};
-use crate::{LOAD, median, planning_time, reported};
+use crate::{LOAD, median, planning_time, reported, scaling};
 
-fn row(measure: &str, before: f64, after: f64, unit: &str, target: &str) {
+pub fn row(measure: &str, before: f64, after: f64, unit: &str, target: &str) {
     println!(
         "| {measure} | {before:.0} {unit} | {after:.0} {unit} | {:.2}x | {target} |",
         after / before
     );
 }
 
+/// The median, made finer than the whole microseconds that EXPLAIN reports: the mean of the
+/// middle fifth.
+fn middle_mean(times: &[f64]) -> f64 {
+    (41..=60).map(|rank| percentile(times, rank)).sum::<f64>() / 20.0
+}
+
 /// The median planning time, in microseconds, of each of two settings and statements in turn.
-fn in_turn(db: &mut Db, rounds: usize, sides: [&dyn Fn(usize) -> (String, String); 2]) -> [f64; 2] {
+pub fn in_turn(
+    db: &mut Db,
+    rounds: usize,
+    sides: [&dyn Fn(usize) -> (String, String); 2],
+) -> [f64; 2] {
     let mut times = [Vec::new(), Vec::new()];
     for round in 0..rounds {
         for (side, times) in sides.iter().zip(&mut times) {
@@ -23,10 +33,10 @@ fn in_turn(db: &mut Db, rounds: usize, sides: [&dyn Fn(usize) -> (String, String
             times.push(planning_time(db, &statement) * 1000.0);
         }
     }
-    times.map(|times| median(&times))
+    times.map(|times| middle_mean(&times))
 }
 
-fn off_and_on(db: &mut Db, rounds: usize, statement: &dyn Fn(usize) -> String) -> [f64; 2] {
+pub fn off_and_on(db: &mut Db, rounds: usize, statement: &dyn Fn(usize) -> String) -> [f64; 2] {
     let under = |scope: &str, round: usize| {
         (
             format!("SET pg_selectivity.scope = '{scope}'"),
@@ -194,115 +204,6 @@ fn pgbench() {
     );
 }
 
-fn partitioned(count: usize) -> [f64; 2] {
-    let mut db = Db::with(&format!(
-        "{LOAD}; CREATE TABLE p (id int, a int, word text) PARTITION BY HASH (id);
-         DO $$ BEGIN FOR n IN 0..{count} - 1 LOOP
-             EXECUTE format('CREATE TABLE p%s PARTITION OF p FOR VALUES WITH (MODULUS {count}, REMAINDER %s)', n, n);
-         END LOOP; END $$;
-         INSERT INTO p SELECT g, g % 1000, 'w' || g % 20 FROM generate_series(1, {count} * 500) g; ANALYZE p"
-    ));
-    off_and_on(&mut db, 21, &|round| {
-        format!("SELECT * FROM p WHERE a < {} AND word = 'w3'", round * 40)
-    })
-}
-
-fn scaling() {
-    let [[fewer, hundred], [stock, thousand]] = [100, 1000].map(partitioned);
-    row("planning 1,000 partitions", stock, thousand, "µs", "1.5x");
-    row("stock, 100 and 1,000 partitions", fewer, stock, "µs", "");
-    row(
-        "ours, 100 and 1,000 partitions",
-        hundred,
-        thousand,
-        "µs",
-        "10x",
-    );
-    let mut db = Db::with(&format!("{LOAD}; SET pg_selectivity.scope = 'all'"));
-    for (name, rows, sample) in [
-        ("small", 100_000, 30_000),
-        ("large", 1_000_000, 30_000),
-        ("deep", 1_000_000, 300_000),
-    ] {
-        db.run(&format!(
-            "CREATE TABLE {name} AS SELECT g % 1000 AS a, g % 300 AS b FROM generate_series(1, {rows}) g;
-             ANALYZE {name}; SELECT selectivity_create_sample('{name}', {sample})"
-        ));
-    }
-    let query = |table: &str, clauses: usize| {
-        let arms: Vec<String> = (0..clauses)
-            .map(|n| format!("(a = {n} AND b < {})", n + 9))
-            .collect();
-        (
-            String::new(),
-            format!("SELECT * FROM {table} WHERE {}", arms.join(" OR ")),
-        )
-    };
-    for (measure, less, more, target) in [
-        (
-            "100,000 and 1,000,000 table rows",
-            ("small", 1),
-            ("large", 1),
-            "1x",
-        ),
-        (
-            "30,000 and 300,000 sample rows",
-            ("large", 1),
-            ("deep", 1),
-            "10x",
-        ),
-        (
-            "100 and 1,000 clauses",
-            ("large", 50),
-            ("large", 500),
-            "10x",
-        ),
-    ] {
-        let [before, after] = in_turn(
-            &mut db,
-            51,
-            [&|_| query(less.0, less.1), &|_| query(more.0, more.1)],
-        );
-        row(&format!("ours, {measure}"), before, after, "µs", target);
-    }
-}
-
-fn memory() {
-    let mut db = Db::flights();
-    db.run(&format!(
-        "{LOAD}; SET pg_selectivity.scope = 'all'; SELECT selectivity_create_sample('flights')"
-    ));
-    let status = format!("/proc/{}/status", db.text("SELECT pg_backend_pid()"));
-    let queries: Vec<_> = ["simple", "correlated", "join"]
-        .into_iter()
-        .flat_map(family)
-        .collect();
-    let mut after_planning = |plans: usize| {
-        let statements = queries
-            .iter()
-            .cycle()
-            .take(plans)
-            .map(|query| format!("EXPLAIN {};", query.statement()));
-        statements
-            .collect::<Vec<_>>()
-            .chunks(100)
-            .for_each(|batch| db.run(&batch.concat()));
-        let status = std::fs::read_to_string(&status).unwrap();
-        let line = status
-            .lines()
-            .find(|line| line.starts_with("RssAnon"))
-            .unwrap();
-        line.split_whitespace().nth(1).unwrap().parse().unwrap()
-    };
-    row(
-        "backend memory, warm and 200,000 plans later",
-        after_planning(5000),
-        after_planning(200_000),
-        "kB",
-        "1x",
-    );
-}
-
 pub fn table() {
     println!("| Measure | First | Second | Ratio | Target |\n|---|---|---|---|---|");
     let only = std::env::var("MEASURE").unwrap_or_default();
@@ -311,8 +212,8 @@ pub fn table() {
         ("sampled", sampled),
         ("user_code", user_code),
         ("pgbench", pgbench),
-        ("scaling", scaling),
-        ("memory", memory),
+        ("scaling", scaling::growth),
+        ("memory", scaling::memory),
     ];
     parts
         .iter()

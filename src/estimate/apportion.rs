@@ -4,11 +4,13 @@
 //! independent. It pairs range bounds and applies extended statistics only for its own
 //! estimators. So the answers are chosen to make the planner's arithmetic arrive at our total.
 
+use smallvec::SmallVec;
+
 use super::{ClauseId, Connective, Estimate, Evidence, Selectivity, Shape};
 
 /// The answer for every node of the predicate that has one of ours in it.
 pub fn apportion(estimate: &Estimate, evidence: &dyn Evidence) -> Vec<(ClauseId, Selectivity)> {
-    let mut answers = Vec::new();
+    let mut answers = Vec::with_capacity(2 * estimate.children.len() + 1);
     assign(
         estimate,
         estimate.factor.selectivity,
@@ -96,7 +98,7 @@ fn spread(
     answers: &mut Vec<(ClauseId, Selectivity)>,
 ) {
     let ours = || node.children.iter().filter(|c| c.shape != Shape::Foreign);
-    let mut terms: Vec<f64> = ours()
+    let mut terms: SmallVec<[f64; 8]> = ours()
         .map(|child| {
             let own = term(connective, child.factor.selectivity);
             if is_group(child) {
@@ -120,7 +122,7 @@ fn spread(
 /// Makes `terms` multiply to `product` while each stays in 0..1. The largest terms change first,
 /// because an index is costed by its own clause's answer and the selective ones matter there.
 fn rescale(terms: &mut [f64], product: f64) {
-    let mut order: Vec<usize> = (0..terms.len()).collect();
+    let mut order: SmallVec<[usize; 8]> = (0..terms.len()).collect();
     order.sort_by(|a, b| terms[*a].total_cmp(&terms[*b]));
     let Some(&largest) = order.last() else {
         return;

@@ -21,6 +21,12 @@ pub struct Span {
 pub trait Scale {
     fn compare(&self, a: Value, b: Value) -> Ordering;
 
+    /// How many of the ascending values are below `limit`, if that is known without a comparison
+    /// for each step of a search.
+    fn count_below(&self, _sorted: &[Value], _limit: Value, _or_equal: bool) -> Option<usize> {
+        None
+    }
+
     /// Where `value` lies between `low` and `high`, if the type has a number line.
     fn span(&self, value: Value, low: Value, high: Value) -> Option<Span>;
 

@@ -1,6 +1,5 @@
 //! Walks a predicate, taking together the siblings that are not independent.
 
-use rustc_hash::FxHashMap;
 use smallvec::{SmallVec, smallvec};
 
 use super::auto::{self, Finding};
@@ -250,36 +249,27 @@ fn merge(
     eligible: impl Fn(&Node) -> bool,
     combine: impl Fn(ColumnId, Vec<Node>) -> Node,
 ) -> Vec<Node> {
-    let mut columns: SmallVec<[usize; 16]> = parts
-        .iter()
-        .filter(|part| eligible(part))
-        .filter_map(|part| Some(part.column?.0))
+    let keyed = parts.iter().enumerate().filter(|(_, part)| eligible(part));
+    let mut keyed: SmallVec<[(usize, usize); 16]> = keyed
+        .filter_map(|(place, part)| Some((part.column?.0, place)))
         .collect();
-    columns.sort_unstable();
-    if columns.windows(2).all(|pair| pair[0] != pair[1]) {
+    keyed.sort_unstable();
+    let mut groups: SmallVec<[&[(usize, usize)]; 8]> = keyed.chunk_by(|a, b| a.0 == b.0).collect();
+    groups.retain(|group| {
+        group.len() > 1 && !group.iter().all(|(_, place)| parts[*place].is_foreign())
+    });
+    if groups.is_empty() {
         return parts;
     }
-    let mut slots: Vec<SmallVec<[Node; 2]>> = Vec::with_capacity(parts.len());
-    let mut slot_of: FxHashMap<ColumnId, usize> = FxHashMap::default();
-    for part in parts {
-        let slot = match part.column.filter(|_| eligible(&part)) {
-            Some(column) => *slot_of.entry(column).or_insert(slots.len()),
-            None => slots.len(),
-        };
-        match slots.get_mut(slot) {
-            Some(members) => members.push(part),
-            None => slots.push(smallvec![part]),
-        }
+    let mut places: Vec<Option<Node>> = parts.into_iter().map(Some).collect();
+    for group in groups {
+        let mut members = Vec::with_capacity(group.len());
+        members.extend(group.iter().filter_map(|(_, place)| places[*place].take()));
+        let (column, first) = group[0];
+        places[first] = Some(combine(ColumnId(column), members));
     }
-    let mut merged = Vec::with_capacity(slots.len());
-    for members in slots {
-        match members[0].column {
-            Some(column) if members.len() > 1 && !members.iter().all(Node::is_foreign) => {
-                merged.push(combine(column, members.into_vec()));
-            }
-            _ => merged.extend(members),
-        }
-    }
+    let mut merged = Vec::with_capacity(places.len());
+    merged.extend(places.into_iter().flatten());
     merged
 }
 

@@ -33,7 +33,8 @@ impl Cut {
     }
 
     pub fn bounds_below(self, bounds: &[Value], scale: &dyn Scale) -> usize {
-        bounds.partition_point(|bound| self.exceeds(*bound, scale))
+        let known = scale.count_below(bounds, self.value, self.after);
+        known.unwrap_or_else(|| bounds.partition_point(|bound| self.exceeds(*bound, scale)))
     }
 }
 

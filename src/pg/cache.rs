@@ -61,3 +61,22 @@ impl<K: Eq + Hash, V: Clone> Cache<K, V> {
         value
     }
 }
+
+/// A cache of one value.
+pub struct Single<V>(RefCell<Option<(u64, V)>>);
+
+impl<V: Clone> Single<V> {
+    pub const fn new() -> Self {
+        Self(RefCell::new(None))
+    }
+
+    pub fn get(&self, load: impl FnOnce() -> V) -> V {
+        let generation = GENERATION.get();
+        if let Some((_, value)) = self.0.borrow().as_ref().filter(|kept| kept.0 == generation) {
+            return value.clone();
+        }
+        let value = load();
+        self.0.replace(Some((generation, value.clone())));
+        value
+    }
+}

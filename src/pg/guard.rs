@@ -9,8 +9,12 @@ use super::error::{Error, capture};
 /// Whether errors can be trapped now. Before PostgreSQL 17 no subtransaction can start in
 /// parallel mode, and in any version the user's code may be unsafe to run there.
 pub fn can_trap() -> bool {
+    unsafe extern "C" {
+        /// It cannot fail, so it needs no guard.
+        fn IsInParallelMode() -> bool;
+    }
     // SAFETY: only reads the transaction's state.
-    unsafe { !pg_sys::IsInParallelMode() }
+    unsafe { !IsInParallelMode() }
 }
 
 /// Runs `work` in a subtransaction and returns its error, unless that is an interruption.

@@ -6,7 +6,7 @@ use std::ptr::null_mut;
 use pgrx::FromDatum;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::cache::Cache;
+use super::cache::Single;
 use super::column::parse_value;
 use super::error::{Code, Error};
 use super::memory::Arena;
@@ -21,13 +21,13 @@ pub struct Extension {
 }
 
 thread_local! {
-    static EXTENSION: Cache<(), Option<Extension>> = Cache::default();
+    static EXTENSION: Single<Option<Extension>> = const { Single::new() };
 }
 
 impl Extension {
     /// `None` where the library is loaded but the extension has not been created.
     pub fn get() -> Option<Self> {
-        EXTENSION.with(|cache| cache.get((), Self::load))
+        EXTENSION.with(|cache| cache.get(Self::load))
     }
 
     pub fn load() -> Option<Self> {

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::column::{self, Access, Audience, Columns, EXHAUSTED};
 use super::error::Error;
-use super::node::{Expr, Few};
+use super::node::Expr;
 use super::operator::Operator;
 use super::plan::JoinCall;
 use super::planner::Planner;
@@ -61,7 +61,7 @@ pub struct Table {
     pub join: Option<JoinCall>,
     pub options: Options,
     pub columns: Columns,
-    clauses: RefCell<Few<Clause>>,
+    clauses: RefCell<Vec<Clause>>,
     translations: RefCell<FxHashMap<Expr, Expr>>,
     /// The scan is so cheap that running the user's code for it would cost more.
     pub thrifty: Cell<bool>,
@@ -127,7 +127,7 @@ impl Setting {
             join: self.join,
             options: self.options,
             columns: Columns::new(self.planner, self.relation, access),
-            clauses: RefCell::default(),
+            clauses: RefCell::new(Vec::with_capacity(16)),
             translations: RefCell::default(),
             thrifty: Cell::new(false),
             sampled: OnceCell::new(),

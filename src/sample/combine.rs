@@ -73,7 +73,7 @@ impl Count {
             .collect();
         edges.sort_by(f64::total_cmp);
 
-        let likelihood = |x: f64| (hits * (x - peak) - tried * (x.exp() - peak.exp())).exp();
+        let likelihood = |x: f64| (hits * (x - peak) - tried * x.exp() + hits.max(0.5)).exp();
         let below: Vec<f64> = edges
             .iter()
             .map(|x| ((x - centre) / prior.spread).atan())
@@ -103,7 +103,7 @@ pub fn conjunction(parts: &[(f64, &Bitmap)], rows: usize) -> f64 {
     parts.sort_by(|a, b| a.0.total_cmp(&b.0));
     let mut share: f64 = parts.iter().map(|part| part.0).product();
     let (paired, rows) = (&parts[..parts.len().min(MOST_PAIRED)], rows as f64);
-    let mut pairs = Vec::new();
+    let mut pairs = Vec::with_capacity(paired.len().pow(2) / 2);
     for (second, b) in paired.iter().enumerate() {
         for (first, a) in paired[..second].iter().enumerate() {
             let (both, expected) = (a.1.count_with(b.1) as f64, a.2 * b.2 / rows);

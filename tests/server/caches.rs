@@ -120,3 +120,30 @@ fn a_kept_column_gives_what_a_fresh_reading_does() {
         }
     }
 }
+
+#[test]
+fn no_stand_in_factor_outlives_planning() {
+    let mut db = Db::with(&format!(
+        "CREATE TABLE t AS SELECT g % 100 AS a, g % 10 AS b, g AS c FROM generate_series(1, 20000) g;
+         CREATE INDEX ON t (c); ANALYZE t; SELECT selectivity_create_sample('t'); {ALL}"
+    ));
+    let filter = "t.a = 7 AND t.b = 7 AND t.c < 501";
+    for from in [
+        "t",
+        "t JOIN generate_series(1, 1) g ON true",
+        "generate_series(1, 1) g, t",
+    ] {
+        assert_eq!(db.planned(from, filter), 5.0, "{from}");
+        assert_has(
+            &db.text(&format!("EXPLAIN SELECT * FROM {from} WHERE {filter}")),
+            "t_c_idx",
+        );
+    }
+    let whole = db.whole("t", filter, "");
+    assert_eq!((whole.rows, whole.planner_rows), (5.0, Some(5.0)));
+    db.run("UPDATE selectivity_sample_data SET content = 'x' WHERE column_number > 0");
+    let mut fresh = Db::connect(&db.name);
+    fresh.run(ALL);
+    fresh.assert_planned_within(10.0, "t", filter);
+    assert_has(&fresh.take_notices().concat(), "damaged");
+}

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 use super::ValueSet;
 use crate::estimate::{
     ClauseId, Column, ColumnId, Connective, Dictionary, Factor, Method, Program, Rule, Sample,
@@ -43,7 +45,8 @@ pub fn marks_of_set(
         .intervals()
         .into_iter()
         .map(|i| i.from.map_or(1, code)..i.to.map_or(dictionary.values.len() + 1, code));
-    let mut ranges: Vec<Range<usize>> = ranges.filter(|range| !range.is_empty()).collect();
+    let mut ranges: SmallVec<[Range<usize>; 2]> =
+        ranges.filter(|range| !range.is_empty()).collect();
     ranges.extend((set.on_null == Some(true)).then_some(0..1));
     let scan = |codes: Range<usize>| dictionary.codes.scan(sample.rows(), codes);
     let holds = if ranges.len() <= MOST_SCANS {

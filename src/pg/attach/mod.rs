@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 pub use declared::declared;
 pub use drop_guard::guard_drop;
 
-use super::cache::Cache;
+use super::cache::Single;
 use super::call::{Call, Returned};
 use super::node::Expr;
 use super::store::{Row, Store};
@@ -37,7 +37,7 @@ pub enum Target {
 }
 
 thread_local! {
-    static ATTACHMENTS: Cache<(), Rc<FxHashMap<Target, Attachment>>> = Cache::default();
+    static ATTACHMENTS: Single<Rc<FxHashMap<Target, Attachment>>> = const { Single::new() };
 }
 
 impl Attachment {
@@ -48,7 +48,7 @@ impl Attachment {
 
 impl Target {
     pub fn attachment(self) -> Attachment {
-        let all = ATTACHMENTS.with(|cache| cache.get((), || Rc::new(load())));
+        let all = ATTACHMENTS.with(|cache| cache.get(|| Rc::new(load())));
         all.get(&self).copied().unwrap_or_default()
     }
 

@@ -58,7 +58,11 @@ pub fn pack(value: Typed) -> Option<Value> {
 
 fn split(handle: Value) -> Option<(usize, i64)> {
     let place = (handle.0 >> NUMBER_BITS).checked_sub(1)?;
-    Some((place, (handle.0 << TAG_BITS) as i64 >> TAG_BITS))
+    Some((place, content(handle)))
+}
+
+fn content(handle: Value) -> i64 {
+    (handle.0 << TAG_BITS) as i64 >> TAG_BITS
 }
 
 pub fn unpack(handle: Value) -> Option<Typed> {
@@ -84,4 +88,11 @@ pub fn span(values: [Value; 3], column: Oid) -> Option<Span> {
         offset: (value?.1 - origin) as f64,
         width: (high?.1 - origin) as f64,
     })
+}
+
+/// If the ends of an ascending list sit in their handles, so does all that is between them.
+pub fn count_below(sorted: &[Value], limit: Value, or_equal: bool) -> Option<usize> {
+    compare(*sorted.first()?, limit).and(compare(*sorted.last()?, limit))?;
+    let limit = content(limit) + i64::from(or_equal);
+    Some(sorted.partition_point(|value| content(*value) < limit))
 }

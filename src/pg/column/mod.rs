@@ -19,6 +19,7 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 pub use budget::{Budget, EXHAUSTED};
 pub use given::{Given, invalid};
@@ -30,7 +31,7 @@ pub use shelf::Shelf;
 pub use strings::content;
 pub use values::{Typed, Values, parse_value};
 
-use super::node::{Expr, Few};
+use super::node::Expr;
 use super::planner::{Planner, Relation};
 use super::{catalog, guard, settings};
 use crate::estimate::{Column, ColumnId, Distribution, Scale, Statistics, Weakness};
@@ -83,7 +84,7 @@ pub struct Columns {
     pub budget: Rc<Budget>,
     /// Keep what is loaded as [`Ready`] columns.
     pub keeps_ready: Cell<bool>,
-    entries: RefCell<Few<Rc<Entry>>>,
+    entries: RefCell<SmallVec<[Rc<Entry>; 8]>>,
     index: RefCell<FxHashMap<u64, Vec<ColumnId>>>,
 }
 

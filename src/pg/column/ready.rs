@@ -81,6 +81,10 @@ impl Scale for InlineScale {
         inline::compare(a, b).expect("both values are on the column's line")
     }
 
+    fn count_below(&self, sorted: &[Value], limit: Value, or_equal: bool) -> Option<usize> {
+        inline::count_below(sorted, limit, or_equal)
+    }
+
     fn span(&self, value: Value, low: Value, high: Value) -> Option<Span> {
         inline::span([value, low, high], self.type_id)
     }

@@ -197,6 +197,10 @@ impl Scale for TypeScale {
         inline::compare(a, b).unwrap_or_else(|| self.compare_stored(a, b))
     }
 
+    fn count_below(&self, sorted: &[Value], limit: Value, or_equal: bool) -> Option<usize> {
+        inline::count_below(sorted, limit, or_equal)
+    }
+
     fn span(&self, value: Value, low: Value, high: Value) -> Option<Span> {
         if let Some(span) = inline::span([value, low, high], self.type_id) {
             return Some(span);

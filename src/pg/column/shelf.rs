@@ -11,7 +11,7 @@ use super::ready::Ready;
 use super::strings::Alphabet;
 use super::values::Typed;
 use crate::estimate::{Distribution, Value};
-use crate::pg::cache::Cache;
+use crate::pg::cache::Single;
 use crate::pg::memory::Arena;
 
 /// A value's handle is its shelf's number, and then this many bits for its place on it.
@@ -29,7 +29,7 @@ pub struct Shelf {
 
 thread_local! {
     static SHELVES_MADE: Cell<u32> = const { Cell::new(0) };
-    static KEPT: Cache<(), Rc<RefCell<Kept>>> = Cache::default();
+    static KEPT: Single<Rc<RefCell<Kept>>> = const { Single::new() };
 }
 
 impl Shelf {
@@ -76,7 +76,7 @@ struct Kept {
 }
 
 fn kept() -> Rc<RefCell<Kept>> {
-    KEPT.with(|cache| cache.get((), Rc::default))
+    KEPT.with(|cache| cache.get(Rc::default))
 }
 
 impl Unpacked {

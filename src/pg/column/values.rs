@@ -5,12 +5,12 @@ use std::ffi::CStr;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Datum, Oid};
+use smallvec::SmallVec;
 
 use super::inline;
 use super::shelf::{PLACE_BITS, Shelf};
 use crate::estimate::Value;
 use crate::pg::memory::Arena;
-use crate::pg::node::Few;
 use crate::pg::text;
 
 /// A value that is not NULL. The type is never a domain.
@@ -24,7 +24,7 @@ pub struct Typed {
 pub struct Values {
     pub arena: Arena,
     stored: RefCell<Vec<Typed>>,
-    borrowed: RefCell<Few<Rc<Shelf>>>,
+    borrowed: RefCell<SmallVec<[Rc<Shelf>; 12]>>,
 }
 
 /// Reads a value from its text form, or raises the type's error.

@@ -67,7 +67,9 @@ impl Sampled {
         let entry = table.columns.get(id);
         let variable = entry.expr.get::<pg_sys::Var>()?;
         let is_ours = variable.varno == self.relation.info().relid as i32 && variable.varattno > 0;
-        if !is_ours || !self.relation.may_read_all_rows(variable.varattno) {
+        // The server has made this very check, if the column has statistics.
+        let is_checked = entry.readable && entry.column.statistics.null_fraction.is_some();
+        if !is_ours || !(is_checked || self.relation.may_read_all_rows(variable.varattno)) {
             return None;
         }
         let column = self.loaded.column(table.planner.column_in_parent(

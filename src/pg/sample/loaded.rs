@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 
 use super::{DATA, state};
 use crate::estimate::Value;
-use crate::pg::cache::Cache;
+use crate::pg::cache::Single;
 use crate::pg::column::Shelf;
 use crate::pg::store::Store;
 use crate::pg::{catalog, error, guard, settings};
@@ -45,7 +45,7 @@ pub struct Loaded {
 type Entry = Option<Result<Rc<Loaded>, String>>;
 
 thread_local! {
-    static SAMPLES: Cache<(), Rc<RefCell<FxHashMap<Oid, Entry>>>> = Cache::default();
+    static SAMPLES: Single<Rc<RefCell<FxHashMap<Oid, Entry>>>> = const { Single::new() };
     static CHANGED: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -64,7 +64,7 @@ pub fn watch_tables() {
 }
 
 fn samples() -> Rc<RefCell<FxHashMap<Oid, Entry>>> {
-    let samples = SAMPLES.with(|cache| cache.get((), Rc::default));
+    let samples = SAMPLES.with(|cache| cache.get(Rc::default));
     for relation in CHANGED.take() {
         match relation {
             Oid::INVALID => samples.borrow_mut().clear(),

@@ -8,7 +8,7 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, PlannerInfo, RestrictInfo};
 
-use super::sizes::takes_over;
+use super::sizes::{set_factor, takes_over};
 use crate::estimate::Method;
 use crate::model::Model;
 use crate::pg::error::boundary;
@@ -44,8 +44,11 @@ pub fn install_hook() {
                 && let Some(planner) = Planner::new(root)
                 && let Some(relation) = planner.relation(info.relid as i32)
                 && relation.raw() == (*data).rel
+                && boundary(|| stand_in(relation))
+                && planner.relations().nth(1).is_none()
             {
-                boundary(|| stand_in(relation));
+                // With no joins, the estimator that asks is one of these, and can do without.
+                return true;
             }
             PREVIOUS_HOOK
                 .get()
@@ -59,35 +62,36 @@ pub fn install_hook() {
     }
 }
 
-/// Changes the factors that are `from` to `to`, and says whether there were any.
-fn replace(restrictions: &[Expr], from: f64, to: f64) -> bool {
-    let mut found = false;
-    for restriction in restrictions {
-        if restriction
-            .get::<RestrictInfo>()
-            .is_some_and(|info| info.norm_selec == from)
-        {
-            // SAFETY: just checked; the field is the planner's cache for the factor.
-            unsafe { (*restriction.raw().cast::<RestrictInfo>()).norm_selec = to };
-            found = true;
-        }
-    }
-    found
+fn factor(restriction: &Expr) -> Option<f64> {
+    Some(restriction.get::<RestrictInfo>()?.norm_selec)
 }
 
-fn stand_in(relation: Relation) {
+/// False if there was nothing to spare.
+fn stand_in(relation: Relation) -> bool {
     let options = settings::options();
-    if options.model == Model::Auto
+    let is_sampled = options.model == Model::Auto
         && options.method == Method::Sample
         && relation.restriction_count() >= FEWEST_RESTRICTIONS
         && takes_over(relation)
-        && relation.table().is_some_and(sample::exists)
-    {
-        replace(&relation.filter(), UNKNOWN, STAND_IN);
+        && relation.table().is_some_and(sample::exists);
+    is_sampled && {
+        let mut waiting = relation.filter();
+        waiting.retain(|restriction| factor(restriction) == Some(UNKNOWN));
+        waiting
+            .iter()
+            .for_each(|restriction| set_factor(*restriction, STAND_IN));
+        // The one that is being estimated will lose its stand-in.
+        waiting.len() > 1
     }
 }
 
 /// Takes the stand-ins away. True if there were any, and then the relation's rows mean nothing.
 pub fn withdraw(restrictions: &[Expr]) -> bool {
-    replace(restrictions, STAND_IN, UNKNOWN)
+    let found = restrictions
+        .iter()
+        .any(|restriction| factor(restriction) == Some(STAND_IN));
+    for restriction in restrictions.iter().filter(|_| found) {
+        set_factor(*restriction, UNKNOWN);
+    }
+    found
 }

@@ -111,9 +111,13 @@ fn resize(planner: Planner, relation: Relation, restrictions: &[Expr]) -> Option
 
 /// The planner asks no estimator about a restriction that has its factor.
 pub fn settle(restriction: Expr, share: Selectivity) {
+    set_factor(restriction, share.get());
+}
+
+pub fn set_factor(restriction: Expr, factor: f64) {
     assert!(restriction.is::<RestrictInfo>());
     // SAFETY: just checked; the field is the planner's cache for this very figure.
-    unsafe { (*restriction.raw().cast::<RestrictInfo>()).norm_selec = share.get() };
+    unsafe { (*restriction.raw().cast::<RestrictInfo>()).norm_selec = factor };
 }
 
 /// A factor for each restriction, such that the planner's way of combining them gives the whole.
