@@ -3,13 +3,16 @@ PG ?= 15
 # The installation that `make` builds for and `make install` installs into.
 PG_CONFIG ?= pg_config
 
-.PHONY: all install demo psql test bench lint clean
+.PHONY: all install package demo psql test test-all fuzz valgrind bench lint clean
 
 all:
 	@scripts/build.sh "$(PG_CONFIG)"
 
 install:
 	@scripts/install.sh "$(PG_CONFIG)" "$(DESTDIR)"
+
+package:
+	@scripts/package.sh "$(PG_CONFIG)"
 
 demo:
 	@scripts/with-server.sh $(PG) psql -X -q -P pager=off -v ON_ERROR_STOP=1 -f scripts/demo.sql
@@ -19,6 +22,15 @@ psql:
 
 test:
 	@scripts/test.sh $(PG)
+
+test-all:
+	@for major in 15 16 17 18; do scripts/test.sh $$major || exit; done
+
+fuzz:
+	@FUZZ_ROUNDS=$(or $(ROUNDS),30000) FUZZ_SEED=$(or $(SEED),2) scripts/test.sh $(PG) --test server fuzz::
+
+valgrind:
+	@VALGRIND=1 FUZZ_ROUNDS=$(or $(ROUNDS),300) scripts/test.sh $(PG) --test server fuzz::
 
 # CENSUS names the UCI Adult CSV file, and ONLY picks among: flights census speed plans.
 bench:

@@ -7,6 +7,9 @@ source "$(dirname "$0")/common.sh"
 pg_config=$(command -v "$1") || die "'$1' was not found; set PG_CONFIG to your pg_config"
 major=$(major_of "$pg_config")
 ((major >= 15 && major <= 18)) || die "PostgreSQL 15 to 18 is needed, but $pg_config is $major"
+minor=$("$pg_config" --version | sed -E 's/^PostgreSQL [0-9]+\.?([0-9]*).*/\1/')
+oldest=$(oldest_minor "$major")
+((${minor:-0} >= oldest)) || die "PostgreSQL $major.$oldest or later is needed, but $pg_config is $major.$minor"
 library=$(library_for "$pg_config")
 if [[ -f $library && -z $(find src Cargo.toml Cargo.lock "$pg_config" -newer "$library" -print -quit) ]]; then
     exit

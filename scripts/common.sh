@@ -54,3 +54,17 @@ library_for() {
 major_of() {
     "$1" --version | sed -E 's/^PostgreSQL ([0-9]+).*/\1/'
 }
+
+version() {
+    sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml
+}
+
+# The first minor release of major version $1 with all_rows_selectable(), which the library calls.
+oldest_minor() {
+    case $1 in
+    15) echo 14 ;;
+    16) echo 10 ;;
+    17) echo 6 ;;
+    *) echo 0 ;;
+    esac
+}

@@ -7,11 +7,10 @@ source "$(dirname "$0")/common.sh"
 scripts/build.sh "$1"
 libraries=${2:-}$("$1" --pkglibdir)
 extensions=${2:-}$("$1" --sharedir)/extension
-version=$(sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
 install -D -m 755 "$(library_for "$1")" "$libraries/pg_selectivity.so" ||
     die "could not write to $libraries; try sudo make install"
-sed "s/@VERSION@/$version/" pg_selectivity.control |
+sed "s/@VERSION@/$(version)/" pg_selectivity.control |
     install -D -m 644 /dev/stdin "$extensions/pg_selectivity.control"
 for script in sql/*/; do
     {

@@ -2,6 +2,7 @@
 # Usage: with-server.sh MAJOR COMMAND...
 # Runs a command against a throwaway server that has the extension and the flights data.
 # ALSO_INSTALL names further major versions to put beside it, not started.
+# With VALGRIND set, the server runs under it, and an invalid read, write or free fails the run.
 # The server listens only on a socket in its own folder, and is removed afterwards.
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
@@ -46,19 +47,33 @@ fsync = off
 autovacuum = off
 restart_after_crash = off
 CONF
-"${as_server[@]}" env LOCPATH="$server/locales" pg_ctl start --silent --wait -D data -l server.log || {
-    cat "$server/server.log" >&2
-    die "the server did not start"
+start() {
+    "${as_server[@]}" env LOCPATH="$server/locales" pg_ctl start --silent --wait -D data -l server.log "$@" || {
+        cat "$server/server.log" >&2
+        die "the server did not start"
+    }
 }
+start
 
 createdb
 data=$PWD/tests/data
 (cd "$flights" && psql -X -q -v ON_ERROR_STOP=1 -c 'CREATE EXTENSION pg_selectivity' \
     -f "$data/flights.sql" -f "$data/operators.sql")
 
+if [[ -n ${VALGRIND:-} ]]; then
+    need_packages valgrind
+    # The server writes uninitialised padding to disk, so undefined values are not reported.
+    install -m 755 /dev/stdin "$server/valgrind" <<WRAPPER
+#!/bin/sh
+exec valgrind --quiet --undef-value-errors=no --error-markers=VALGRIND-ERROR postgres "\$@"
+WRAPPER
+    "${as_server[@]}" pg_ctl stop --silent -D data
+    start -p "$server/valgrind"
+fi
+
 status=0
 "$@" || status=$?
-if grep -E 'terminated by signal|PANIC|WARNING: .*(leak|not closed)' "$server/server.log" >&2; then
+if grep -A 20 -E 'terminated by signal|PANIC|VALGRIND-ERROR|WARNING: .*(leak|not closed)' "$server/server.log" >&2; then
     die "the server crashed or leaked a resource"
 fi
 exit "$status"
