@@ -24,7 +24,14 @@ as_user=()
 ((EUID != 0)) || as_user=(setpriv --reuid=nobody --regid="$(id -g nobody)" --clear-groups)
 as_server=(env --chdir="$server" "${as_user[@]}")
 export AS_SERVER=${as_user[*]}
-trap '"${as_server[@]}" pg_ctl stop --silent --mode=immediate -D data 2>/dev/null || true; rm -rf "$server"' EXIT
+clean_up() {
+    # An interrupted test may leave servers of its own.
+    for running in "$server"/*/postmaster.pid; do
+        "${as_server[@]}" pg_ctl stop --silent --mode=immediate -D "${running%/*}" 2>/dev/null || true
+    done
+    rm -rf "$server"
+}
+trap clean_up EXIT
 trap 'exit 143' TERM HUP
 # Ctrl-C belongs to psql, where it cancels a query.
 trap : INT
@@ -48,7 +55,9 @@ autovacuum = off
 restart_after_crash = off
 CONF
 start() {
-    "${as_server[@]}" env LOCPATH="$server/locales" pg_ctl start --silent --wait -D data -l server.log "$@" || {
+    # Without the library path, postgres_fdw would look for the system's libpq.
+    "${as_server[@]}" env LOCPATH="$server/locales" LD_LIBRARY_PATH="$server/install/lib" \
+        pg_ctl start --silent --wait -D data -l server.log "$@" || {
         cat "$server/server.log" >&2
         die "the server did not start"
     }

@@ -19,6 +19,7 @@ pub fn program(install: &str, name: &str, arguments: &[&str]) -> String {
         .args(std::env::var("AS_SERVER").unwrap().split_whitespace())
         .arg(format!("{home}/{install}/bin/{name}"))
         .args(arguments)
+        .env("LD_LIBRARY_PATH", format!("{home}/{install}/lib"))
         .current_dir(&home)
         .output()
         .unwrap();

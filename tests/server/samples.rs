@@ -435,7 +435,9 @@ fn a_standby_has_the_sample() {
         "SELECT pg_last_wal_replay_lsn() >= '{}'",
         db.text("SELECT pg_current_wal_lsn()")
     );
+    let started = std::time::Instant::now();
     while reader.text(&replayed) != "t" {
+        assert!(started.elapsed().as_secs() < 120, "nothing is replayed");
         std::thread::sleep(std::time::Duration::from_millis(10));
     }
     assert_eq!(reader.planned("t", BOTH), 100.0);
