@@ -43,32 +43,6 @@ impl Evidence for OneColumn {
     fn column(&self, _: ColumnId) -> Rc<Column> {
         self.0.clone()
     }
-
-    fn program(&self, _: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
-        Err(Weakness::OverBudget)
-    }
-
-    fn operand(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
-        self.program(clause)
-    }
-
-    fn server(&self, _: ClauseId) -> Option<ServerEstimate> {
-        None
-    }
-
-    fn has_specialist(&self, _: ClauseId) -> bool {
-        false
-    }
-
-    fn server_joint(&self, _: Connective, _: &[ClauseId]) -> Option<Selectivity> {
-        None
-    }
-
-    fn has_extended_statistics(&self) -> bool {
-        false
-    }
-
-    fn checkpoint(&self) {}
 }
 
 const VALUES: usize = 60;

@@ -6,26 +6,39 @@ use std::rc::Rc;
 use super::{ClauseId, Column, ColumnId, Connective, Selectivity, Value, Weakness};
 use crate::sample::Codes;
 
+/// Only the columns must be offered. By default nothing can be run, and the server says nothing.
 pub trait Evidence {
     fn column(&self, id: ColumnId) -> Rc<Column>;
 
     /// The clause as code to run on known values, or why it may not be run.
-    fn program(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness>;
+    fn program(&self, _: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
+        Err(Weakness::NotWorthRunning)
+    }
 
     /// The same for the expression that the clause tests.
-    fn operand(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness>;
+    fn operand(&self, _: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
+        Err(Weakness::NotWorthRunning)
+    }
 
     /// What PostgreSQL's own estimators say of one clause, with our operators in it replaced by
     /// their plain twins. `None` when there is no twin or it may not be asked.
-    fn server(&self, clause: ClauseId) -> Option<ServerEstimate>;
+    fn server(&self, _: ClauseId) -> Option<ServerEstimate> {
+        None
+    }
 
     /// Whether the server has an estimator made for this clause's type, such as that for arrays.
-    fn has_specialist(&self, clause: ClauseId) -> bool;
+    fn has_specialist(&self, _: ClauseId) -> bool {
+        false
+    }
 
     /// The server's factor for sibling clauses taken together.
-    fn server_joint(&self, connective: Connective, clauses: &[ClauseId]) -> Option<Selectivity>;
+    fn server_joint(&self, _: Connective, _: &[ClauseId]) -> Option<Selectivity> {
+        None
+    }
 
-    fn has_extended_statistics(&self) -> bool;
+    fn has_extended_statistics(&self) -> bool {
+        false
+    }
 
     /// Whether anyone will see the parts of the estimate. The planner needs only its result.
     fn is_shown(&self) -> bool {
@@ -38,7 +51,7 @@ pub trait Evidence {
     }
 
     /// Lets a cancel through, and stops recursion before the stack ends.
-    fn checkpoint(&self);
+    fn checkpoint(&self) {}
 }
 
 pub trait Sample {

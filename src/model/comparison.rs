@@ -4,8 +4,7 @@ use std::rc::Rc;
 
 use super::Options;
 use crate::estimate::{
-    ClauseId, Column, ColumnId, Condition, Connective, Evidence, Predicate, Program, Selectivity,
-    ServerEstimate, Test, Weakness,
+    ClauseId, Column, ColumnId, Condition, Evidence, Predicate, Selectivity, Test,
 };
 
 struct OnlyColumn(Rc<Column>);
@@ -31,33 +30,7 @@ impl Evidence for OnlyColumn {
         self.0.clone()
     }
 
-    fn program(&self, _: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
-        Err(Weakness::NotWorthRunning)
-    }
-
-    fn operand(&self, _: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
-        Err(Weakness::NotWorthRunning)
-    }
-
-    fn server(&self, _: ClauseId) -> Option<ServerEstimate> {
-        None
-    }
-
-    fn has_specialist(&self, _: ClauseId) -> bool {
-        false
-    }
-
-    fn server_joint(&self, _: Connective, _: &[ClauseId]) -> Option<Selectivity> {
-        None
-    }
-
-    fn has_extended_statistics(&self) -> bool {
-        false
-    }
-
     fn is_shown(&self) -> bool {
         false
     }
-
-    fn checkpoint(&self) {}
 }

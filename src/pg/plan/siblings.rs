@@ -24,11 +24,7 @@ pub fn find(
     relation: Relation,
     is_wanted: &dyn Fn(Expr) -> bool,
 ) -> Option<Vec<Vec<Expr>>> {
-    let mut restrictions = relation.restrictions();
-    restrictions.retain(|node| {
-        node.get::<pg_sys::RestrictInfo>()
-            .is_some_and(|r| !r.pseudoconstant)
-    });
+    let restrictions = relation.filter();
     if restrictions.iter().any(|node| holds(*node, is_wanted)) {
         return Some(vec![restrictions]);
     }

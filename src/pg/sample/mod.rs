@@ -1,9 +1,11 @@
 //! Taking, storing and reading samples.
 
 mod analyze_hook;
+mod dictionary;
 mod draw;
 mod evidence;
 mod loaded;
+mod reservoir;
 mod state;
 
 use pgrx::pg_sys::{self, Oid};

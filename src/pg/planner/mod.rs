@@ -1,0 +1,156 @@
+//! Safe handles to the planner's state for one query.
+
+mod indexes;
+mod relation;
+
+use std::ffi::c_int;
+use std::ptr::{NonNull, null_mut};
+
+use pgrx::pg_sys::{self, PlannerInfo};
+
+pub use relation::Relation;
+
+use super::node::{self, Expr, Few};
+use super::{compat, guard};
+use crate::estimate::{Connective, Selectivity};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Planner(NonNull<PlannerInfo>);
+
+impl Planner {
+    /// # Safety
+    /// `root` is NULL or the state of a query, and it outlives
+    /// the call from the server. Only that query's expressions may be given to the handle.
+    pub(in crate::pg) unsafe fn new(root: *mut PlannerInfo) -> Option<Self> {
+        NonNull::new(root).map(Self)
+    }
+
+    pub(in crate::pg) fn raw(self) -> *mut PlannerInfo {
+        self.0.as_ptr()
+    }
+
+    pub(in crate::pg) fn info(&self) -> &PlannerInfo {
+        // SAFETY: the constructor's promise.
+        unsafe { self.0.as_ref() }
+    }
+
+    pub(in crate::pg) fn relation(self, index: c_int) -> Option<Relation> {
+        let info = self.info();
+        if !(1..info.simple_rel_array_size).contains(&index) {
+            return None;
+        }
+        // SAFETY: the index is within the array, some of whose entries are NULL.
+        unsafe { Relation::new(self, *info.simple_rel_array.add(index as usize)) }
+    }
+
+    pub(in crate::pg) fn relations(self) -> impl Iterator<Item = Relation> {
+        (1..self.info().simple_rel_array_size).filter_map(move |index| self.relation(index))
+    }
+
+    fn link(&self, member: Relation) -> Option<&pg_sys::AppendRelInfo> {
+        let members = NonNull::new(self.info().append_rel_array)?;
+        // SAFETY: the array has an entry, or NULL, for each relation.
+        unsafe { members.add(member.info().relid as usize).read().as_ref() }
+    }
+
+    /// The partitioned table, or UNION ALL, that the relation is a member of.
+    pub(in crate::pg) fn parent_of(self, member: Relation) -> Option<Relation> {
+        self.relation(self.link(member)?.parent_relid as c_int)
+    }
+
+    /// The number that a column of `member` has in `ancestor`.
+    pub(in crate::pg) fn column_in_parent(
+        self,
+        mut member: Relation,
+        ancestor: Relation,
+        mut column: i16,
+    ) -> Option<i16> {
+        while member != ancestor {
+            let link = self
+                .link(member)
+                .filter(|link| (1..=link.num_child_cols).contains(&column.into()))?;
+            // SAFETY: the array has an entry for each of the member's columns.
+            column = unsafe { *link.parent_colnos.add(column as usize - 1) };
+            member = self.parent_of(member)?;
+        }
+        (column > 0).then_some(column)
+    }
+
+    /// The relations whose columns the expression uses.
+    pub(in crate::pg) fn relations_in(self, expr: Expr) -> Few<c_int> {
+        let subject = expr
+            .column_and_constant()
+            .map_or(expr, |[column, _]| column);
+        if let Some(column) = subject.get::<pg_sys::Var>() {
+            let is_ours = column.varlevelsup == 0 && self.relation(column.varno).is_some();
+            return is_ours.then_some(column.varno).into_iter().collect();
+        }
+        // SAFETY: the expression is this query's, and the result is a set.
+        let all = unsafe { members(pg_sys::pull_varnos(self.raw(), expr.raw())) };
+        // From PostgreSQL 16 the set also names outer joins.
+        all.filter(|index| self.relation(*index).is_some())
+            .collect()
+    }
+
+    /// Evaluates stable functions and known parameters. If that fails, so will the query when
+    /// it gets there, but planning goes on.
+    pub(in crate::pg) fn evaluate(self, expr: Expr) -> Expr {
+        if expr.is::<pg_sys::Const>() || expr.is::<pg_sys::Var>() {
+            return expr;
+        }
+        // SAFETY: the expression is this query's.
+        let fold =
+            || unsafe { Expr::of(pg_sys::estimate_expression_value(self.raw(), expr.raw())) };
+        guard::sandbox(fold).unwrap_or(expr)
+    }
+
+    /// The server's factor for restrictions on one relation.
+    pub(in crate::pg) fn selectivity(
+        self,
+        connective: Connective,
+        clauses: &[Expr],
+        relation: c_int,
+    ) -> Selectivity {
+        let mut pending = match connective {
+            Connective::Or if clauses.len() > 1 => {
+                let bare = clauses.iter().map(|clause| clause.without_restriction());
+                vec![Expr::joined(connective, &bare.collect::<Vec<_>>())]
+            }
+            _ => clauses.iter().rev().copied().collect(),
+        };
+        // Extended statistics apply only to a flat list of RestrictInfos.
+        let mut restrictions = Vec::new();
+        while let Some(clause) = pending.pop() {
+            if clause.connective() == Some(Connective::And) {
+                pending.extend(clause.arguments().into_iter().rev());
+            } else if clause.is::<pg_sys::RestrictInfo>() {
+                restrictions.push(clause.raw().cast());
+            } else {
+                // SAFETY: a boolean expression of this query, and not an AND.
+                restrictions.push(unsafe { compat::restriction(self.raw(), clause.raw(), 0) });
+            }
+        }
+        let (list, inner) = (node::list(restrictions), pg_sys::JoinType::JOIN_INNER);
+        // SAFETY: a list of this query's restrictions.
+        Selectivity::new(unsafe {
+            pg_sys::clauselist_selectivity(self.raw(), list, relation, inner, null_mut())
+        })
+    }
+
+    /// What one evaluation of the expression costs.
+    pub(in crate::pg) fn cost(self, expr: Expr) -> f64 {
+        let mut cost = pg_sys::QualCost::default();
+        // SAFETY: the expression is this query's.
+        unsafe { pg_sys::cost_qual_eval_node(&raw mut cost, expr.raw(), self.raw()) };
+        cost.per_tuple
+    }
+}
+
+/// # Safety
+/// `set` is NULL or a set that outlives the iterator.
+pub unsafe fn members(set: *const pg_sys::Bitmapset) -> impl Iterator<Item = c_int> {
+    // SAFETY: the caller's promise.
+    let next = move |last: &c_int| Some(unsafe { pg_sys::bms_next_member(set, *last) });
+    let all = std::iter::successors(Some(-1), move |last| next(last).filter(|n| *n >= 0));
+    all.skip(1)
+}

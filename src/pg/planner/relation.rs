@@ -1,0 +1,145 @@
+//! A safe handle to one of the planner's relations.
+
+use std::ffi::c_int;
+use std::ptr::NonNull;
+
+use pgrx::pg_sys::{self, Oid, RelOptInfo, RestrictInfo};
+
+use super::Planner;
+use crate::pg::catalog;
+use crate::pg::node::{self, Expr};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Relation {
+    pub(super) planner: Planner,
+    info: NonNull<RelOptInfo>,
+}
+
+impl Relation {
+    /// # Safety
+    /// `info` is NULL or one of the planner's relations.
+    pub(in crate::pg) unsafe fn new(planner: Planner, info: *mut RelOptInfo) -> Option<Self> {
+        NonNull::new(info).map(|info| Self { planner, info })
+    }
+
+    pub(in crate::pg) fn raw(self) -> *mut RelOptInfo {
+        self.info.as_ptr()
+    }
+
+    pub(in crate::pg) fn info(&self) -> &RelOptInfo {
+        // SAFETY: the constructor's promise.
+        unsafe { self.info.as_ref() }
+    }
+
+    /// `None` for a join.
+    pub(in crate::pg) fn entry(&self) -> Option<&pg_sys::RangeTblEntry> {
+        let index = Some(self.info().relid as usize).filter(|index| *index > 0)?;
+        // SAFETY: a base relation's index is within the array.
+        unsafe { (*self.planner.info().simple_rte_array.add(index)).as_ref() }
+    }
+
+    pub(in crate::pg) fn table(self) -> Option<Oid> {
+        let entry = self.entry()?;
+        (entry.rtekind == pg_sys::RTEKind::RTE_RELATION).then_some(entry.relid)
+    }
+
+    pub(in crate::pg) fn is_security_barrier(self) -> bool {
+        self.entry().is_some_and(|entry| entry.security_barrier)
+    }
+
+    /// Whether an outer join can put NULLs in the place of its rows.
+    pub(in crate::pg) fn is_nullable(self) -> bool {
+        use pg_sys::JoinType::{JOIN_FULL, JOIN_LEFT};
+        // SAFETY: the list holds SpecialJoinInfos, whose sides are sets.
+        unsafe {
+            let is_in = |side| pg_sys::bms_overlap(self.info().relids, side);
+            let joins = node::items::<pg_sys::SpecialJoinInfo>(self.planner.info().join_info_list);
+            joins.into_iter().any(|join| match (*join).jointype {
+                JOIN_LEFT => is_in((*join).syn_righthand),
+                JOIN_FULL => is_in((*join).syn_righthand) || is_in((*join).syn_lefthand),
+                _ => false,
+            })
+        }
+    }
+
+    pub(in crate::pg) fn is_proven_empty(self) -> bool {
+        // SAFETY: only looks at the relation's paths.
+        unsafe { pg_sys::is_dummy_rel(self.raw()) }
+    }
+
+    /// Whether it is scanned through its partitions or children.
+    pub(in crate::pg) fn has_children(self) -> bool {
+        self.entry().is_some_and(|entry| entry.inh)
+    }
+
+    pub(in crate::pg) fn is_base(self) -> bool {
+        self.info().reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
+    }
+
+    /// The share of its rows that came or went, by its size on disk, since they were last counted.
+    pub(in crate::pg) fn growth(self) -> f64 {
+        let counted = self
+            .table()
+            .filter(|_| !self.has_children())
+            .and_then(catalog::counted_rows);
+        counted.map_or(0.0, |counted| {
+            (self.tuples() - counted) / self.tuples().max(counted).max(1.0)
+        })
+    }
+
+    pub(in crate::pg) fn tuples(self) -> f64 {
+        self.info().tuples.max(0.0)
+    }
+
+    pub(in crate::pg) fn has_extended_statistics(self) -> bool {
+        !self.info().statlist.is_null()
+    }
+
+    pub(in crate::pg) fn restriction_count(self) -> usize {
+        // SAFETY: NIL or a list.
+        unsafe { self.info().baserestrictinfo.as_ref() }.map_or(0, |list| list.length as usize)
+    }
+
+    /// Its restriction's clause, if it has only one.
+    pub(in crate::pg) fn lone_clause(self) -> Option<Expr> {
+        // SAFETY: a list of nodes.
+        match unsafe { node::items::<RestrictInfo>(self.info().baserestrictinfo) }[..] {
+            // SAFETY: a node of this query.
+            [only] => Some(unsafe { Expr::new(only) }?.without_restriction()),
+            _ => None,
+        }
+    }
+
+    /// The RestrictInfos that involve no other relation.
+    pub(in crate::pg) fn restrictions(self) -> Vec<Expr> {
+        // SAFETY: a list of nodes.
+        unsafe { Expr::all(self.info().baserestrictinfo) }
+    }
+
+    /// The restrictions that differ from row to row.
+    pub(in crate::pg) fn filter(self) -> Vec<Expr> {
+        let mut restrictions = self.restrictions();
+        restrictions.retain(|node| {
+            node.get::<pg_sys::RestrictInfo>()
+                .is_some_and(|r| !r.pseudoconstant)
+        });
+        restrictions
+    }
+
+    /// The RestrictInfos that wait for a join.
+    pub(in crate::pg) fn join_clauses(self) -> Vec<Expr> {
+        // SAFETY: a list of nodes.
+        unsafe { Expr::all(self.info().joininfo) }
+    }
+
+    /// Whether the user may read the column in every row, as the server decides for statistics.
+    pub(in crate::pg) fn may_read_all_rows(self, column: i16) -> bool {
+        // SAFETY: a base relation or member of this query, and a set of column numbers.
+        unsafe {
+            let columns = pg_sys::bms_make_singleton(
+                c_int::from(column) - pg_sys::FirstLowInvalidHeapAttributeNumber,
+            );
+            pg_sys::all_rows_selectable(self.planner.raw(), self.info().relid, columns)
+        }
+    }
+}
