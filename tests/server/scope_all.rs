@@ -39,7 +39,10 @@ fn rows_of(db: &mut Db, statement: &str, node: &str) -> f64 {
 
 #[test]
 fn the_rows_reach_every_kind_of_path_and_what_is_above_it() {
-    let mut db = all(TABLE);
+    // PostgreSQL 18 would remove a join of a table with itself.
+    let mut db = all(&format!(
+        "{TABLE}; CREATE TABLE b (LIKE t INCLUDING INDEXES); INSERT INTO b TABLE t; ANALYZE b"
+    ));
     let filter = "lower(t.word) = 'a'";
     for (settings, statement, node, rows) in [
         (
@@ -68,13 +71,13 @@ fn the_rows_reach_every_kind_of_path_and_what_is_above_it() {
         ),
         (
             "",
-            format!("SELECT * FROM t JOIN t b USING (id) WHERE {filter}"),
+            format!("SELECT * FROM t JOIN b USING (id) WHERE {filter}"),
             "Join",
             12000.0,
         ),
         (
             "",
-            format!("SELECT * FROM t b JOIN t USING (id) WHERE {filter}"),
+            format!("SELECT * FROM b JOIN t USING (id) WHERE {filter}"),
             "Join",
             12000.0,
         ),
@@ -154,6 +157,62 @@ fn the_choice_of_index_follows_the_estimate() {
     db.run("SET pg_selectivity.model = db2; SET pg_selectivity.method = 'default'");
     assert_has(&db.text(statement), "Index Scan");
     assert_eq!(db.plan_rows(&statement[8..]), 24000.0 * 0.003);
+}
+
+#[test]
+fn every_kind_of_index_is_costed() {
+    for sample in ["", "SELECT selectivity_create_sample('t')"] {
+        let mut db = all(&format!(
+            "{TABLE}; CREATE EXTENSION btree_gist; CREATE EXTENSION btree_gin;
+             DROP INDEX t_k_idx; SET enable_seqscan = off; {sample}"
+        ));
+        for (method, key) in [
+            ("brin", "k"),
+            ("brin", "(k + 0)"),
+            ("hash", "k"),
+            ("gist", "k"),
+            ("gin", "k"),
+            ("spgist", "word"),
+        ] {
+            db.run(&format!(
+                "BEGIN; CREATE INDEX other ON t USING {method} ({key})"
+            ));
+            let filter = format!(
+                "{key} = '{}' AND k < 50 AND lower(word) = 'a'",
+                if key == "word" { "a" } else { "5" }
+            );
+            assert_has(
+                &db.text(&format!("EXPLAIN SELECT * FROM t WHERE {filter}")),
+                "other",
+            );
+            db.assert_planned_within(2.0, "t", &filter);
+            db.run("ROLLBACK");
+        }
+    }
+}
+
+#[test]
+fn the_current_row_of_a_cursor_can_be_changed() {
+    let mut db = all(
+        "CREATE TABLE t AS SELECT generate_series(1, 100) AS a; CREATE INDEX ON t (a) WHERE a > 50; ANALYZE t",
+    );
+    for model in MODELS {
+        db.set("model", model);
+        db.run("BEGIN; DECLARE c CURSOR FOR SELECT * FROM t FOR UPDATE; FETCH c");
+        assert_eq!(
+            db.text("DELETE FROM t WHERE CURRENT OF c RETURNING a; ROLLBACK"),
+            "1"
+        );
+    }
+}
+
+#[test]
+fn the_arms_of_an_or_keep_their_statistics_on_a_sampled_table() {
+    let mut db = all(&format!(
+        "{TABLE}; CREATE INDEX ON t (word); SELECT selectivity_create_sample('t'); SET enable_seqscan = off"
+    ));
+    let statement = "SELECT * FROM t WHERE (word = 'a' OR k = 2) AND id + 0 > 0 AND u IS NOT NULL";
+    assert_eq!(rows_of(&mut db, statement, "t_word_idx"), 6000.0);
 }
 
 #[test]
@@ -282,8 +341,9 @@ fn expressions_on_one_column() {
 #[test]
 fn rows_appended_to_an_ascending_key() {
     for index in ["", "CREATE INDEX ON t (id)"] {
+        // From PostgreSQL 16, CREATE TABLE AS leaves empty pages, which hide growth from the server.
         let mut db = all(&format!(
-            "CREATE TABLE t AS SELECT generate_series(1, 20000) AS id; {index}; ANALYZE t"
+            "CREATE TABLE t (id int); INSERT INTO t SELECT generate_series(1, 20000); {index}; ANALYZE t"
         ));
         db.run("INSERT INTO t SELECT generate_series(20001, 30000)");
         for predicate in ["id > 20000", "id BETWEEN 24000 AND 25000", "id < 10000"] {

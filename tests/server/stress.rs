@@ -60,7 +60,8 @@ fn planning_beside_changes_and_then_a_crash() {
         done.store(true, Ordering::Relaxed);
         assert_has(&report.unwrap(), "processed: 800/800");
     });
-    db.run("SELECT selectivity_refresh_samples()");
+    // A rewrite can leave empty pages, which the server takes for rows until it has counted again.
+    db.run("ANALYZE t");
     let stored = "SELECT (SELECT string_agg(a::text, '') FROM selectivity_attachments a) ||
         (SELECT md5(string_agg(content, '' ORDER BY column_number)) FROM selectivity_sample_data)";
     let before = db.text(stored);

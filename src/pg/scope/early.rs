@@ -38,16 +38,12 @@ pub fn install_hook() {
         // SAFETY: the planner's own arguments. This frame holds nothing to drop, so an error
         // may jump over it.
         unsafe {
-            // Below a subquery or a view, `rel` belongs to another planner than `root`.
+            // `data` is not looked at: BRIN's costing passes it uninitialised.
             if SCOPE.get() == Scope::All
-                && let Some(info) = (*data).rel.as_ref().filter(|info| info.rows == 0.0)
                 && let Some(planner) = Planner::new(root)
-                && let Some(relation) = planner.relation(info.relid as i32)
-                && relation.raw() == (*data).rel
-                && boundary(|| stand_in(relation))
-                && planner.relations().nth(1).is_none()
+                && let Some(entry) = entry.as_ref()
+                && boundary(|| stand_in(planner, entry))
             {
-                // With no joins, the estimator that asks is one of these, and can do without.
                 return true;
             }
             PREVIOUS_HOOK
@@ -66,23 +62,39 @@ fn factor(restriction: &Expr) -> Option<f64> {
     Some(restriction.get::<RestrictInfo>()?.norm_selec)
 }
 
-/// False if there was nothing to spare.
-fn stand_in(relation: Relation) -> bool {
+/// True if the estimator that asks can do without statistics, as its answer will be replaced.
+fn stand_in(planner: Planner, entry: &pg_sys::RangeTblEntry) -> bool {
     let options = settings::options();
     let is_sampled = options.model == Model::Auto
         && options.method == Method::Sample
-        && relation.restriction_count() >= FEWEST_RESTRICTIONS
-        && takes_over(relation)
-        && relation.table().is_some_and(sample::exists);
-    is_sampled && {
-        let mut waiting = relation.filter();
-        waiting.retain(|restriction| factor(restriction) == Some(UNKNOWN));
-        waiting
-            .iter()
-            .for_each(|restriction| set_factor(*restriction, STAND_IN));
-        // The one that is being estimated will lose its stand-in.
-        waiting.len() > 1
+        && entry.rtekind == pg_sys::RTEKind::RTE_RELATION
+        && sample::exists(entry.relid);
+    if !is_sampled {
+        return false;
     }
+    let is_asked =
+        |relation: &Relation| relation.entry().is_some_and(|own| std::ptr::eq(own, entry));
+    // Once it has its rows, the question comes from an index, a join or an outer query.
+    let Some(relation) = planner.relations().find(is_asked).filter(|relation| {
+        relation.info().rows == 0.0
+            && relation.restriction_count() >= FEWEST_RESTRICTIONS
+            && takes_over(*relation)
+    }) else {
+        return false;
+    };
+    let mut waiting = relation.filter();
+    waiting.retain(|restriction| factor(restriction) == Some(UNKNOWN));
+    waiting
+        .iter()
+        .for_each(|restriction| set_factor(*restriction, STAND_IN));
+    // The planner keeps the factors of an OR's arms too, and those are not replaced.
+    let has_arms = |restriction: &Expr| {
+        restriction
+            .get::<RestrictInfo>()
+            .is_some_and(|r| !r.orclause.is_null())
+    };
+    // The one that is being estimated will lose its stand-in. With no joins, it is the one that asks.
+    waiting.len() > 1 && !waiting.iter().any(has_arms) && planner.relations().nth(1).is_none()
 }
 
 /// Takes the stand-ins away. True if there were any, and then the relation's rows mean nothing.

@@ -5,7 +5,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, NodeTag, ParamPathInfo, Path};
 
 use super::sizes::{Change, takes_over};
-use crate::pg::node;
+use crate::pg::node::{self, Expr};
 use crate::pg::planner::{Planner, Relation};
 
 /// `made_before` says that the paths were made with the former rows. A foreign table's always
@@ -46,7 +46,14 @@ pub fn refresh(planner: Planner, relation: Relation, change: Change, made_before
                 false => pg_sys::clamp_row_est(rows / divisor((*path).parallel_workers)),
             };
         }
-        if made_before && is_stored && change.affects_indexes {
+        // WHERE CURRENT OF works only with the path that it has.
+        let is_cursor =
+            |clause: &Expr| clause.without_restriction().tag() == NodeTag::T_CurrentOfExpr;
+        if made_before
+            && is_stored
+            && change.affects_indexes
+            && !relation.restrictions().iter().any(is_cursor)
+        {
             remake(planner, relation);
         }
     }
