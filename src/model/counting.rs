@@ -65,7 +65,7 @@ pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
 /// A compound is a guess if any clause in it is.
 fn prior_of(parts: &[&Estimate], share: f64) -> Prior {
     let mut leaves = parts.iter().flat_map(|part| part.leaves());
-    match leaves.any(|leaf| leaf.factor.method == Method::Default) {
+    match leaves.any(|leaf| super::auto::is_guess(&leaf.factor)) {
         true => Prior::guess(share),
         false => Prior::informed(share),
     }

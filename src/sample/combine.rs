@@ -61,6 +61,8 @@ impl Count {
         }
         let (lowest, highest) = (-self.population.ln(), 0.0);
         let centre = prior.share.ln().clamp(lowest, highest);
+        // Some row is taken to pass. After a hit, none of the untried ones has to.
+        let lowest = if self.hits > 0 { 2.0 * lowest } else { lowest };
         let (peak, width) = ((hits.max(0.5) / tried).ln(), (hits + 1.0).sqrt().recip());
         // Steps that are fine where either the count or the prior is sharp.
         let around_count = (-8..=6).map(|step| peak + f64::from(step) * width / 2.0);

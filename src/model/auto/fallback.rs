@@ -20,6 +20,14 @@ const PATTERN: (Rule, f64) = (Rule::new("auto.default.pattern", "1/200"), 0.005)
 const OPERATOR: (Rule, f64) = (Rule::new("auto.default.operator", "1/100"), 0.01);
 const FUNCTION: (Rule, f64) = (Rule::new("auto.default.function", "1/3"), 1.0 / 3.0);
 
+/// Whether the factor is a constant. The server's estimators fall back on one without saying so.
+pub fn is_guess(factor: &Factor) -> bool {
+    // Some of them work in single precision.
+    let is_share = |constant: f64| (factor.share() - constant).abs() < f32::EPSILON.into();
+    factor.method == Method::Default
+        || (factor.derivation.rule == SERVER && [PATTERN.1, OPERATOR.1].into_iter().any(is_share))
+}
+
 pub fn condition(
     context: Context,
     condition: &Condition,

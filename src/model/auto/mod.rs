@@ -12,6 +12,7 @@ mod set;
 mod sketch;
 mod together;
 
+pub use fallback::is_guess;
 pub use join::join;
 pub use measure::factor as measure_set;
 pub use sampled_join::{Side, equijoin};
