@@ -47,36 +47,30 @@ FROM selectivity_sampled, selectivity_sample_state(relation);
 GRANT SELECT ON selectivity_samples TO PUBLIC;
 COMMENT ON VIEW selectivity_samples IS 'the samples of the tables that the caller owns';
 
+CREATE FUNCTION selectivity_follow_drop(relation oid, column_number integer)
+RETURNS void LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION selectivity_follow_drop IS 'internal: removes the sampled values of a table or column that is gone';
+
+CREATE FUNCTION selectivity_follow_rename(new_name name)
+RETURNS void LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION selectivity_follow_rename IS 'internal: stores the new name of a sampled column';
+REVOKE ALL ON FUNCTION selectivity_follow_drop, selectivity_follow_rename FROM PUBLIC;
+
 -- Whoever drops or renames a table or column, no value or old name of it may stay behind.
 CREATE FUNCTION selectivity_follow_tables() RETURNS event_trigger
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    IF NOT EXISTS (SELECT FROM @extschema@.selectivity_sampled) THEN
+    -- With no samples the library is not loaded, but an older snapshot cannot tell.
+    IF current_setting('transaction_isolation') = 'read committed'
+        AND NOT EXISTS (SELECT FROM @extschema@.selectivity_sampled) THEN
         NULL;
     ELSIF TG_EVENT = 'sql_drop' THEN
-        WITH dropped AS (
-            SELECT objid, objsubid, address_names[3] AS column_name FROM pg_event_trigger_dropped_objects()
-            WHERE classid = 'pg_class'::regclass
-        ), forgotten AS (
-            DELETE FROM @extschema@.selectivity_sampled USING dropped WHERE relation::oid = objid AND objsubid = 0
-        ), narrowed AS (
-            UPDATE @extschema@.selectivity_sampled s
-            SET columns = ARRAY(SELECT c FROM unnest(columns) c
-                WHERE NOT EXISTS (SELECT FROM dropped WHERE objid = s.relation::oid AND column_name = c))
-            WHERE columns IS NOT NULL AND relation::oid IN (SELECT objid FROM dropped WHERE objsubid <> 0)
-        )
-        DELETE FROM @extschema@.selectivity_sample_data USING dropped
-        WHERE (relation = objid AND objsubid IN (0, column_number))
-            OR (objsubid = 0 AND relation IN (
-                SELECT relation FROM @extschema@.selectivity_sample_data WHERE objid = ANY (sources)));
+        PERFORM @extschema@.selectivity_follow_drop(objid, objsubid) FROM pg_event_trigger_dropped_objects()
+        WHERE object_type IN ('table', 'materialized view', 'table column') AND NOT is_temporary;
     ELSE
-        UPDATE @extschema@.selectivity_sampled s
-        SET columns = ARRAY(
-            SELECT attname FROM @extschema@.selectivity_sample_data d
-                JOIN pg_attribute ON attrelid = d.relation AND attnum = column_number
-            WHERE d.relation = s.relation::oid ORDER BY attnum)
-        WHERE NOT columns <@ ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = s.relation::oid)
-            AND relation::oid IN (SELECT relation FROM @extschema@.selectivity_sample_data);
+        PERFORM @extschema@.selectivity_follow_rename(attname)
+        FROM pg_event_trigger_ddl_commands() JOIN pg_attribute ON (attrelid, attnum) = (objid, objsubid)
+        WHERE classid = 'pg_class'::regclass;
     END IF;
 END
 $$;
@@ -84,7 +78,7 @@ COMMENT ON FUNCTION selectivity_follow_tables IS 'internal: follows sampled tabl
 
 CREATE EVENT TRIGGER selectivity_after_table_drop ON sql_drop EXECUTE FUNCTION selectivity_follow_tables();
 CREATE EVENT TRIGGER selectivity_after_table_change ON ddl_command_end
-    WHEN TAG IN ('ALTER TABLE', 'ALTER MATERIALIZED VIEW') EXECUTE FUNCTION selectivity_follow_tables();
+    WHEN TAG IN ('ALTER TABLE', 'ALTER MATERIALIZED VIEW', 'ALTER TYPE') EXECUTE FUNCTION selectivity_follow_tables();
 ALTER EVENT TRIGGER selectivity_after_table_drop ENABLE ALWAYS;
 ALTER EVENT TRIGGER selectivity_after_table_change ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER selectivity_after_table_drop IS 'removes the sampled values of dropped tables and columns';

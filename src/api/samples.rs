@@ -1,9 +1,9 @@
 //! The functions that manage samples.
 
-use pgrx::pg_sys::REGCLASSOID;
+use pgrx::pg_sys::{OIDOID, REGCLASSOID};
 
 use super::required;
-use crate::pg::sample::{self, Definition};
+use crate::pg::sample::{self, Definition, follow};
 use crate::pg::{Call, Field, Returned, sql_function};
 
 sql_function!(selectivity_create_sample, create);
@@ -27,7 +27,7 @@ fn remove(call: &Call) -> Returned {
 sql_function!(selectivity_refresh_samples, refresh);
 fn refresh(call: &Call) -> Returned {
     call.rows(
-        sample::refresh(None)
+        sample::refresh(None, false)
             .into_iter()
             .map(|done| vec![Field::Text(Some(done))]),
     )
@@ -46,4 +46,20 @@ fn state(call: &Call) -> Returned {
             Field::Text(state.reason),
         ]
     }))
+}
+
+sql_function!(selectivity_follow_drop, follow_drop);
+fn follow_drop(call: &Call) -> Returned {
+    let table = required(call.oid(0, OIDOID), "relation");
+    match required(call.integer(1), "column_number") {
+        0 => follow::table_dropped(table),
+        number => follow::column_dropped(table, number.try_into().unwrap_or(0)),
+    }
+    Returned::nothing()
+}
+
+sql_function!(selectivity_follow_rename, follow_rename);
+fn follow_rename(call: &Call) -> Returned {
+    follow::column_renamed(&required(call.name(0), "new_name"));
+    Returned::nothing()
 }

@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::rc::Rc;
 
+use rustc_hash::FxHashSet;
+
 use super::{ClauseId, Column, ColumnId, Connective, Selectivity, Value, Weakness};
 use crate::sample::Codes;
 
@@ -86,6 +88,20 @@ impl Dictionary {
     /// `None` is NULL.
     pub fn value(&self, code: usize) -> Option<Value> {
         Some(self.values[code.checked_sub(1)?])
+    }
+
+    /// The codes that occur in these rows. The others belong to other partitions.
+    pub fn codes_in(&self, rows: Range<usize>) -> Vec<usize> {
+        if rows.len() == self.codes.rows() {
+            return (usize::from(!self.has_nulls)..=self.values.len()).collect();
+        }
+        let mut codes: Vec<usize> = rows
+            .map(|row| self.codes.get(row))
+            .collect::<FxHashSet<_>>()
+            .into_iter()
+            .collect();
+        codes.sort_unstable();
+        codes
     }
 }
 

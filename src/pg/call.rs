@@ -50,6 +50,11 @@ impl From<Option<bool>> for Returned {
 }
 
 impl Returned {
+    /// The result of a function that returns `void`, or of a trigger.
+    pub fn nothing() -> Self {
+        Self(Some(Datum::null()))
+    }
+
     pub fn text(value: &str) -> Self {
         Self(Some(text::datum(text::to_server(value).to_bytes())))
     }
@@ -216,6 +221,6 @@ impl Call {
                 );
             }
         }
-        Returned(Some(Datum::null()))
+        Returned::nothing()
     }
 }

@@ -333,6 +333,11 @@ pub fn relation_kind(relation: Oid) -> u8 {
     unsafe { pg_sys::get_rel_relkind(relation) as u8 }
 }
 
+pub fn has_column(relation: Oid, name: &str) -> bool {
+    // SAFETY: a catalog lookup by value, which does not find a dropped column.
+    unsafe { pg_sys::get_attnum(relation, text::to_server(name).as_ptr()) > 0 }
+}
+
 pub fn column_name(relation: Oid, number: i16) -> String {
     // SAFETY: the result is NULL or a C string.
     unsafe { text::read(pg_sys::get_attname(relation, number, true)) }

@@ -109,6 +109,15 @@ pub fn owns_relation(relation: Oid) -> bool {
     }
 }
 
+/// From PostgreSQL 17, maintenance runs an owner's code without the caller's search path.
+pub fn restrict_search_path() {
+    // SAFETY: only changes a setting, until the current nesting level ends.
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    unsafe {
+        pg_sys::RestrictSearchPath()
+    };
+}
+
 pub fn may_execute(function: Oid) -> bool {
     let mode = pg_sys::ACL_EXECUTE as pg_sys::AclMode;
     // SAFETY: a catalog lookup, which raises an error for an unknown function.

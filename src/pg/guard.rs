@@ -86,9 +86,9 @@ pub fn check_for_interrupts() {
     }
 }
 
-/// Runs `work` under another value of a setting.
+/// Runs `work` under another value of a setting, and undoes whatever else it sets.
 pub fn with_setting<T>(name: &CStr, value: &CStr, work: impl FnOnce() -> T) -> T {
-    // SAFETY: this is how a function's SET clause works. An error restores the setting too.
+    // SAFETY: this is what ANALYZE does around an owner's code. An error restores the setting too.
     unsafe {
         let level = pg_sys::NewGUCNestLevel();
         pg_sys::set_config_option(
@@ -102,7 +102,7 @@ pub fn with_setting<T>(name: &CStr, value: &CStr, work: impl FnOnce() -> T) -> T
             false,
         );
         let result = work();
-        pg_sys::AtEOXact_GUC(true, level);
+        pg_sys::AtEOXact_GUC(false, level);
         result
     }
 }

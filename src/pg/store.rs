@@ -169,13 +169,21 @@ impl Store {
         }
     }
 
-    /// The caller keeps others from changing the rows that have this first column.
+    /// Deletes the rows that have this first column, which nobody else can then change.
     pub fn delete(self, first: Oid) {
-        self.change(|table| {
-            // SAFETY: each row is one of the table's.
-            self.scan(Some(first), |row| unsafe {
-                pg_sys::CatalogTupleDelete(table, &raw mut (*row.tuple).t_self)
-            })
+        self.delete_where(first, |_| true);
+    }
+
+    pub fn delete_where(self, first: Oid, is_wanted: impl Fn(&Row) -> bool) {
+        // SAFETY: the lock is on a name of our own making, and each row is one of the table's.
+        self.change(|table| unsafe {
+            pg_sys::LockDatabaseObject(self.0, first, 0, pg_sys::ExclusiveLock as pg_sys::LOCKMODE);
+            self.scan(Some(first), |row| {
+                if is_wanted(row) {
+                    pg_sys::CatalogTupleDelete(table, &raw mut (*row.tuple).t_self);
+                }
+            });
+            pg_sys::CommandCounterIncrement();
         });
     }
 
@@ -269,9 +277,10 @@ impl Row {
         })
     }
 
-    pub fn types(&self, column: &CStr) -> Vec<Oid> {
-        let array = self.field(column, pg_sys::REGTYPEARRAYOID);
-        let elements = read::elements(Expr::new_constant(pg_sys::REGTYPEARRAYOID, array));
+    /// An array of `oid` or of one of its aliases.
+    pub fn oids(&self, column: &CStr, array_type: Oid) -> Vec<Oid> {
+        let array = self.field(column, array_type);
+        let elements = read::elements(Expr::new_constant(array_type, array));
         let datums = elements
             .into_iter()
             .flatten()

@@ -89,6 +89,12 @@ fn require(holds: bool) -> Result<(), Damage> {
 }
 
 impl Header {
+    /// The tables that rows came from.
+    pub fn sources(&self) -> impl Iterator<Item = u32> {
+        let filled = self.segments.iter().filter(|segment| segment.rows > 0);
+        filled.map(|segment| segment.table)
+    }
+
     pub fn rows(&self) -> usize {
         self.segments
             .iter()

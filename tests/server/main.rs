@@ -25,6 +25,8 @@ mod properties;
 mod queries;
 mod release;
 mod safety;
+mod sample_life;
+mod sample_privacy;
 mod samples;
 mod scope_all;
 mod stress;

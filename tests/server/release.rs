@@ -22,7 +22,7 @@ fn functions_have_the_labels_of_their_jobs() {
              -- These write, or plan and run what the caller gives them.
              WHEN prorettype IN ('trigger'::regtype, 'event_trigger'::regtype) OR proname ~ '^explain_' OR proname ~
                  '_(attach_.*|detach.*|reattach|record|begin_change|set_estimators|warn_if_unused|compare|histogram)$'
-                 OR proname ~ '_(create|drop|refresh)_sample' THEN 'vu'
+                 OR proname ~ '_(create|drop|refresh)_sample|_follow_' THEN 'vu'
              -- These only read, but may inline a function or look at one backend's state.
              WHEN proname IN ('selectivity_audit', 'selectivity_is_inlined') THEN 'su'
              WHEN proname = 'selectivity_sample_state' THEN 'sr'

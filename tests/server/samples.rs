@@ -1,17 +1,16 @@
-//! The sample method, and the life of a sample.
+//! Taking a sample, and counting on it.
 
-use crate::cluster::{Cluster, dump_and_restore};
 use crate::harness::*;
 use crate::properties;
 use crate::scope_all::ALL;
 
 /// `a = 7 AND b = 7` keeps 100 rows, where independence gives 1.
-const TABLE: &str = "
+pub const TABLE: &str = "
     CREATE TABLE t AS SELECT g AS id, g % 100 AS a, g % 100 AS b, 'w' || g % 7 AS word FROM generate_series(1, 10000) g;
     ANALYZE t";
-const BOTH: &str = "a = 7 AND b = 7";
+pub const BOTH: &str = "a = 7 AND b = 7";
 
-fn sampled() -> Db {
+pub fn sampled() -> Db {
     Db::with(&format!(
         "{TABLE}; SELECT selectivity_create_sample('t'); {ALL}"
     ))
@@ -92,6 +91,20 @@ fn declared_factors_parameters_and_unique_keys_keep_their_own() {
         db.whole("t", &format!("{BOTH} AND word = $1"), "").rows,
         14.0
     );
+}
+
+#[test]
+fn one_hit_or_none_outweighs_the_servers_constant() {
+    let mut case = crate::cases::Case::load(28).unwrap();
+    case.db
+        .run(&format!("SELECT selectivity_create_sample('r28'); {ALL}"));
+    // Each is in one row, which the sample has for about a third of them.
+    for element in 1..=60 {
+        let rows = case
+            .db
+            .planned("r28", &format!("handles @> ARRAY['a{element}']"));
+        assert!(rows <= 3.0, "a{element}: {rows}");
+    }
 }
 
 #[test]
@@ -178,64 +191,6 @@ fn partitioned_tables() {
 }
 
 #[test]
-fn only_the_owner_manages_a_sample_and_nobody_else_reads_it() {
-    let mut db = Db::with(crate::safety::SECRETS);
-    let (owner, other) = (db.role("owner"), db.role("other"));
-    db.run(&format!(
-        "ALTER TABLE t OWNER TO {owner}; GRANT SELECT (id, tenant) ON t TO {other}; {ALL}; SET ROLE {owner};
-         SELECT selectivity_create_sample('t'); SELECT selectivity_refresh_samples()"
-    ));
-    assert_eq!(
-        db.text(
-            "SELECT relation, rows, stale, bytes > 5000, age < '1 hour' FROM selectivity_samples"
-        ),
-        "t|5000|f|t|t"
-    );
-    db.assert_error(
-        "TABLE selectivity_sample_data",
-        "42501",
-        "permission denied",
-    );
-    db.planned("t", "spy(secret, 1)");
-    db.take_notices();
-
-    db.run(&format!("SET ROLE {other}"));
-    for call in ["create_sample('t')", "drop_sample('t')"] {
-        db.assert_error(
-            &format!("SELECT selectivity_{call}"),
-            "42501",
-            "must be owner",
-        );
-    }
-    assert_eq!(
-        db.text("TABLE selectivity_samples; SELECT selectivity_refresh_samples()"),
-        ""
-    );
-    assert_eq!(db.whole("t", "tenant = 1", "").method, "sample");
-    db.assert_error(
-        "EXPLAIN SELECT id FROM t WHERE spy(secret, id)",
-        "42501",
-        "permission denied",
-    );
-    db.run(&format!(
-        "RESET ROLE; GRANT pg_read_all_data TO {other}; ALTER TABLE t ENABLE ROW LEVEL SECURITY;
-         CREATE POLICY own ON t USING (tenant = 1); SET ROLE {other}"
-    ));
-    db.planned("t", "spy(secret, id)");
-    assert_eq!(db.whole("t", "secret > 7780000", "").method, "default");
-    assert_eq!(db.text("SELECT count(*) FROM selectivity_sample_data"), "0");
-    assert_eq!(db.take_notices(), [""; 0]);
-    db.run(&format!(
-        "RESET ROLE; ALTER TABLE t FORCE ROW LEVEL SECURITY; SET ROLE {owner}"
-    ));
-    db.assert_error(
-        "SELECT selectivity_create_sample('t')",
-        "42501",
-        "row-level security",
-    );
-}
-
-#[test]
 fn mistakes_and_limits_are_refused_clearly() {
     let mut db = sampled();
     db.run(
@@ -276,176 +231,6 @@ fn the_cache_stays_within_its_limit() {
     ] {
         db.assert_planned_within(1.0, "t", predicate);
     }
-}
-
-#[test]
-fn changes_are_transactional_and_reach_prepared_statements() {
-    let mut db = Db::with(&format!("{TABLE}; {ALL}"));
-    let mut other = Db::connect(&db.name);
-    other.run(&format!("{ALL}; PREPARE p AS SELECT * FROM t WHERE {BOTH}"));
-    db.run("BEGIN; SELECT selectivity_create_sample('t')");
-    assert_eq!(
-        (db.planned("t", BOTH), other.plan_rows("EXECUTE p")),
-        (100.0, 1.0)
-    );
-    db.run("COMMIT; BEGIN; SELECT selectivity_drop_sample('t')");
-    assert_eq!(
-        (db.planned("t", BOTH), other.plan_rows("EXECUTE p")),
-        (1.0, 100.0)
-    );
-    db.run("ROLLBACK");
-    assert_eq!(db.planned("t", BOTH), 100.0);
-}
-
-#[test]
-fn a_sample_that_no_longer_fits_is_set_aside_until_analyze() {
-    for (change, reason, refresh) in [
-        ("INSERT INTO t TABLE t", "size has changed", "ANALYZE t"),
-        (
-            "DELETE FROM t WHERE id > 3000",
-            "updated or deleted",
-            "VACUUM (ANALYZE) t",
-        ),
-        (
-            "TRUNCATE t; INSERT INTO t SELECT g, 7, 7 FROM generate_series(1, 10000) g",
-            "truncated",
-            "ANALYZE",
-        ),
-        (
-            "ALTER TABLE t ALTER a TYPE text",
-            "type has changed",
-            "SELECT selectivity_refresh_samples()",
-        ),
-        (
-            "ALTER TABLE t ALTER word TYPE varchar",
-            "type has changed",
-            "ANALYZE t (id)",
-        ),
-    ] {
-        let mut db = sampled();
-        let predicate = "a::int = 7 AND b = 7";
-        db.planned("t", predicate);
-        db.run(change);
-        let node = db.whole("t", predicate, "");
-        assert_ne!(node.method, "sample", "{change}");
-        assert_has(&node.advice, reason);
-        assert_has(
-            &db.text("SELECT reason FROM selectivity_samples WHERE stale"),
-            reason,
-        );
-        db.run(refresh);
-        assert_eq!(db.whole("t", predicate, "").method, "sample", "{change}");
-    }
-}
-
-#[test]
-fn renames_are_followed_and_drops_remove_the_values() {
-    let mut db = sampled();
-    let stored = "SELECT array_agg(column_number ORDER BY 1) FROM (SELECT * FROM selectivity_sample_data ORDER BY 2) s";
-    db.run("SELECT selectivity_create_sample('t', columns => '{a,b,word}'); ALTER TABLE t RENAME b TO c; ALTER TABLE t DROP word");
-    assert_eq!(db.text(stored), "{0,2,3}");
-    assert_eq!(db.planned("t", "a = 7 AND c = 7"), 100.0);
-    db.run("ALTER TABLE t RENAME TO u; ANALYZE u");
-    assert_eq!(
-        db.text("SELECT relation, columns, stale FROM selectivity_samples"),
-        "u|{a,c}|f"
-    );
-    db.run("DROP TABLE u");
-    assert_eq!(db.text(&format!("{stored}; TABLE selectivity_sampled")), "");
-}
-
-#[test]
-fn a_damaged_or_unknown_sample_is_ignored_with_a_warning() {
-    for (damage, warning) in [
-        (
-            "set_byte(content, 0, 9) WHERE column_number = 0",
-            "format 9 is unknown",
-        ),
-        (
-            "set_bit(content, 200, 1 - get_bit(content, 200)) WHERE column_number = 2",
-            "damaged",
-        ),
-        ("substr(content, 1, 30)", "damaged"),
-    ] {
-        let mut db = sampled();
-        db.run(&format!(
-            "UPDATE selectivity_sample_data SET content = {damage}"
-        ));
-        let mut db = Db::connect(&db.name);
-        db.run(ALL);
-        assert_eq!(db.planned("t", BOTH), 1.0);
-        assert_has(&db.take_notices().concat(), warning);
-        assert_has(&db.text("SELECT reason FROM selectivity_samples"), warning);
-    }
-}
-
-#[test]
-fn a_cancelled_or_killed_refresh_leaves_the_old_sample() {
-    let mut db = sampled();
-    let mut blocker = Db::connect(&db.name);
-    for stop in ["pg_cancel_backend", "pg_terminate_backend"] {
-        // The refresh has deleted the old settings by the time that it waits for this lock.
-        blocker.run("BEGIN; LOCK selectivity_sample_data IN SHARE MODE");
-        let mut refresher = Db::connect(&db.name);
-        let refresh = std::thread::spawn(move || {
-            refresher
-                .client
-                .simple_query("SELECT selectivity_refresh_samples()")
-                .is_err()
-        });
-        let waiting = format!(
-            "SELECT {stop}(pid) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'relation'"
-        );
-        while db.query(&waiting).is_empty() {
-            assert_eq!(db.planned("t", BOTH), 100.0);
-        }
-        assert!(refresh.join().unwrap());
-        blocker.run("COMMIT");
-        assert_eq!(
-            db.text("SELECT rows, stale FROM selectivity_samples"),
-            "10000|f"
-        );
-    }
-}
-
-#[test]
-fn a_dump_keeps_the_settings_but_not_the_values() {
-    let mut db = sampled();
-    db.run("SELECT selectivity_create_sample('t', 20000, '{a,b}')");
-    let mut copy = dump_and_restore(&db, "plain");
-    assert_eq!(
-        copy.text("SELECT relation, sample_rows, columns, bytes, stale FROM selectivity_samples"),
-        "t|20000|{a,b}|0|t"
-    );
-    copy.run(&format!("{ALL}; ANALYZE"));
-    assert_eq!(copy.planned("t", BOTH), 100.0);
-}
-
-#[test]
-fn a_standby_has_the_sample() {
-    let primary = Cluster::create("install");
-    let mut db = primary.start("");
-    db.run(&format!("CREATE EXTENSION pg_selectivity; {TABLE}"));
-    let standby = primary.standby();
-    let mut reader = standby.start("");
-    reader.run(ALL);
-    assert_eq!(reader.planned("t", BOTH), 1.0);
-    db.run("SELECT selectivity_create_sample('t')");
-    let replayed = format!(
-        "SELECT pg_last_wal_replay_lsn() >= '{}'",
-        db.text("SELECT pg_current_wal_lsn()")
-    );
-    let started = std::time::Instant::now();
-    while reader.text(&replayed) != "t" {
-        assert!(started.elapsed().as_secs() < 120, "nothing is replayed");
-        std::thread::sleep(std::time::Duration::from_millis(10));
-    }
-    assert_eq!(reader.planned("t", BOTH), 100.0);
-    reader.assert_error(
-        "SELECT selectivity_create_sample('t')",
-        "25006",
-        "read-only",
-    );
 }
 
 #[test]

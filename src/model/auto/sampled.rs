@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::ValueSet;
+use super::{ValueSet, is_guess};
 use crate::estimate::{
     ClauseId, Column, ColumnId, Connective, Dictionary, Factor, Method, Program, Rule, Sample,
     Value,
@@ -89,17 +89,19 @@ pub fn marks_by_value(
         return None;
     };
     let (dictionary, rows) = (sample.dictionary(input)?, sample.rows());
-    let first = usize::from(!dictionary.has_nulls);
-    let values: Vec<Option<Value>> = (first..=dictionary.values.len())
-        .map(|code| dictionary.value(code))
-        .collect();
     // Half the budget is kept for the clauses that have to be run row by row.
-    if values.len() > (rows.len() / REPETITION).min(program.affordable() / 2) {
+    let most = (rows.len() / REPETITION).min(program.affordable() / 2);
+    let codes = dictionary.codes_in(rows);
+    if codes.len() > most {
         return None;
     }
+    let values: Vec<Option<Value>> = codes.iter().map(|code| dictionary.value(*code)).collect();
     let results = program.run(&values).ok()?;
-    let with =
-        |wanted: Option<bool>| by_code(sample, &dictionary, |code| results[code - first] == wanted);
+    let mut outcomes = vec![Some(false); dictionary.values.len() + 1];
+    for (code, result) in codes.into_iter().zip(&results) {
+        outcomes[code] = *result;
+    }
+    let with = |wanted: Option<bool>| by_code(sample, &dictionary, |code| outcomes[code] == wanted);
     Some(Marks {
         holds: with(Some(true)),
         unknown: results.contains(&None).then(|| with(None)),
@@ -160,7 +162,7 @@ fn run(
 pub fn prior(factor: &Factor, measured_on: Option<&Column>) -> Prior {
     let share = factor.share();
     match measured_on {
-        _ if factor.method == Method::Default => Prior::guess(share),
+        _ if is_guess(factor) => Prior::guess(share),
         Some(column) if share > 0.0 => {
             // ANALYZE counted on a sample too, and only its common values are counted exactly.
             let counting = (column.statistics.sampled_rows * share).recip();

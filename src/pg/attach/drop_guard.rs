@@ -133,7 +133,7 @@ pub fn guard_drop(call: &Call) -> Returned {
             refuse(extension, &kept);
         }
     }
-    Returned(Some(pg_sys::Datum::null()))
+    Returned::nothing()
 }
 
 fn refuse(extension: Extension, carriers: &[Carrier]) -> ! {

@@ -121,7 +121,7 @@ fn load() -> FxHashMap<Target, Attachment> {
 
 /// The object that a row names. The user's privileges on its schema play no part.
 fn resolve(row: &Row, role: &str) -> Option<Oid> {
-    let types = row.types(c"arguments");
+    let types = row.oids(c"arguments", pg_sys::REGTYPEARRAYOID);
     if role == "type" {
         return types.first().copied();
     }

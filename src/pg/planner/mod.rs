@@ -47,6 +47,20 @@ impl Planner {
         (1..self.info().simple_rel_array_size).filter_map(move |index| self.relation(index))
     }
 
+    /// Whether this may be the query of a security-barrier view. The server checks privileges in
+    /// one as the view's owner, yet it brings in the user's leakproof conditions.
+    pub(in crate::pg) fn may_be_behind_barrier(self) -> bool {
+        // SAFETY: each outer query's state outlives this one's, and has its parse tree.
+        unsafe {
+            let outer = |planner: &Self| Self::new(planner.info().parent_root);
+            std::iter::successors(outer(&self), outer).any(|planner| {
+                node::items::<pg_sys::RangeTblEntry>((*planner.info().parse).rtable)
+                    .into_iter()
+                    .any(|entry| (*entry).security_barrier)
+            })
+        }
+    }
+
     fn link(&self, member: Relation) -> Option<&pg_sys::AppendRelInfo> {
         let members = NonNull::new(self.info().append_rel_array)?;
         // SAFETY: the array has an entry, or NULL, for each relation.

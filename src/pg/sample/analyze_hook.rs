@@ -97,7 +97,7 @@ fn after_vacuum(statement: &pg_sys::VacuumStmt) {
         pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
         relations
             .into_iter()
-            .for_each(|relation| _ = super::refresh(relation));
+            .for_each(|relation| _ = super::refresh(relation, is_on(c"skip_locked")));
         pg_sys::PopActiveSnapshot();
     }
 }

@@ -11,7 +11,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::reservoir::Reservoir;
 use super::{Definition, dictionary, state};
 use crate::pg::error::{Code, Error};
-use crate::pg::{catalog, guard, text};
+use crate::pg::{catalog, compat, guard, text};
 use crate::sample::{Header, Layout, Segment};
 
 pub const MOST_BYTES: usize = 64 << 20;
@@ -172,7 +172,10 @@ fn as_owner<T>(relation: Oid, work: impl FnOnce() -> T) -> T {
             pg_sys::ProgressCommandType::PROGRESS_COMMAND_ANALYZE,
             relation,
         );
-        let result = guard::with_setting(c"row_security", c"off", work);
+        let result = guard::with_setting(c"row_security", c"off", || {
+            compat::restrict_search_path();
+            work()
+        });
         pg_sys::pgstat_progress_end_command();
         pg_sys::SetUserIdAndSecContext(user, context);
         result

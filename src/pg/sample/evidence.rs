@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::loaded::Loaded;
 use super::state;
 use crate::estimate::{ClauseId, ColumnId, Connective, Dictionary, Program, Sample};
+use crate::pg::catalog;
 use crate::pg::column::Audience;
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
@@ -40,6 +41,9 @@ impl Sampled {
             let loaded = Loaded::of(owner.table()?)?
                 .ok()
                 .filter(|loaded| loaded.damage().is_none())?;
+            if table.planner.may_be_behind_barrier() && !catalog::may_read_whole(owner.table()?) {
+                return None;
+            }
             let rows = match relation.has_children() {
                 true => (owner == relation && state::whole_fault(own, &loaded.header).is_none())
                     .then(|| 0..loaded.header.rows()),

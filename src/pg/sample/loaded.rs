@@ -68,7 +68,11 @@ fn samples() -> Rc<RefCell<FxHashMap<Oid, Entry>>> {
     for relation in CHANGED.take() {
         match relation {
             Oid::INVALID => samples.borrow_mut().clear(),
-            _ => _ = samples.borrow_mut().remove(&relation),
+            _ => samples.borrow_mut().retain(|sampled, entry| {
+                let is_part =
+                    |loaded: &Rc<Loaded>| loaded.segments.contains_key(&relation.to_u32());
+                *sampled != relation && !entry.iter().flatten().any(is_part)
+            }),
         }
     }
     samples
@@ -132,7 +136,7 @@ impl Loaded {
             segments: header.segments.iter().enumerate().map(place).collect(),
             counted: vec![Cell::new(None); header.segments.len()],
             columns: RefCell::default(),
-            damage: RefCell::new(state::column_fault(relation, &header).map(str::to_owned)),
+            damage: RefCell::new(state::lasting_fault(relation, &header).map(str::to_owned)),
             bytes: Cell::new(0),
             header,
         }

@@ -4,6 +4,7 @@ mod analyze_hook;
 mod dictionary;
 mod draw;
 mod evidence;
+pub mod follow;
 mod loaded;
 mod reservoir;
 mod state;
@@ -28,6 +29,18 @@ pub struct Definition {
     pub rows: i32,
     /// `None` is every column that the table has at the time.
     pub columns: Option<Vec<String>>,
+}
+
+impl Definition {
+    fn save(&self) {
+        let settings = store(SETTINGS);
+        settings.delete(self.relation);
+        settings.insert(&[
+            Written::Relation(self.relation),
+            Written::Int(self.rows),
+            Written::Names(self.columns.as_deref()),
+        ]);
+    }
 }
 
 pub fn exists(relation: Oid) -> bool {
@@ -86,21 +99,10 @@ pub fn create(definition: &Definition) -> String {
     }
     lock(relation);
     let drawn = draw::draw(definition);
-    let (settings, data) = (store(SETTINGS), store(DATA));
-    settings.delete(relation);
+    definition.save();
+    let (data, key) = (store(DATA), || Written::Oid(relation));
     data.delete(relation);
-    let (key, columns) = (|| Written::Oid(relation), definition.columns.as_deref());
-    settings.insert(&[
-        Written::Relation(relation),
-        Written::Int(definition.rows),
-        Written::Names(columns),
-    ]);
-    let sources: Vec<Oid> = drawn
-        .header
-        .segments
-        .iter()
-        .map(|segment| segment.table.into())
-        .collect();
+    let sources: Vec<Oid> = drawn.header.sources().map(Oid::from).collect();
     let header = drawn.header.encode();
     data.insert(&[
         key(),
@@ -164,14 +166,28 @@ fn definitions(only: Option<Oid>) -> Vec<Definition> {
     found
 }
 
+/// Takes the locks that sampling needs, unless that would mean waiting.
+fn try_to_lock(relation: Oid) -> bool {
+    // SAFETY: a lock by value, which is harmless if the table has gone.
+    let take = |table: Oid, mode: u32| unsafe {
+        pg_sys::ConditionalLockRelationOid(table, mode as pg_sys::LOCKMODE)
+    };
+    take(relation, pg_sys::ShareUpdateExclusiveLock)
+        && state::inheritors(relation, pg_sys::NoLock as pg_sys::LOCKMODE)
+            .into_iter()
+            .all(|table| take(table, pg_sys::AccessShareLock))
+}
+
 /// Takes anew the caller's samples, or that of one table. A failure keeps the old sample.
-pub fn refresh(only: Option<Oid>) -> Vec<String> {
+pub fn refresh(only: Option<Oid>, skip_locked: bool) -> Vec<String> {
     let mut relations: Vec<Oid> = definitions(only)
         .iter()
         .map(|definition| definition.relation)
         .collect();
     relations.retain(|relation| {
-        catalog::relation_name(*relation).is_some() && compat::owns_relation(*relation)
+        catalog::relation_name(*relation).is_some()
+            && compat::owns_relation(*relation)
+            && (!skip_locked || try_to_lock(*relation))
     });
     relations.sort_by_key(|relation| relation.to_u32());
     let refresh_one = |relation: Oid| {

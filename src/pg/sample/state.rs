@@ -3,6 +3,7 @@
 use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, Oid};
+use rustc_hash::FxHashSet;
 
 use super::loaded::Loaded;
 use super::{DATA, definitions};
@@ -26,7 +27,10 @@ unsafe extern "C-unwind" {
 
 /// The relation and all its partitions or children, locked against being dropped.
 pub fn tables_under(relation: Oid) -> Vec<Oid> {
-    let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+    inheritors(relation, pg_sys::AccessShareLock as pg_sys::LOCKMODE)
+}
+
+pub fn inheritors(relation: Oid, lock: pg_sys::LOCKMODE) -> Vec<Oid> {
     // SAFETY: the result is a list of oids. The guarded closure holds nothing to drop.
     unsafe {
         let list = &*pg_sys::ffi::pg_guard_ffi_boundary(|| {
@@ -124,7 +128,21 @@ pub fn fault(
     }
 }
 
-pub fn column_fault(relation: Oid, header: &Header) -> Option<&'static str> {
+/// What sets a sample aside for every partition. Neither can arise without an invalidation.
+pub fn lasting_fault(relation: Oid, header: &Header) -> Option<&'static str> {
+    let has_lost_rows = || {
+        let tables: FxHashSet<Oid> = inheritors(relation, pg_sys::NoLock as pg_sys::LOCKMODE)
+            .into_iter()
+            .collect();
+        header
+            .sources()
+            .any(|table| !tables.contains(&table.into()))
+    };
+    // A detached partition's values are in the dictionaries, and may no longer be the user's to see.
+    column_fault(relation, header).or_else(|| has_lost_rows().then_some("a partition was detached"))
+}
+
+fn column_fault(relation: Oid, header: &Header) -> Option<&'static str> {
     let differs = |then: &Layout| {
         current_layout(relation, then.number).is_some_and(|(now, _)| {
             Layout {
@@ -140,26 +158,17 @@ pub fn column_fault(relation: Oid, header: &Header) -> Option<&'static str> {
         .then_some("a column's type has changed")
 }
 
-/// Why the sample of `relation` is set aside, in whole or for some partition.
+/// Why the part of some partition is set aside, in a sample with no lasting fault.
 pub fn whole_fault(relation: Oid, header: &Header) -> Option<&'static str> {
-    column_fault(relation, header).or_else(|| {
-        let tables: Vec<Segment> = tables_under(relation)
-            .into_iter()
-            .filter_map(segment_now)
-            .collect();
-        let fault_of =
-            |now: &Segment| match header.segments.iter().find(|then| then.table == now.table) {
-                Some(then) => fault(then, now.pages, || has_changed_heavily(then)),
-                None => (now.pages > 0).then_some("a partition was added"),
-            };
-        let gone =
-            |then: &Segment| then.rows > 0 && tables.iter().all(|now| now.table != then.table);
-        tables.iter().find_map(fault_of).or(header
-            .segments
-            .iter()
-            .any(gone)
-            .then_some("a partition was detached"))
-    })
+    let fault_of = |now: Segment| match header.segments.iter().find(|then| then.table == now.table)
+    {
+        Some(then) => fault(then, now.pages, || has_changed_heavily(then)),
+        None => (now.pages > 0).then_some("a partition was added"),
+    };
+    tables_under(relation)
+        .into_iter()
+        .filter_map(segment_now)
+        .find_map(fault_of)
 }
 
 pub struct State {
