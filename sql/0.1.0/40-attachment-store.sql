@@ -10,8 +10,6 @@ CREATE TABLE selectivity_attached (
     arguments regtype[] NOT NULL,
     kind text,
     constant float8,
-    -- Follows the object through a rename. It is valid only during that command.
-    last_oid oid,
     PRIMARY KEY (attachment, role)
 );
 SELECT pg_catalog.pg_extension_config_dump('selectivity_attached', '');

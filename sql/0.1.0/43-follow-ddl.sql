@@ -2,27 +2,40 @@
 -- It can neither add an attachment nor move one to another object.
 CREATE FUNCTION selectivity_follow_ddl() RETURNS event_trigger
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    -- Holds each row's object from the start of a command to its end.
+    memo CONSTANT text := 'selectivity_internal.objects';
+    objects jsonb;
+    affected text[];
 BEGIN
-    IF NOT EXISTS (SELECT FROM @extschema@.selectivity_attached) THEN
+    -- Nothing is locked or written unless a row is affected, so other DDL never waits.
+    IF TG_EVENT = 'ddl_command_start' THEN
+        PERFORM set_config(memo, coalesce(jsonb_object_agg(attachment || role, @extschema@.selectivity_attached_oid(a)), '{}')::text, true)
+        FROM @extschema@.selectivity_attached a;
+    ELSIF NOT EXISTS (SELECT FROM @extschema@.selectivity_attached) THEN
         NULL;
-    ELSIF TG_EVENT = 'ddl_command_start' THEN
-        UPDATE @extschema@.selectivity_attached a SET last_oid = @extschema@.selectivity_attached_oid(a)
-        WHERE last_oid IS DISTINCT FROM @extschema@.selectivity_attached_oid(a);
     ELSIF TG_EVENT = 'ddl_command_end' THEN
-        UPDATE @extschema@.selectivity_attached a
-        SET (schema, name) = (SELECT schema, name FROM @extschema@.selectivity_attached_name(a.role, a.last_oid))
+        objects := nullif(current_setting(memo, true), '');
+        SELECT array_agg(attachment || role) INTO affected FROM @extschema@.selectivity_attached a
         WHERE @extschema@.selectivity_attached_oid(a) IS NULL
-            AND (@extschema@.selectivity_attached_name(a.role, a.last_oid)).name IS NOT NULL;
+            AND (@extschema@.selectivity_attached_name(role, (objects ->> (attachment || role))::oid)).name IS NOT NULL;
+        IF affected IS NOT NULL THEN
+            -- Having waited for another rename here, the next statement sees its result.
+            PERFORM FROM @extschema@.selectivity_attached WHERE attachment || role = ANY (affected) FOR UPDATE;
+            UPDATE @extschema@.selectivity_attached a SET (schema, name) = (
+                SELECT schema, name FROM @extschema@.selectivity_attached_name(a.role, (objects ->> (a.attachment || a.role))::oid))
+            WHERE attachment || role = ANY (affected);
+        END IF;
     ELSE
-        WITH gone AS (
-            SELECT attachment, role FROM @extschema@.selectivity_attached a, pg_event_trigger_dropped_objects() d
-            WHERE CASE a.role WHEN 'type' THEN d.objid = a.arguments[1]::oid
-                    ELSE d.address_names = ARRAY[a.schema, a.name]::text[] END
-                AND @extschema@.selectivity_attached_oid(a) IS NULL
-        )
-        DELETE FROM @extschema@.selectivity_attached a USING gone
-        WHERE a.attachment = gone.attachment
-            AND (a.role = gone.role OR gone.role IN ('operator', 'function', 'type', 'scalar'));
+        -- A target, or a type's function, takes its whole attachment with it.
+        SELECT array_agg(attachment || CASE WHEN role IN ('operator', 'function', 'type', 'scalar') THEN '' ELSE role END)
+        INTO affected FROM @extschema@.selectivity_attached a, pg_event_trigger_dropped_objects() d
+        WHERE CASE a.role WHEN 'type' THEN d.objid = a.arguments[1]::oid
+                ELSE d.address_names = ARRAY[a.schema, a.name]::text[] END
+            AND @extschema@.selectivity_attached_oid(a) IS NULL;
+        IF affected IS NOT NULL THEN
+            DELETE FROM @extschema@.selectivity_attached WHERE ARRAY[attachment::text, attachment || role] && affected;
+        END IF;
     END IF;
 END
 $$;

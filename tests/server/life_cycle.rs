@@ -245,3 +245,40 @@ fn attachments_survive_pg_upgrade_from_15_to_18() {
     new.run("pg_upgrade", &arguments);
     assert_whole(&mut new.start(""), &attachments);
 }
+
+const IN_A_SCHEMA: &str = "CREATE SCHEMA s; CREATE TYPE mood AS ENUM ('ok');
+    CREATE FUNCTION s.f(int) RETURNS bool LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN true; END';
+    CREATE FUNCTION x(mood) RETURNS float8 LANGUAGE sql IMMUTABLE RETURN 1; CREATE FUNCTION y() RETURNS int LANGUAGE sql RETURN 1;
+    CREATE FUNCTION z() RETURNS int LANGUAGE sql RETURN 1; SELECT selectivity_attach_function('s.f(int)', constant => 0.2)";
+
+#[test]
+fn unrelated_ddl_never_waits() {
+    let mut db = Db::with(&format!(
+        "{IN_A_SCHEMA}; SELECT selectivity_attach_type('mood', 'x(mood)')"
+    ));
+    let mut other = Db::connect(&db.name);
+    other.run("SET lock_timeout = '5s'");
+    db.run("BEGIN; ALTER FUNCTION y() STABLE; SELECT selectivity_attach_function('s.f(int)')");
+    other.run("ALTER FUNCTION z() RENAME TO w; DROP FUNCTION w()");
+    db.run("COMMIT");
+    assert_eq!(
+        db.text("SELECT status FROM selectivity_attachments"),
+        "attached\nattached"
+    );
+}
+
+#[test]
+fn a_function_and_its_schema_are_renamed_at_once() {
+    let mut db = Db::with(IN_A_SCHEMA);
+    db.run("BEGIN; ALTER FUNCTION s.f(int) RENAME TO g");
+    let mut other = Db::connect(&db.name);
+    let pid = other.text("SELECT pg_backend_pid()");
+    let rename = std::thread::spawn(move || other.run("ALTER SCHEMA s RENAME TO t"));
+    while !rename.is_finished() && db.text(&format!("SELECT pg_blocking_pids({pid})")) == "{}" {}
+    db.run("COMMIT");
+    rename.join().unwrap();
+    assert_eq!(
+        db.text("SELECT target, constant, status FROM selectivity_attachments"),
+        "t.g(integer)|0.2|attached"
+    );
+}

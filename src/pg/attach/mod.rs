@@ -159,7 +159,7 @@ fn resolve(row: &Row, role: &str) -> Option<Oid> {
 pub fn announce_change(_call: &Call) -> Returned {
     // SAFETY: only queues a message.
     unsafe { pg_sys::CacheInvalidateCatalog(pg_sys::OperatorRelationId) };
-    Returned(Some(pg_sys::Datum::null()))
+    Returned::nothing()
 }
 
 /// Whether the planner would replace a call of the function, on columns, by its body.
