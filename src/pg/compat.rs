@@ -95,6 +95,32 @@ pub fn forget_grouping(query: &mut pg_sys::Query) {
     }
 }
 
+/// Puts the grouped expressions back in the place of that entry's columns, where that means the same.
+///
+/// # Safety
+/// `query` is an analysed query that may be changed.
+pub unsafe fn flatten_groups(query: &mut pg_sys::Query) {
+    #[cfg(not(feature = "pg18"))]
+    let _ = query;
+    #[cfg(feature = "pg18")]
+    if query.hasGroupRTE && query.groupingSets.is_null() {
+        // SAFETY: the caller's promise; the planner's state is optional.
+        unsafe {
+            query.havingQual = pg_sys::flatten_group_exprs(null_mut(), query, query.havingQual);
+            query.targetList =
+                pg_sys::flatten_group_exprs(null_mut(), query, query.targetList.cast()).cast();
+        }
+    }
+}
+
+/// From PostgreSQL 18, the planner may drop a relation in favour of another on the same table.
+pub fn keeping_self_joins<T>(work: impl FnOnce() -> T) -> T {
+    match cfg!(feature = "pg18") {
+        true => super::guard::with_setting(c"enable_self_join_elimination", c"off", work),
+        false => work(),
+    }
+}
+
 pub fn owns_relation(relation: Oid) -> bool {
     // SAFETY: a catalog lookup, which raises an error for an unknown relation.
     unsafe {

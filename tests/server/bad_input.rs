@@ -230,3 +230,20 @@ fn deep_nesting_gets_an_answer_or_the_servers_error() {
     }
     assert!(refused >= 6);
 }
+
+#[test]
+fn an_invisible_character_is_named() {
+    let mut db = Db::with(TABLE);
+    for (call, named) in [
+        (
+            "explain_selectivity('t', 'x\u{a0}= 1')",
+            "Character 2 is the invisible U+00A0",
+        ),
+        (
+            "explain_query_selectivity('\u{1b}[32mTABLE t')",
+            "Character 1 is the invisible U+001B",
+        ),
+    ] {
+        assert_has(db.error(&format!("SELECT {call}")).hint().unwrap(), named);
+    }
+}

@@ -181,7 +181,9 @@ fn every_type_model_and_function() {
     );
     let notices = db.take_notices();
     assert!(
-        !notices.iter().any(|notice| notice.contains("leak")),
+        !notices
+            .iter()
+            .any(|notice| notice.contains("leak") || notice.contains("left out")),
         "{notices:?}"
     );
 }

@@ -18,6 +18,7 @@ mod formulas;
 mod fuzz;
 mod joins;
 mod life_cycle;
+mod odd_queries;
 mod operators;
 mod paths;
 mod planner;

@@ -142,6 +142,7 @@ fn every_query_is_explained() {
             );
             let nodes = db.nodes(&call);
             assert!(!nodes.is_empty(), "query {number}");
+            assert_eq!(db.take_notices(), [""; 0], "query {number}");
             for node in &nodes {
                 assert!(
                     (0.0..=1.0).contains(&node.selectivity) && node.planner_rows.is_some(),

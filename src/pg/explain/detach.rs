@@ -5,6 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, CommonTableExpr, NodeTag, Query, RangeTblEntry};
 
+use super::ctes::{Ctes, Place};
 use super::deparse::column_label;
 use super::nested;
 use super::statement::{Statement, entry};
@@ -100,14 +101,10 @@ pub unsafe fn detach(
 ) -> (Vec<String>, bool) {
     let mut names = Vec::new();
     let mut countable = true;
-    let mut moved: Vec<*mut CommonTableExpr> = Vec::new();
     // SAFETY: the caller's promise. Only the query and copies of CTEs are changed.
     unsafe {
         let levels: Vec<*mut Query> = outer.iter().copied().chain([query]).rev().collect();
-        let visible: Vec<*mut CommonTableExpr> = levels
-            .iter()
-            .flat_map(|level| node::items((**level).cteList))
-            .collect();
+        let mut ctes = Ctes::of(&levels);
         let top = &mut *query;
         (
             top.cteList,
@@ -117,11 +114,12 @@ pub unsafe fn detach(
         ) = (null_mut(), null_mut(), false, false);
         (top.canSetTag, top.querySource) = (true, pg_sys::QuerySource::QSRC_ORIGINAL);
 
-        // Each tree to be worked through, and how far below the query it starts.
-        let mut pending = vec![(Expr::of(query), 0)];
-        while let Some((tree, start)) = pending.pop() {
+        // Each tree to be worked through, with where it was defined if it is a CTE.
+        let mut pending: Vec<(Expr, Option<Place>)> = vec![(Expr::of(query), None)];
+        while let Some((tree, origin)) = pending.pop() {
+            let home = origin.map_or(0, |place| place.level);
             nested::walk(tree, |node, depth| {
-                let depth = depth + start;
+                let depth = depth + u32::from(origin.is_some());
                 if let Some(up) = nested::levels_up(node).and_then(|up| up.checked_sub(depth)) {
                     let variable = node.get::<pg_sys::Var>();
                     if up == 0
@@ -134,7 +132,7 @@ pub unsafe fn detach(
                         }
                         return;
                     }
-                    let level = levels.get(up as usize).filter(|_| start == 0 && up > 0);
+                    let level = levels.get(home + up as usize).filter(|_| up > 0);
                     let label = variable.zip(level).and_then(|(v, level)| {
                         Some(column_label(entry(*level, v.varno)?, v.varattno, true))
                     });
@@ -145,40 +143,19 @@ pub unsafe fn detach(
                     .is_some_and(|e| !e.ctename.is_null() && e.ctelevelsup >= depth)
                 {
                     let reference = &mut *node.raw().cast::<RangeTblEntry>();
-                    reference.self_reference &= start > 0;
-                    reference.ctelevelsup = depth;
-                    let named = |cte: &&*mut CommonTableExpr| {
-                        CStr::from_ptr((***cte).ctename) == CStr::from_ptr(reference.ctename)
-                    };
-                    if let Some(known) = moved.iter().find(named) {
-                        (**known).cterefcount += 1;
-                    } else if let Some(original) = visible.iter().find(named) {
-                        let cte = pg_sys::copyObjectImpl(original.cast()).cast::<CommonTableExpr>();
-                        (*cte).cterefcount = 1;
+                    let level = home + (reference.ctelevelsup - depth) as usize;
+                    let place = ctes.find(level, CStr::from_ptr(reference.ctename));
+                    let (cte, is_new) = ctes.take(place);
+                    reference.self_reference &= origin == Some(place);
+                    (reference.ctename, reference.ctelevelsup) = ((*cte).ctename, depth);
+                    if is_new {
                         countable &= !stub_if_it_writes(&mut *cte);
-                        moved.push(cte);
-                        pending.push((Expr::of((*cte).ctequery), 1));
+                        pending.push((Expr::of((*cte).ctequery), Some(place)));
                     }
                 }
             });
         }
-        // The planner needs each CTE before those that use it.
-        let place = |cte: &*mut CommonTableExpr| {
-            let same = |other: &*mut CommonTableExpr| {
-                CStr::from_ptr((**other).ctename) == CStr::from_ptr((**cte).ctename)
-            };
-            let found = levels
-                .iter()
-                .enumerate()
-                .skip(1)
-                .map(|(up, level)| (up, node::items((**level).cteList)));
-            let found = found
-                .map(|(up, list)| (up, list.iter().position(same)))
-                .find(|(_, at)| at.is_some());
-            let (up, at) = found.unwrap_or((0, visible.iter().position(same)));
-            (std::cmp::Reverse(up), at)
-        };
-        moved.sort_by_key(place);
+        let moved = ctes.taken();
         (*query).hasRecursive |= moved.iter().any(|cte| (**cte).cterecursive);
         (*query).cteList = node::list(moved);
     }

@@ -40,7 +40,7 @@ impl<'a> Inquiry<'a> {
         let mut variables = if statement.grouped {
             Vec::new()
         } else {
-            statement.predicate.variables()
+            nested::columns(statement.predicate)
         };
         let own = variables.len();
         if let Some(figures) = &figures {
@@ -134,7 +134,7 @@ impl<'a> Inquiry<'a> {
         {
             Some(parent) => {
                 let estimate = |child: Relation| {
-                    // SAFETY: with one base relation, every other descends from it.
+                    // SAFETY: with one base relation, every member descends from it.
                     let translate = |output: &Expr| unsafe {
                         Expr::of(compat::translate_to_child(
                             planner.raw(),
@@ -153,7 +153,7 @@ impl<'a> Inquiry<'a> {
                 };
                 let leaves = planner
                     .relations()
-                    .filter(|r| !r.is_base() && !r.has_children());
+                    .filter(|r| planner.parent_of(*r).is_some() && !r.has_children());
                 leaves.map(estimate).collect()
             }
             None => Vec::new(),
@@ -187,17 +187,18 @@ impl<'a> Inquiry<'a> {
         partition: Option<Relation>,
         rows: f64,
     ) -> Part {
+        let output =
+            |column: Expr| Some(outputs[self.variables.iter().position(|v| v.same(column))?]);
         let translate = |leaf: Expr| {
             outline
                 .simplified(leaf)
                 .rewrite(|node| match self.statement.grouped {
-                    // After grouping, no statistics describe a column or an aggregate.
-                    true => nested::levels_up(node)
-                        .map(|_| Expr::new_slot(0, node.type_id(), node.collation())),
-                    false => {
-                        let column = node.is::<pg_sys::Var>().then_some(node)?;
-                        Some(outputs[self.variables.iter().position(|v| v.same(column))?])
+                    _ if node.is::<pg_sys::Query>() => {
+                        Some(nested::with_outer_columns(node, output))
                     }
+                    // After grouping, no statistics describe a column or an aggregate.
+                    true => nested::levels_up(node).map(|_| nested::opaque(node)),
+                    false => output(node.is::<pg_sys::Var>().then_some(node)?),
                 })
         };
         Part::estimate(

@@ -1,5 +1,6 @@
 //! Explains predicates, statements, access paths and distributions.
 
+mod ctes;
 mod deparse;
 mod describe;
 mod detach;
@@ -19,7 +20,6 @@ use std::ffi::{CStr, CString};
 
 use pgrx::pg_sys::Oid;
 
-pub use paths::access_paths;
 pub use plan::install_hook;
 
 use super::error::{Code, Error};
@@ -29,6 +29,7 @@ use crate::model::Options;
 use crate::report::{Explanation, HistogramRow, histogram_rows};
 use describe::{Counting, Describer};
 use inquiry::Inquiry;
+use paths::AccessPath;
 use query::Conditions;
 use statement::Statement;
 
@@ -56,7 +57,24 @@ impl Question {
     }
 }
 
+/// Planning runs stable functions, and one of those may call something that writes.
+fn without_writing<T>(work: impl FnOnce() -> T) -> T {
+    guard::sandbox(work).unwrap_or_else(|error| error.raise())
+}
+
 pub fn explain(question: &Question, actual: bool, pictures: bool) -> Explanation {
+    without_writing(|| explain_predicate(question, actual, pictures))
+}
+
+pub fn explain_query(source: &CStr, actual: bool, options: Options) -> Vec<Explanation> {
+    without_writing(|| explain_conditions(source, actual, options))
+}
+
+pub fn access_paths(question: &Question) -> Vec<AccessPath> {
+    without_writing(|| paths::access_paths(question))
+}
+
+fn explain_predicate(question: &Question, actual: bool, pictures: bool) -> Explanation {
     let statement = question.statement();
     let inquiry = Inquiry::new(
         &statement,
@@ -72,7 +90,7 @@ pub fn explain(question: &Question, actual: bool, pictures: bool) -> Explanation
     Describer::explain(&inquiry, counting, pictures)
 }
 
-pub fn explain_query(source: &CStr, actual: bool, options: Options) -> Vec<Explanation> {
+fn explain_conditions(source: &CStr, actual: bool, options: Options) -> Vec<Explanation> {
     let conditions = Conditions::of(source);
     let counting = match actual {
         true => Counting::UpTo(COUNT_COST_ALLOWANCE + COUNT_COST_RATIO * conditions.cost),
@@ -88,7 +106,20 @@ pub fn explain_query(source: &CStr, actual: bool, options: Options) -> Vec<Expla
             false,
         )
     };
-    conditions.statements.iter().map(explain).collect()
+    // A part may not stand alone, as when it reads a view that only another view may.
+    let or_warn = |statement: &Statement| {
+        let complain = |error: &Error| {
+            let label = statement.label();
+            super::error::warn(&format!(
+                "the conditions on {label} are left out: {}",
+                error.message()
+            ));
+        };
+        guard::attempt(|| explain(statement))
+            .inspect_err(complain)
+            .ok()
+    };
+    conditions.statements.iter().filter_map(or_warn).collect()
 }
 
 pub fn histogram(relation: Oid, column: &str) -> Vec<HistogramRow> {

@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, Node, NodeTag};
 
 use crate::pg::compat;
 use crate::pg::error::boundary;
-use crate::pg::node::Expr;
+use crate::pg::node::{self, Expr};
 
 /// Stand-ins get parameter numbers from here up, which no statement of a user's has.
 pub const FIRST_STAND_IN: usize = 1_000_000;
@@ -69,20 +69,82 @@ pub fn levels_up(node: Expr) -> Option<u32> {
         })
 }
 
+/// A value of the node's type, of which nothing is known.
+pub fn opaque(node: Expr) -> Expr {
+    Expr::new_slot(0, node.type_id(), node.collation())
+}
+
 /// Turns a node, in place, into stand-in parameter `number` of the same type.
 ///
 /// # Safety
-/// The node has [`levels_up`], and is in a tree that nothing else refers to.
+/// The node has [`levels_up`], or is a parameter or a field, in a tree that nothing else refers to.
 pub unsafe fn overwrite(node: Expr, number: usize) {
-    const { assert!(size_of::<pg_sys::Param>() <= size_of::<pg_sys::PlaceHolderVar>()) };
-    let slot = Expr::new_slot(FIRST_STAND_IN + number, node.type_id(), node.collation());
-    // SAFETY: the caller's promise. The smallest of those nodes has room for a parameter.
+    // SAFETY: the caller's promise.
     unsafe {
-        node.raw().cast::<pg_sys::Param>().write(pg_sys::Param {
-            paramkind: pg_sys::ParamKind::PARAM_EXTERN,
-            ..slot.raw().cast::<pg_sys::Param>().read()
-        });
+        let parameter = make_opaque(node);
+        (*parameter).paramkind = pg_sys::ParamKind::PARAM_EXTERN;
+        (*parameter).paramid = (FIRST_STAND_IN + number) as c_int;
     }
+}
+
+/// # Safety
+/// As for [`overwrite`].
+unsafe fn make_opaque(node: Expr) -> *mut pg_sys::Param {
+    const { assert!(size_of::<pg_sys::Param>() <= size_of::<pg_sys::PlaceHolderVar>()) };
+    const { assert!(size_of::<pg_sys::Param>() <= size_of::<pg_sys::FieldSelect>()) };
+    let place = node.raw().cast::<pg_sys::Param>();
+    // SAFETY: the caller's promise. The smallest of those nodes has room for a parameter.
+    unsafe { place.write(opaque(node).raw().cast::<pg_sys::Param>().read()) };
+    place
+}
+
+/// The column as its own query names it.
+fn at_home(variable: &pg_sys::Var) -> Expr {
+    // SAFETY: just allocated.
+    unsafe {
+        Expr::of(node::allocate(pg_sys::Var {
+            varlevelsup: 0,
+            ..*variable
+        }))
+    }
+}
+
+/// The distinct columns of a condition's own query, with those that its subqueries use.
+pub fn columns(condition: Expr) -> Vec<Expr> {
+    let mut found: Vec<Expr> = Vec::new();
+    walk(condition, |node, depth| {
+        if let Some(variable) = node.get::<pg_sys::Var>().filter(|v| v.varlevelsup == depth) {
+            let column = if depth == 0 { node } else { at_home(variable) };
+            if !found.iter().any(|seen| seen.same(column)) {
+                found.push(column);
+            }
+        }
+    });
+    found
+}
+
+/// A copy of a subquery with other columns in place of those of the query around it. It is only
+/// to be looked at, so whatever does not become a column is made opaque.
+pub fn with_outer_columns(subquery: Expr, translate: impl Fn(Expr) -> Option<Expr>) -> Expr {
+    let copy = subquery.copy();
+    walk(copy, |node, depth| {
+        let varlevelsup = depth + 1;
+        if levels_up(node) != Some(varlevelsup) {
+            return;
+        }
+        let other = node.get().map(at_home).and_then(&translate);
+        // SAFETY: a node of our own copy, which is a column if it has a translation.
+        unsafe {
+            match other.as_ref().and_then(Expr::get::<pg_sys::Var>) {
+                Some(other) => node.raw().cast::<pg_sys::Var>().write(pg_sys::Var {
+                    varlevelsup,
+                    ..*other
+                }),
+                None => _ = make_opaque(node),
+            }
+        }
+    });
+    copy
 }
 
 /// Whether the tree has a parameter whose value comes from outside the statement.

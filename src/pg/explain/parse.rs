@@ -35,7 +35,27 @@ pub fn select_where(relation: Oid, predicate: &CStr) -> *mut pg_sys::Query {
             analyze(statement, &source)
         }
     };
-    amending(analyse, |error| error.within(&source))
+    amending(analyse, |error| point_into(error, &source))
+}
+
+/// Text from a web page or a terminal can hold characters that its error does not show.
+fn point_into(error: Error, source: &CStr) -> Error {
+    let is_invisible = |c: char| {
+        !c.is_ascii_whitespace()
+            && (c.is_whitespace() || c.is_control() || ('\u{200b}'..='\u{200f}').contains(&c))
+    };
+    let found = text::from_server(source)
+        .chars()
+        .zip(1..)
+        .find(|(c, _)| is_invisible(*c));
+    match found.filter(|_| error.position().is_some()) {
+        Some((c, place)) => error.hint(format!(
+            "Character {place} is the invisible U+{:04X}, which SQL does not take for a space.",
+            u32::from(c)
+        )),
+        None => error,
+    }
+    .within(source)
 }
 
 /// # Safety
@@ -93,7 +113,7 @@ pub fn query(source: &CStr) -> *mut pg_sys::Query {
         }
         query
     };
-    amending(analyse, |error| error.within(&source))
+    amending(analyse, |error| point_into(error, &source))
 }
 
 pub fn statements(source: &CStr, mode: RawParseMode::Type) -> Vec<*mut pg_sys::RawStmt> {

@@ -10,11 +10,11 @@ use super::inquiry::Inquiry;
 use super::outline::Outline;
 use crate::estimate::Connective;
 use crate::model::access::Index;
-use crate::pg::catalog;
 use crate::pg::error::{Code, Error};
 use crate::pg::node::{self, Expr};
 use crate::pg::planner::{Planner, Relation};
 use crate::pg::read::{UNSEEN_ELEMENTS, elements};
+use crate::pg::{catalog, compat};
 
 pub struct AccessPath {
     pub name: String,
@@ -42,7 +42,9 @@ pub fn access_paths(question: &Question) -> Vec<AccessPath> {
         question.statistics.as_deref(),
         true,
     );
-    let plan = statement.plan(Some(statement.predicate), statement.whole_row().as_slice());
+    let plan = compat::keeping_self_joins(|| {
+        statement.plan(Some(statement.predicate), statement.whole_row().as_slice())
+    });
     let table = plan
         .planner
         .relation(1)

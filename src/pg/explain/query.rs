@@ -55,6 +55,7 @@ impl Conditions {
         let (mut inner, mut views) = (Vec::new(), Vec::new());
         // SAFETY: the caller's promise, which holds for the queries directly inside too.
         unsafe {
+            compat::flatten_groups(&mut *query);
             self.collect(levels);
             let top = Expr::of(query);
             nested::walk(top, |node, depth| {
@@ -188,6 +189,10 @@ fn by_relations(mut pending: Vec<Expr>, first: Option<&c_int>) -> Vec<(Vec<c_int
     while let Some(part) = pending.pop() {
         if part.connective() == Some(Connective::And) {
             pending.extend(part.arguments().into_iter().rev());
+            continue;
+        }
+        // A cursor's position filters nothing that could be estimated.
+        if part.tag() == pg_sys::NodeTag::T_CurrentOfExpr {
             continue;
         }
         let mut used: Vec<c_int> = Vec::new();

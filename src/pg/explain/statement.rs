@@ -132,8 +132,9 @@ impl Statement {
 
     /// Whether running the query with that condition would count its rows, and do nothing else.
     pub fn can_count(&self, condition: Expr) -> bool {
-        // SAFETY: a query is a node.
-        let whole = unsafe { Expr::of(self.with(Some(crate::pg::wrapper::unwrap_all(condition)))) };
+        let query = self.with(Some(crate::pg::wrapper::unwrap_all(condition)));
+        // SAFETY: our own copy. Rewriting it gives one query, with its views and policies in it.
+        let whole = unsafe { Expr::of(node::items::<Query>(pg_sys::QueryRewrite(query))[0]) };
         self.countable && !nested::needs_parameters(whole) && !whole.is_volatile()
     }
 

@@ -50,6 +50,7 @@ tagged!(
     TargetEntry = T_TargetEntry,
     Var = T_Var,
     Aggref = T_Aggref,
+    FieldSelect = T_FieldSelect,
     FromExpr = T_FromExpr,
     GroupingFunc = T_GroupingFunc,
     JoinExpr = T_JoinExpr,
