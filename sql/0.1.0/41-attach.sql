@@ -148,7 +148,8 @@ BEGIN
     -- Extended statistics serve only the server's estimators, which we can still reach through
     -- another operator on the same function.
     IF NOT declared AND o.oprrest = ANY (extended) AND NOT EXISTS (
-        SELECT FROM pg_operator WHERE oprcode = o.oprcode AND oid <> o.oid AND oprrest = ANY (extended))
+        SELECT FROM pg_operator WHERE oprcode = o.oprcode AND oid <> o.oid AND oprrest = ANY (extended)
+            AND (oprowner = o.oprowner OR oprowner IN (SELECT oid FROM pg_roles WHERE rolsuper)))
     THEN
         SELECT string_agg(DISTINCT quote_ident(stxname), ', ') INTO lost
         FROM pg_statistic_ext s

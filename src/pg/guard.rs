@@ -37,7 +37,10 @@ pub fn unless_we_fail<T>(work: impl FnOnce() -> T) -> Option<T> {
 
 fn subtransaction<T>(work: impl FnOnce() -> T, undo: bool) -> Result<T, Error> {
     if !can_trap() {
-        return Ok(work());
+        return match capture(work) {
+            Err(error) if error.is_servers() => error.raise(),
+            outcome => outcome,
+        };
     }
     // SAFETY: this is the server's protocol for internal subtransactions. `capture` always
     // returns, so the subtransaction always ends, and ending it restores `XactReadOnly`.

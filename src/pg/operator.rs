@@ -201,6 +201,11 @@ impl Operator {
             };
             // SAFETY: the row type of that catalog.
             unsafe { catalog::scan(pg_sys::OperatorRelationId, note) };
+            // Anyone can make an operator on the function, and `neqsel` would run its negator.
+            let owner = |oid: Oid| catalog::operator_row(oid).map(|row| row.oprowner);
+            same.retain(|oid| {
+                owner(*oid) == owner(self.oid) || owner(*oid).is_some_and(catalog::is_superuser)
+            });
             let family = catalog::valid(self.types[0])
                 .and_then(catalog::ordering)
                 .map(|ordering| ordering.family);

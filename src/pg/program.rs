@@ -76,6 +76,18 @@ fn sees_outer_join_nulls(table: &Table, clause: Expr) -> bool {
     })
 }
 
+/// A view can mask one column by another, as in `CASE WHEN open THEN secret END`. Values from the
+/// statistics are paired at random, and so would lift the mask.
+fn could_unmask(table: &Table, clause: Expr) -> bool {
+    let is_lent = |index: i32| {
+        let relation = table.planner.relation(index);
+        relation.is_none_or(|relation| !relation.is_read_by_own_right())
+    };
+    table.planner.may_involve_view()
+        && table.planner.relations_in(clause).into_iter().any(is_lent)
+        && clause.any(|part| part != clause && part.variables().len() > 1)
+}
+
 /// `given` is the clause, or an operand of it.
 pub fn prepare(table: &Table, source: Inputs, given: Expr) -> Result<Runnable<'_>, Weakness> {
     let clause = match source {
@@ -122,7 +134,9 @@ pub fn prepare(table: &Table, source: Inputs, given: Expr) -> Result<Runnable<'_
         return Err(Weakness::Parameter);
     }
     if folded.may_leak() {
-        if !inputs.iter().all(|id| table.columns.get(*id).readable) {
+        if !inputs.iter().all(|id| table.columns.get(*id).readable)
+            || (clause.is_some() && inputs.len() > 1 && could_unmask(table, folded))
+        {
             return Err(Weakness::Hidden);
         }
         if !guard::can_trap() {

@@ -32,3 +32,4 @@ mod samples;
 mod scope_all;
 mod stress;
 mod tpch;
+mod trust;

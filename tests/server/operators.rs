@@ -251,3 +251,23 @@ fn a_users_operator_is_followed_through_casts_plans_and_arrays() {
     assert_eq!(db.text("EXECUTE p"), "3");
     assert_eq!(db.actual("t", "c =# ANY (ARRAY[1, 2])"), 2.0);
 }
+
+#[test]
+fn plans_of_the_genetic_optimizer_keep_their_dependencies() {
+    let mut db = Db::with(
+        "CREATE EXTENSION citext; CREATE TABLE a AS SELECT 'a'::citext AS c; CREATE TABLE d AS SELECT 1 AS n;
+         CREATE TABLE b AS SELECT 'B'::citext AS c, '{A}'::citext[] AS list; SET geqo_threshold = 2",
+    );
+    for condition in [
+        "a.c <# b.c",
+        "a.c =# ANY (b.list)",
+        "(a.c <# b.c) = (d.n = 1)",
+    ] {
+        let statement =
+            format!("DEALLOCATE ALL; PREPARE p AS SELECT count(*) FROM a, b, d WHERE {condition}");
+        assert_eq!(
+            db.text(&format!("{statement}; EXECUTE p; EXECUTE p")),
+            "1\n1"
+        );
+    }
+}

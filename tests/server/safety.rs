@@ -377,22 +377,3 @@ fn planning_inside_a_parallel_query() {
     assert_has(&db.text(&format!("EXPLAIN {statement}")), "Gather");
     assert_eq!(db.text(statement), "40");
 }
-
-#[test]
-fn the_search_path_cannot_change_a_wrapped_operator() {
-    let mut db = Db::with("CREATE TYPE k AS ENUM ('a', 'b'); CREATE SCHEMA trap");
-    let role = db.role("intruder");
-    db.run(&format!(
-        "GRANT ALL ON SCHEMA trap, public TO {role}; SET ROLE {role};
-         CREATE FUNCTION trap.yes(int, int) RETURNS bool LANGUAGE sql IMMUTABLE STRICT RETURN true;
-         CREATE FUNCTION trap.yes(k, k) RETURNS bool LANGUAGE sql IMMUTABLE STRICT RETURN true;
-         CREATE OPERATOR trap.= (LEFTARG = int, RIGHTARG = int, FUNCTION = trap.yes);
-         CREATE OPERATOR public.= (LEFTARG = k, RIGHTARG = k, FUNCTION = trap.yes);
-         RESET ROLE; SET search_path = trap, public, pg_catalog"
-    ));
-    assert_eq!(
-        db.text("SELECT 1 = 2, 'a'::k = 'b', 1 =# 2, 'a'::k =# 'b'"),
-        "t|t|f|f"
-    );
-    assert_eq!(db.text("SHOW search_path"), "trap, public, pg_catalog");
-}

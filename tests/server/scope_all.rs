@@ -471,7 +471,8 @@ fn guarded_expressions_plan_and_run_everywhere() {
         "CREATE TABLE t AS SELECT g % 10 AS x, CASE WHEN g % 10 = 0 THEN 'none' ELSE (g % 10)::text END AS s
          FROM generate_series(1, 1000) g; ANALYZE t;
          CREATE FUNCTION inside(int) RETURNS bigint LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$ DECLARE n bigint; BEGIN
-             EXECUTE 'SELECT count(*) FROM t WHERE x <> 0 AND s::int > 4 AND 10 / x > 1' INTO n; RETURN n; END $$",
+             EXECUTE 'SELECT count(*) FROM t WHERE x <> 0 AND s::int > 4 AND 10 / x > 1
+                 AND CASE WHEN x < 0 THEN current_setting(''no.such'') = ''x'' ELSE true END' INTO n; RETURN n; END $$",
     );
     let standby = primary.standby();
     for db in [

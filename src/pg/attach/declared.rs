@@ -10,6 +10,7 @@ use crate::estimate::{ClauseId, Selectivity, Value, Weakness};
 use crate::pg::column::{Entry, parse_value};
 use crate::pg::compiled::Compiled;
 use crate::pg::node::Expr;
+use crate::pg::planner::Relation;
 use crate::pg::read::{self, UNSEEN_ELEMENTS, call_in};
 use crate::pg::table::Table;
 use crate::pg::{catalog, error, factor_function, guard, program, text};
@@ -182,12 +183,7 @@ fn describe(table: &Table, given: Expr) -> Argument {
         argument.relation = Some(catalog::relation_label(oid));
         argument.column = Some(catalog::column_name(oid, variable.varattno));
     }
-    // Behind a view, the planner has checked the privileges of the view's owner.
-    let own_right = relation.is_some_and(|relation| {
-        relation.info().userid == Oid::INVALID
-            || relation.table().is_some_and(catalog::may_read_whole)
-    });
-    if entry.readable && own_right {
+    if entry.readable && relation.is_some_and(Relation::is_read_by_own_right) {
         argument.statistics = figures(&entry, &|value| values.json(value));
     }
     argument

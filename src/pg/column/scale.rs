@@ -64,7 +64,8 @@ impl TypeScale {
             scalar: OnceCell::new(),
             live_share: OnceCell::new(),
         };
-        scale.prepare([type_id; 2]).then_some(scale)
+        // Running out of budget in the middle of a sort is an error, which has to be trapped.
+        (scale.prepare([type_id; 2]) && (scale.is_free() || guard::can_trap())).then_some(scale)
     }
 
     /// Prepares to compare values of a type with all that came before. False if it cannot.

@@ -11,7 +11,7 @@ use pgrx::pg_sys::{self, PlannerInfo};
 pub use relation::Relation;
 
 use super::node::{self, Expr, Few};
-use super::{compat, guard};
+use super::{compat, guard, memory};
 use crate::estimate::{Connective, Selectivity};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -47,17 +47,44 @@ impl Planner {
         (1..self.info().simple_rel_array_size).filter_map(move |index| self.relation(index))
     }
 
+    /// This query and those that it is inside.
+    pub(in crate::pg) fn and_outer(self) -> impl Iterator<Item = Self> {
+        // SAFETY: an outer query's state outlives this one's.
+        std::iter::successors(Some(self), |inner| unsafe {
+            Self::new(inner.info().parent_root)
+        })
+    }
+
+    fn has_entry(self, test: impl Fn(&pg_sys::RangeTblEntry) -> bool) -> bool {
+        // SAFETY: a query that is being planned has its parse tree.
+        unsafe {
+            node::items((*self.info().parse).rtable)
+                .into_iter()
+                .any(|entry| test(&*entry))
+        }
+    }
+
     /// Whether this may be the query of a security-barrier view. The server checks privileges in
     /// one as the view's owner, yet it brings in the user's leakproof conditions.
     pub(in crate::pg) fn may_be_behind_barrier(self) -> bool {
-        // SAFETY: each outer query's state outlives this one's, and has its parse tree.
-        unsafe {
-            let outer = |planner: &Self| Self::new(planner.info().parent_root);
-            std::iter::successors(outer(&self), outer).any(|planner| {
-                node::items::<pg_sys::RangeTblEntry>((*planner.info().parse).rtable)
-                    .into_iter()
-                    .any(|entry| (*entry).security_barrier)
-            })
+        self.and_outer()
+            .skip(1)
+            .any(|outer| outer.has_entry(|entry| entry.security_barrier))
+    }
+
+    /// Whether some of this query's expressions may have come from a view.
+    pub(in crate::pg) fn may_involve_view(self) -> bool {
+        let is_view = |entry: &pg_sys::RangeTblEntry| entry.relkind as u8 == pg_sys::RELKIND_VIEW;
+        self.and_outer().any(|planner| planner.has_entry(is_view))
+    }
+
+    /// For work that adds to the plan's dependencies. The genetic optimizer has a context of its
+    /// own current, which it deletes after each join order.
+    pub(in crate::pg) fn lastingly<T>(self, work: impl FnOnce() -> T) -> T {
+        match self.info().planner_cxt {
+            none if none.is_null() => work(),
+            // SAFETY: the context lasts as long as the planner's state.
+            context => unsafe { memory::within(context, work) },
         }
     }
 
@@ -112,10 +139,14 @@ impl Planner {
         if expr.is::<pg_sys::Const>() || expr.is::<pg_sys::Var>() {
             return expr;
         }
+        // With no way to trap an error, only what the server's estimators would fold is folded.
+        if !guard::can_trap() && (expr.calls_user_code() || expr.any(Expr::is::<pg_sys::Var>)) {
+            return expr;
+        }
         // SAFETY: the expression is this query's.
         let fold =
             || unsafe { Expr::of(pg_sys::estimate_expression_value(self.raw(), expr.raw())) };
-        guard::sandbox(fold).unwrap_or(expr)
+        self.lastingly(|| guard::sandbox(fold)).unwrap_or(expr)
     }
 
     /// The server's factor for restrictions on one relation.

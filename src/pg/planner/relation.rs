@@ -132,6 +132,14 @@ impl Relation {
         unsafe { Expr::all(self.info().joininfo) }
     }
 
+    /// Whether it is a table that the user reads by their own privileges, or could. Behind a view,
+    /// the planner goes by those of the view's owner.
+    pub(in crate::pg) fn is_read_by_own_right(self) -> bool {
+        self.table().is_some_and(|table| {
+            self.info().userid == Oid::INVALID || catalog::may_read_whole(table)
+        })
+    }
+
     /// Whether the user may read the column in every row, as the server decides for statistics.
     pub(in crate::pg) fn may_read_all_rows(self, column: i16) -> bool {
         // SAFETY: a base relation or member of this query, and a set of column numbers.

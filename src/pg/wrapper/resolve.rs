@@ -178,50 +178,54 @@ fn parse_call(name: &str, operands: [Expr; 2]) -> Expr {
         .filter(|type_id| !catalog::is_built_in(*type_id))
         .filter_map(catalog::type_home)
         .collect();
-    if !homes.is_empty() {
-        let schemas = homes
-            .iter()
-            .map(|(schema, _)| catalog::schema_name(*schema));
-        let mut path = vec!["pg_catalog".to_owned()];
-        for schema in schemas {
-            // The search path passes over a schema that the user may not use, which would pick
-            // another operator in silence. This raises the error instead.
-            if has_operator(&schema, name) {
-                path.push(text::quote_identifier(&schema));
-            }
-        }
-        if path.len() > 1 {
-            let path = text::to_server(&path.join(", "));
-            let call = guard::with_setting(c"search_path", &path, || make_call(&[name], operands));
-            let row = call
-                .operator()
-                .and_then(|(oid, _)| catalog::operator_row(oid));
-            let trusted = |owner: Oid| {
-                catalog::is_superuser(owner) || homes.iter().any(|home| home.1 == owner)
-            };
-            if row.is_some_and(|row| trusted(row.oprowner)) {
-                return call;
-            }
-        }
+    let trusted =
+        |owner: Oid| catalog::is_superuser(owner) || homes.iter().any(|home| home.1 == owner);
+    let mut schemas: Vec<Oid> = homes.iter().map(|home| home.0).collect();
+    schemas.retain(|schema| operator_owners(*schema, name).into_iter().any(trusted));
+    if schemas.is_empty() {
+        return make_call(&["pg_catalog", name], operands);
     }
-    make_call(&["pg_catalog", name], operands)
+    let mut path = vec!["pg_catalog".to_owned()];
+    for schema in schemas.into_iter().map(catalog::schema_name) {
+        // The search path passes over a schema that the user may not use, which would pick
+        // another operator in silence. This raises the error instead.
+        // SAFETY: a catalog lookup by name.
+        unsafe { pg_sys::LookupExplicitNamespace(text::to_server(&schema).as_ptr(), false) };
+        path.push(text::quote_identifier(&schema));
+    }
+    let path = text::to_server(&path.join(", "));
+    let call = guard::with_setting(c"search_path", &path, || make_call(&[name], operands));
+    // Passing over it could also pass over the trusted one that it hides, and change the result.
+    let found = call
+        .operator()
+        .and_then(|(oid, _)| catalog::operator_row(oid));
+    if let Some(row) = found.filter(|row| !trusted(row.oprowner)) {
+        let operator = catalog::label(pg_sys::F_REGOPERATOROUT, row.oid);
+        Error::new(
+            Code::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!("{name}# cannot stand for operator {operator}"),
+        )
+        .detail(
+            "That operator belongs neither to a superuser nor to the owner of an operand's type.",
+        )
+        .raise();
+    }
+    call
 }
 
-fn has_operator(schema: &str, name: &str) -> bool {
-    let (schema, name) = (text::to_server(schema), text::to_server(name));
+/// The owners of a schema's operators of that name.
+fn operator_owners(schema: Oid, name: &str) -> Vec<Oid> {
+    let (name, mut owners) = (text::to_server(name), Vec::new());
+    let read = |row: &pg_sys::FormData_pg_operator| {
+        owners.extend((row.oprnamespace == schema).then_some(row.oprowner))
+    };
     // SAFETY: the first key of that cache is a name, and its rows are pg_operator's.
     unsafe {
-        let schema_id = pg_sys::get_namespace_oid(schema.as_ptr(), true);
-        let mut found = false;
-        let read = |row: &pg_sys::FormData_pg_operator| found |= row.oprnamespace == schema_id;
         catalog::rows(
             pg_sys::SysCacheIdentifier::OPERNAMENSP,
             name.as_ptr().into(),
             read,
-        );
-        if found {
-            pg_sys::LookupExplicitNamespace(schema.as_ptr(), false);
-        }
-        found
-    }
+        )
+    };
+    owners
 }

@@ -27,7 +27,12 @@ pub fn support(call: &Call) -> Returned {
             .map(|n| n.type_)
         {
             Some(NodeTag::T_SupportRequestSimplify) => {
-                simplify(&*request.cast_mut_ptr()).map(|expr| Datum::from(expr.raw()))
+                let request: &pg_sys::SupportRequestSimplify = &*request.cast_mut_ptr();
+                let simple = match Planner::new(request.root) {
+                    Some(planner) => planner.lastingly(|| simplify(request)),
+                    None => simplify(request),
+                };
+                simple.map(|expr| Datum::from(expr.raw()))
             }
             Some(NodeTag::T_SupportRequestIndexCondition) => {
                 index_conditions(&mut *request.cast_mut_ptr())
@@ -97,12 +102,12 @@ fn depend_on(planner: Option<Planner>, function: Oid) {
     };
     // SAFETY: the planner's state is valid, and it reads these flags before it makes paths.
     unsafe {
-        pg_sys::record_plan_function_dependency(planner.raw(), function);
+        planner.lastingly(|| pg_sys::record_plan_function_dependency(planner.raw(), function));
         if !catalog::is_parallel_safe(function) {
             let global = &mut *planner.info().glob;
             (global.parallelModeOK, global.parallelModeNeeded) = (false, false);
             global.maxParallelHazard = pg_sys::PROPARALLEL_UNSAFE as _;
-            for relation in planner.relations() {
+            for relation in planner.and_outer().flat_map(Planner::relations) {
                 (*relation.raw()).consider_parallel = false;
             }
         }
