@@ -205,3 +205,19 @@ fn an_index_shows_rows_beyond_the_histogram() {
     let stock = q_error(db.planned("t", "x > 20010"), actual);
     assert!(q_error(db.planned("t", "x ># 20010"), actual) <= stock * 1.01);
 }
+
+#[test]
+fn extended_statistics_do_not_repair_an_error_twice() {
+    let mut db = Db::with(&format!(
+        "CREATE TABLE t AS SELECT g % 100 AS a, g % 50 AS b, g / 100 % 2 AS other FROM generate_series(1, 5000) g;
+         CREATE STATISTICS s (mcv) ON a, b FROM t; ANALYZE t; {}", crate::scope_all::ALL
+    ));
+    // Alone, the server takes the elements of ANY and ALL to be independent.
+    for predicate in [
+        "a <= ANY ('{1,2,3}') AND b IN (1, 2, 3)",
+        "a < ALL ('{4,5}') AND b > ANY ('{1,2,3}')",
+        "a <= ANY ('{1,2,3}') AND b IN (1, 2, 3) AND abs(other) = 1",
+    ] {
+        db.assert_planned_within(1.02, "t", predicate);
+    }
+}

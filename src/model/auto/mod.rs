@@ -1,5 +1,6 @@
 //! The model that aims at the truth: it picks the best evidence for each condition.
 
+mod extended;
 mod fallback;
 mod join;
 mod measure;
@@ -12,6 +13,7 @@ mod set;
 mod sketch;
 mod together;
 
+pub use extended::correlated;
 pub use fallback::is_guess;
 pub use join::join;
 pub use measure::factor as measure_set;
@@ -22,14 +24,8 @@ pub use together::{Results, factor as run_together};
 
 use super::{Context, Model, logic, range};
 use crate::estimate::{
-    ClauseId, Column, ColumnId, Condition, Connective, Factor, Method, Operand, Pattern, Rule,
-    Test, Weakness,
+    Column, ColumnId, Condition, Connective, Factor, Method, Operand, Pattern, Test, Weakness,
 };
-
-const EXTENDED: Rule = Rule::new(
-    "auto.extended",
-    "{F if independent} * {correction from extended statistics}",
-);
 
 pub fn can_measure(context: Context, column: &Column) -> bool {
     context.options.model == Model::Auto
@@ -190,46 +186,4 @@ pub fn merged_sets(
     let mut factor = measure::factor(column, &set);
     factor.method = Method::Combined;
     (factor.noted("clauses on one column count together"), set)
-}
-
-/// Corrects the factor of independent parts by as much as extended statistics make the server
-/// correct its own.
-pub fn correlated<'a>(
-    context: Context,
-    connective: Connective,
-    independent: Factor,
-    factors: &[&Factor],
-    parts: impl Iterator<Item = &'a [ClauseId]>,
-) -> Factor {
-    let evidence = context.evidence;
-    if !context.allows(Method::Histogram) || !evidence.has_extended_statistics() {
-        return independent;
-    }
-    let mut clauses = Vec::new();
-    let mut apart = Vec::new();
-    for part in parts {
-        if let Some(alone) = evidence.server_joint(connective, part) {
-            clauses.extend_from_slice(part);
-            apart.push(Factor::constant(EXTENDED, alone.get()));
-        }
-    }
-    if apart.len() < 2 {
-        return independent;
-    }
-    let apart = logic::independent(connective, &apart.iter().collect::<Vec<_>>()).share();
-    let joint = evidence.server_joint(connective, &clauses);
-    let correction = joint.map_or(1.0, |joint| joint.get() / apart);
-    if !correction.is_finite() || (correction - 1.0).abs() < 1e-9 {
-        return independent;
-    }
-    let shares = factors.iter().map(|factor| factor.share());
-    let corrected = independent.share() * correction;
-    let share = match connective {
-        Connective::And => shares.fold(corrected, f64::min),
-        Connective::Or => shares.fold(corrected, f64::max),
-    };
-    let inputs = [independent.share().into(), correction.into()];
-    Factor::new(Method::Combined, EXTENDED, share, inputs)
-        .with_unknown(independent.unknown)
-        .noted_if(share != corrected, "limited by the parts' own factors")
 }

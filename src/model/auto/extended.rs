@@ -1,0 +1,82 @@
+//! Keeps what extended statistics tell the server of an AND or an OR.
+
+use crate::estimate::{ClauseId, Connective, Factor, Method, Rule};
+use crate::model::{Context, logic};
+
+const EXTENDED: Rule = Rule::new(
+    "auto.extended",
+    "{F if independent} * {correction from extended statistics}",
+);
+
+/// Finding out which parts the statistics cover takes one more estimate of the whole for each.
+const MOST_TESTED: usize = 12;
+
+fn is_same(a: f64, b: f64) -> bool {
+    (a - b).abs() <= 1e-9 * a.max(b)
+}
+
+/// Corrects the factor of independent parts by as much as extended statistics make the server
+/// correct its own. A part that they cover counts at the server's factor, or the correction would
+/// also repair an error in that factor that ours does not have.
+pub fn correlated<'a>(
+    context: Context,
+    connective: Connective,
+    independent: Factor,
+    factors: &[&Factor],
+    parts: impl Iterator<Item = &'a [ClauseId]>,
+) -> Factor {
+    let evidence = context.evidence;
+    if !context.allows(Method::Histogram) || !evidence.has_extended_statistics() {
+        return independent;
+    }
+    let ask = |clauses: &[ClauseId]| Some(evidence.server_joint(connective, clauses)?.get());
+    let combine = |shares: &[f64]| {
+        let factors: Vec<Factor> = shares
+            .iter()
+            .map(|share| Factor::constant(EXTENDED, *share))
+            .collect();
+        logic::independent(connective, &factors.iter().collect::<Vec<_>>()).share()
+    };
+    // Each part that the server can estimate, with its place and the server's factor.
+    let known = parts
+        .enumerate()
+        .filter_map(|(place, part)| Some((place, part, ask(part)?)));
+    let known: Vec<(usize, &[ClauseId], f64)> = known.collect();
+    let joint_without = |left_out: Option<usize>| {
+        let kept = known.iter().filter(|(place, ..)| Some(*place) != left_out);
+        ask(&kept
+            .flat_map(|(_, part, _)| *part)
+            .copied()
+            .collect::<Vec<_>>())
+    };
+    let apart = combine(&known.iter().map(|(.., alone)| *alone).collect::<Vec<_>>());
+    let joint = (known.len() > 1).then(|| joint_without(None)).flatten();
+    let Some(joint) = joint.filter(|joint| !is_same(*joint, apart)) else {
+        return independent;
+    };
+
+    let own = || factors.iter().map(|factor| factor.share());
+    let mut shares: Vec<f64> = own().collect();
+    for (place, _, alone) in known.iter().filter(|_| known.len() <= MOST_TESTED) {
+        let is_covered = || {
+            joint_without(Some(*place))
+                .is_some_and(|rest| !is_same(combine(&[rest, *alone]), joint))
+        };
+        if !is_same(shares[*place], *alone) && is_covered() {
+            shares[*place] = *alone;
+        }
+    }
+    let corrected = combine(&shares) * joint / apart;
+    let correction = corrected / independent.share();
+    if !correction.is_finite() {
+        return independent;
+    }
+    let share = match connective {
+        Connective::And => own().fold(corrected, f64::min),
+        Connective::Or => own().fold(corrected, f64::max),
+    };
+    let inputs = [independent.share().into(), correction.into()];
+    Factor::new(Method::Combined, EXTENDED, share, inputs)
+        .with_unknown(independent.unknown)
+        .noted_if(share != corrected, "limited by the parts' own factors")
+}
