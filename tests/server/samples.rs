@@ -191,6 +191,15 @@ fn partitioned_tables() {
 }
 
 #[test]
+fn a_table_with_no_rows_or_no_partitions_has_an_empty_sample() {
+    let mut db = Db::with(
+        "CREATE TABLE t (x int); CREATE TABLE p (x int) PARTITION BY LIST (x);
+         SELECT selectivity_create_sample('t'), selectivity_create_sample('p')",
+    );
+    assert_eq!(db.text("SELECT rows FROM selectivity_samples"), "0\n0");
+}
+
+#[test]
 fn mistakes_and_limits_are_refused_clearly() {
     let mut db = sampled();
     db.run(

@@ -38,7 +38,7 @@ pub fn draw(definition: &Definition) -> Drawn {
         .iter()
         .map(|segment| f64::from(segment.pages))
         .sum();
-    let share = (f64::from(definition.rows) / pages).min(1.0);
+    let share = (f64::from(definition.rows) / pages.max(1.0)).min(1.0);
 
     as_owner(relation, || {
         let mut reservoir = Reservoir::new(definition, share, pages);
