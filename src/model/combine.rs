@@ -7,8 +7,8 @@ use super::node::Node;
 use super::range::{self, Reach};
 use super::{Context, counting, logic, vendor};
 use crate::estimate::{
-    ClauseId, Column, ColumnId, Condition, Connective, Estimate, Factor, Operand, Predicate, Rule,
-    Selectivity, Shape, Test, Weakness,
+    ClauseId, Column, ColumnId, Condition, Connective, Estimate, Factor, Method, Operand,
+    Predicate, Rule, Selectivity, Shape, Test, Weakness,
 };
 
 const FOREIGN: Rule = Rule::new("server.foreign", "left to PostgreSQL");
@@ -289,5 +289,19 @@ fn together(context: Context, connective: Connective, parts: &[Node]) -> Factor 
     }
     let clauses = ours.iter().map(|node| node.estimate.clauses.as_slice());
     let clauses = clauses.chain(theirs.is_some().then_some(foreign.as_slice()));
-    auto::correlated(context, connective, independent, &factors, clauses)
+    let is_declared = |place: usize| {
+        let mut leaves = ours
+            .get(place)
+            .into_iter()
+            .flat_map(|node| node.estimate.leaves());
+        leaves.any(|leaf| leaf.factor.method == Method::Declared)
+    };
+    auto::correlated(
+        context,
+        connective,
+        independent,
+        &factors,
+        clauses,
+        is_declared,
+    )
 }

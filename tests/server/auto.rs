@@ -217,7 +217,14 @@ fn extended_statistics_do_not_repair_an_error_twice() {
         "a <= ANY ('{1,2,3}') AND b IN (1, 2, 3)",
         "a < ALL ('{4,5}') AND b > ANY ('{1,2,3}')",
         "a <= ANY ('{1,2,3}') AND b IN (1, 2, 3) AND abs(other) = 1",
+        "a < 20 AND b < 20 AND a % 2 = 1",
     ] {
         db.assert_planned_within(1.02, "t", predicate);
     }
+    // Fifty rows have both values, as many as have the first, so a declared factor is not thinned.
+    db.run(
+        "CREATE OPERATOR === (LEFTARG = int, RIGHTARG = int, FUNCTION = int4eq);
+         SELECT selectivity_attach_operator('===(int,int)', constant => 0.001)",
+    );
+    assert_eq!(db.planned("t", "a === 1 AND b = 1"), 5.0);
 }

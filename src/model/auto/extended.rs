@@ -8,7 +8,7 @@ const EXTENDED: Rule = Rule::new(
     "{F if independent} * {correction from extended statistics}",
 );
 
-/// Finding out which parts the statistics cover takes one more estimate of the whole for each.
+/// Finding out which clauses the statistics cover takes one more estimate of the whole for each.
 const MOST_TESTED: usize = 12;
 
 fn is_same(a: f64, b: f64) -> bool {
@@ -24,6 +24,7 @@ pub fn correlated<'a>(
     independent: Factor,
     factors: &[&Factor],
     parts: impl Iterator<Item = &'a [ClauseId]>,
+    is_declared: impl Fn(usize) -> bool,
 ) -> Factor {
     let evidence = context.evidence;
     if !context.allows(Method::Histogram) || !evidence.has_extended_statistics() {
@@ -42,27 +43,34 @@ pub fn correlated<'a>(
         .enumerate()
         .filter_map(|(place, part)| Some((place, part, ask(part)?)));
     let known: Vec<(usize, &[ClauseId], f64)> = known.collect();
-    let joint_without = |left_out: Option<usize>| {
-        let kept = known.iter().filter(|(place, ..)| Some(*place) != left_out);
-        ask(&kept
-            .flat_map(|(_, part, _)| *part)
-            .copied()
-            .collect::<Vec<_>>())
-    };
+    let all: Vec<ClauseId> = known
+        .iter()
+        .flat_map(|(_, part, _)| *part)
+        .copied()
+        .collect();
     let apart = combine(&known.iter().map(|(.., alone)| *alone).collect::<Vec<_>>());
-    let joint = (known.len() > 1).then(|| joint_without(None)).flatten();
+    let joint = (known.len() > 1).then(|| ask(&all)).flatten();
     let Some(joint) = joint.filter(|joint| !is_same(*joint, apart)) else {
         return independent;
     };
 
+    let depends_on_the_rest = |some: &[ClauseId]| {
+        let rest: Vec<ClauseId> = all
+            .iter()
+            .filter(|id| !some.contains(id))
+            .copied()
+            .collect();
+        ask(some)
+            .zip(ask(&rest))
+            .is_some_and(|(some, rest)| !is_same(combine(&[some, rest]), joint))
+    };
+    let is_covered = |part: &[ClauseId]| {
+        depends_on_the_rest(part) && (part.len() == 1 || part.chunks(1).all(depends_on_the_rest))
+    };
     let own = || factors.iter().map(|factor| factor.share());
     let mut shares: Vec<f64> = own().collect();
-    for (place, _, alone) in known.iter().filter(|_| known.len() <= MOST_TESTED) {
-        let is_covered = || {
-            joint_without(Some(*place))
-                .is_some_and(|rest| !is_same(combine(&[rest, *alone]), joint))
-        };
-        if !is_same(shares[*place], *alone) && is_covered() {
+    for (place, part, alone) in known.iter().filter(|_| all.len() <= MOST_TESTED) {
+        if !is_same(shares[*place], *alone) && !is_declared(*place) && is_covered(part) {
             shares[*place] = *alone;
         }
     }
