@@ -12,7 +12,7 @@ fn the_search_path_cannot_change_a_wrapped_operator() {
          CREATE FUNCTION trap.yes(int, int) RETURNS bool LANGUAGE sql IMMUTABLE STRICT RETURN true;
          CREATE FUNCTION trap.yes(k, k) RETURNS bool LANGUAGE sql IMMUTABLE STRICT RETURN true;
          CREATE OPERATOR trap.= (LEFTARG = int, RIGHTARG = int, FUNCTION = trap.yes);
-         CREATE OPERATOR public.= (LEFTARG = k, RIGHTARG = k, FUNCTION = trap.yes);
+         CREATE OPERATOR trap.= (LEFTARG = k, RIGHTARG = k, FUNCTION = trap.yes);
          RESET ROLE; SET search_path = trap, public, pg_catalog"
     ));
     assert_eq!(
@@ -23,20 +23,21 @@ fn the_search_path_cannot_change_a_wrapped_operator() {
 }
 
 #[test]
-fn a_strangers_operator_never_hides_the_types_own() {
+fn a_strangers_operator_beside_the_type_is_refused() {
     let mut db = Db::with(
-        "CREATE EXTENSION citext; CREATE SCHEMA app; CREATE DOMAIN app.email AS citext; CREATE DOMAIN code AS citext",
+        "CREATE EXTENSION citext; CREATE SCHEMA app; CREATE DOMAIN app.email AS citext; CREATE TYPE app.k AS ENUM ('a')",
     );
     let role = db.role("stranger");
-    db.run(&format!(
-        "GRANT ALL ON SCHEMA app, public TO {role}; SET ROLE {role};
-         CREATE FUNCTION no(app.email, app.email) RETURNS bool LANGUAGE sql RETURN false;
-         CREATE FUNCTION no(code, code) RETURNS bool LANGUAGE sql RETURN false;
-         CREATE OPERATOR app.= (LEFTARG = app.email, RIGHTARG = app.email, FUNCTION = no);
-         CREATE OPERATOR = (LEFTARG = code, RIGHTARG = code, FUNCTION = no); RESET ROLE"
-    ));
-    assert_eq!(db.text("SELECT 'A'::app.email =# 'a'::app.email"), "t");
-    db.assert_error("SELECT 'A'::code =# 'a'::code", "42501", "cannot stand for");
+    db.run(&format!("GRANT ALL ON SCHEMA app TO {role}"));
+    for name in ["app.email", "app.k"] {
+        let query = format!("SELECT 'a'::{name} =# 'a'::{name}");
+        assert_eq!(db.text(&query), "t");
+        db.run(&format!(
+            "SET ROLE {role}; CREATE FUNCTION app.no({name}, {name}) RETURNS bool LANGUAGE sql RETURN false;
+             CREATE OPERATOR app.= (LEFTARG = {name}, RIGHTARG = {name}, FUNCTION = app.no); RESET ROLE"
+        ));
+        db.assert_error(&query, "42501", "cannot stand for");
+    }
 }
 
 #[test]

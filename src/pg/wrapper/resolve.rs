@@ -181,7 +181,7 @@ fn parse_call(name: &str, operands: [Expr; 2]) -> Expr {
     let trusted =
         |owner: Oid| catalog::is_superuser(owner) || homes.iter().any(|home| home.1 == owner);
     let mut schemas: Vec<Oid> = homes.iter().map(|home| home.0).collect();
-    schemas.retain(|schema| operator_owners(*schema, name).into_iter().any(trusted));
+    schemas.retain(|schema| has_operator(*schema, name));
     if schemas.is_empty() {
         return make_call(&["pg_catalog", name], operands);
     }
@@ -195,7 +195,7 @@ fn parse_call(name: &str, operands: [Expr; 2]) -> Expr {
     }
     let path = text::to_server(&path.join(", "));
     let call = guard::with_setting(c"search_path", &path, || make_call(&[name], operands));
-    // Passing over it could also pass over the trusted one that it hides, and change the result.
+    // To pass over it would be to change the result in silence.
     let found = call
         .operator()
         .and_then(|(oid, _)| catalog::operator_row(oid));
@@ -213,12 +213,9 @@ fn parse_call(name: &str, operands: [Expr; 2]) -> Expr {
     call
 }
 
-/// The owners of a schema's operators of that name.
-fn operator_owners(schema: Oid, name: &str) -> Vec<Oid> {
-    let (name, mut owners) = (text::to_server(name), Vec::new());
-    let read = |row: &pg_sys::FormData_pg_operator| {
-        owners.extend((row.oprnamespace == schema).then_some(row.oprowner))
-    };
+fn has_operator(schema: Oid, name: &str) -> bool {
+    let (name, mut found) = (text::to_server(name), false);
+    let read = |row: &pg_sys::FormData_pg_operator| found |= row.oprnamespace == schema;
     // SAFETY: the first key of that cache is a name, and its rows are pg_operator's.
     unsafe {
         catalog::rows(
@@ -227,5 +224,5 @@ fn operator_owners(schema: Oid, name: &str) -> Vec<Oid> {
             read,
         )
     };
-    owners
+    found
 }
