@@ -24,6 +24,7 @@ as_user=()
 ((EUID != 0)) || as_user=(setpriv --reuid=nobody --regid="$(id -g nobody)" --clear-groups)
 as_server=(env --chdir="$server" "${as_user[@]}")
 export AS_SERVER=${as_user[*]}
+# shellcheck disable=SC2317 # The trap calls it.
 clean_up() {
     # An interrupted test may leave servers of its own.
     for running in "$server"/*/postmaster.pid; do

@@ -8,6 +8,10 @@ DECLARE
     objects jsonb;
     affected text[];
 BEGIN
+    IF to_regclass('@extschema@.selectivity_attached') IS NULL THEN
+        RAISE feature_not_supported USING MESSAGE = 'cannot rename schema @extschema@, which holds pg_selectivity',
+            DETAIL = 'The extension''s functions refer to one another by that name.';
+    END IF;
     -- Nothing is locked or written unless a row is affected, so other DDL never waits.
     IF TG_EVENT = 'ddl_command_start' THEN
         PERFORM set_config(memo, coalesce(jsonb_object_agg(attachment || role, @extschema@.selectivity_attached_oid(a)), '{}')::text, true)

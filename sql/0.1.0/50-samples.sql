@@ -78,7 +78,8 @@ COMMENT ON FUNCTION selectivity_follow_tables IS 'internal: follows sampled tabl
 
 CREATE EVENT TRIGGER selectivity_after_table_drop ON sql_drop EXECUTE FUNCTION selectivity_follow_tables();
 CREATE EVENT TRIGGER selectivity_after_table_change ON ddl_command_end
-    WHEN TAG IN ('ALTER TABLE', 'ALTER MATERIALIZED VIEW', 'ALTER TYPE') EXECUTE FUNCTION selectivity_follow_tables();
+    WHEN TAG IN ('ALTER FOREIGN TABLE', 'ALTER MATERIALIZED VIEW', 'ALTER TABLE', 'ALTER TYPE', 'ALTER VIEW')
+    EXECUTE FUNCTION selectivity_follow_tables();
 ALTER EVENT TRIGGER selectivity_after_table_drop ENABLE ALWAYS;
 ALTER EVENT TRIGGER selectivity_after_table_change ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER selectivity_after_table_drop IS 'removes the sampled values of dropped tables and columns';

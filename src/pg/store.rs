@@ -169,6 +169,19 @@ impl Store {
         }
     }
 
+    /// Takes the lock that [`Self::delete`] needs, unless that would mean waiting.
+    pub fn try_to_lock(self, first: Oid) -> bool {
+        // SAFETY: the lock is on a name of our own making.
+        unsafe {
+            pg_sys::ConditionalLockDatabaseObject(
+                self.0,
+                first,
+                0,
+                pg_sys::ExclusiveLock as pg_sys::LOCKMODE,
+            )
+        }
+    }
+
     /// Deletes the rows that have this first column, which nobody else can then change.
     pub fn delete(self, first: Oid) {
         self.delete_where(first, |_| true);

@@ -282,3 +282,12 @@ fn a_function_and_its_schema_are_renamed_at_once() {
         "t.g(integer)|0.2|attached"
     );
 }
+
+#[test]
+fn our_own_schema_keeps_its_name() {
+    Db::new().assert_error(
+        "ALTER SCHEMA public RENAME TO other",
+        "0A000",
+        "holds pg_selectivity",
+    );
+}

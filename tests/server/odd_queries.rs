@@ -108,6 +108,13 @@ fn records_and_cursors() {
         ),
         "(r).f2 = 1|100"
     );
+    assert_has(
+        &counted(
+            &mut db,
+            "SELECT FROM (SELECT ROW(id, k) r FROM a) s WHERE EXISTS (SELECT FROM b WHERE id = (r).f2)",
+        ),
+        "id = (s.r).f2",
+    );
     assert_eq!(counted(&mut db, "DELETE FROM a WHERE CURRENT OF c"), "");
 }
 

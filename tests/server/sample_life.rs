@@ -77,8 +77,16 @@ fn renames_are_followed_and_drops_remove_the_values() {
         db.text("SELECT relation, columns, stale FROM selectivity_samples"),
         "u|{a,c}|f"
     );
-    db.run("DROP TABLE u");
-    assert_eq!(db.text(&format!("{stored}; TABLE selectivity_sampled")), "");
+    db.run("ALTER VIEW u RENAME c TO d");
+    assert_eq!(db.text("SELECT columns FROM selectivity_samples"), "{a,d}");
+    for drop in ["DROP TABLE u", "ALTER TABLE u DROP a, DROP d"] {
+        assert_eq!(
+            db.text(&format!(
+                "BEGIN; {drop}; {stored}; TABLE selectivity_sampled; ROLLBACK"
+            )),
+            ""
+        );
+    }
 }
 
 #[test]
@@ -234,4 +242,11 @@ fn analyze_skips_a_locked_sample_when_told_to() {
     assert_eq!(db.text(taken), before);
     db.run("ANALYZE (SKIP_LOCKED) t");
     assert_ne!(db.text(taken), before);
+
+    // Dropping a former child locks the sample, and not its table.
+    db.run("INSERT INTO child VALUES (1); ANALYZE t; ALTER TABLE child NO INHERIT t");
+    blocker.run("BEGIN; DROP TABLE child");
+    let before = db.text(taken);
+    db.run("ANALYZE (SKIP_LOCKED) t");
+    assert_eq!(db.text(taken), before);
 }

@@ -43,7 +43,15 @@ pub fn deparse(
             // SAFETY: an expression of the same tree.
             let record = unsafe { Expr::new(field.arg) }
                 .filter(|record| record.type_id() == pg_sys::RECORDOID)?;
-            Some(format!("({}).f{}", column(record)?, field.fieldnum))
+            let stand_in = || {
+                let number = record.get::<pg_sys::Param>()?.paramid as usize;
+                known.get(number.checked_sub(FIRST_STAND_IN)?).cloned()
+            };
+            Some(format!(
+                "({}).f{}",
+                column(record).or_else(stand_in)?,
+                field.fieldnum
+            ))
         });
         let is_internal = |p: &pg_sys::Param| p.paramkind == pg_sys::ParamKind::PARAM_EXEC;
         let label = match label {

@@ -40,6 +40,10 @@ pub fn column_dropped(table: Oid, number: i16) {
         && names.iter().any(|name| !catalog::has_column(table, name))
     {
         names.retain(|name| catalog::has_column(table, name));
+        if names.is_empty() {
+            store(SETTINGS).delete(table);
+            return store(DATA).delete(table);
+        }
         definition.save();
     }
     let is_its = |row: &Row| row.number(c"column_number", pg_sys::INT2OID) == Some(number.into());

@@ -176,6 +176,7 @@ fn try_to_lock(relation: Oid) -> bool {
         && state::inheritors(relation, pg_sys::NoLock as pg_sys::LOCKMODE)
             .into_iter()
             .all(|table| take(table, pg_sys::AccessShareLock))
+        && store(DATA).try_to_lock(relation)
 }
 
 /// Takes anew the caller's samples, or that of one table. A failure keeps the old sample.
