@@ -6,6 +6,9 @@ use std::rc::Rc;
 
 use super::Weakness;
 
+/// ANALYZE reads this many rows for each unit of the statistics target.
+pub const ROWS_PER_TARGET: f64 = 300.0;
+
 /// A handle to a value that only its [`Scale`] can look into.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Value(pub usize);

@@ -11,7 +11,9 @@ mod weakness;
 pub mod what_if;
 
 pub use apportion::{apportion, element_share};
-pub use column::{Column, Common, Distribution, Extremes, Scale, Span, Statistics, Value};
+pub use column::{
+    Column, Common, Distribution, Extremes, ROWS_PER_TARGET, Scale, Span, Statistics, Value,
+};
 pub use derivation::{Derivation, Input, Rule, format_number, shorten};
 pub use evidence::{Dictionary, Evidence, Program, Sample, ServerEstimate};
 pub use factor::{Estimate, Factor, Method, Shape};

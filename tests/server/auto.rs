@@ -207,6 +207,18 @@ fn an_index_shows_rows_beyond_the_histogram() {
 }
 
 #[test]
+fn a_window_beyond_the_histogram_holds_what_analyze_can_have_missed() {
+    let mut db = Db::with(
+        "CREATE TABLE t AS SELECT (g % 500)::float8 AS x FROM generate_series(1, 60000) g;
+         ALTER TABLE t ALTER x SET STATISTICS 10; ANALYZE t",
+    );
+    // Ten buckets come from 3,000 of the 60,000 rows, so 20 rows are expected past each extreme.
+    for window in ["x ># 4000 AND x <# 5000", "x ># -9 AND x <# -5"] {
+        assert!(db.planned("t", window) <= 20.0, "{window}");
+    }
+}
+
+#[test]
 fn extended_statistics_do_not_repair_an_error_twice() {
     let mut db = Db::with(&format!(
         "CREATE TABLE t AS SELECT g % 100 AS a, g % 50 AS b, g / 100 % 2 AS other FROM generate_series(1, 5000) g;

@@ -6,7 +6,9 @@
 use std::borrow::Cow;
 
 use super::ValueSet;
-use crate::estimate::{Column, Distribution, Factor, Method, Rule, Scale, Value, Weakness};
+use crate::estimate::{
+    Column, Distribution, Factor, Method, ROWS_PER_TARGET, Rule, Scale, Value, Weakness,
+};
 use crate::model::histogram::{self, Cut, Interval};
 
 const UNIQUE: Rule = Rule::new("auto.unique", "1 / {rows}");
@@ -191,13 +193,25 @@ impl<'a> Ruler<'a> {
         let least = if !self.has_room(interval) || self.distribution.bounds().is_empty() {
             0.0
         } else if bounds.end == 0 || bounds.start == self.bounds.len() {
-            self.rare_value.min(BEYOND_THE_ENDS / self.buckets())
+            self.rare_value.min(self.beyond_the_ends(interval))
         } else if self.is_placed() {
             self.rare_value
         } else {
             self.rare_value.max(UNPLACED_RANGE / self.buckets())
         };
         (covered / (self.buckets() + self.appended)).max(least)
+    }
+
+    /// For an interval that lies wholly past the first or the last bound. The server's allowance
+    /// is for all that is out there. A window gets no more than ANALYZE is expected to have missed,
+    /// which past the extreme of n random rows is one row in n.
+    fn beyond_the_ends(&self, interval: Interval) -> f64 {
+        let missed = (ROWS_PER_TARGET * self.rest).recip();
+        let allowed = match interval.from.and(interval.to) {
+            Some(_) => missed.min(BEYOND_THE_ENDS),
+            None => BEYOND_THE_ENDS,
+        };
+        allowed / self.buckets()
     }
 
     fn is_placed(&self) -> bool {

@@ -34,13 +34,12 @@ pub use values::{Typed, Values, parse_value};
 use super::node::Expr;
 use super::planner::{Planner, Relation};
 use super::{catalog, guard, settings};
-use crate::estimate::{Column, ColumnId, Distribution, Scale, Statistics, Weakness};
+use crate::estimate::{
+    Column, ColumnId, Distribution, ROWS_PER_TARGET, Scale, Statistics, Weakness,
+};
 use crate::model::Model;
 use shelf::Unpacked;
 use stored::{Lists, Stored};
-
-/// ANALYZE reads this many rows for each unit of the statistics target.
-const ROWS_PER_TARGET: f64 = 300.0;
 
 /// The first few columns are found quicker by a search than through a hash table.
 const UNINDEXED: usize = 12;
