@@ -30,6 +30,7 @@ mod sample_life;
 mod sample_privacy;
 mod samples;
 mod scope_all;
+mod scope_safety;
 mod stress;
 mod tpch;
 mod trust;
