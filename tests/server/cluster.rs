@@ -119,6 +119,7 @@ impl Drop for Cluster {
         {
             self.stop("immediate");
         }
+        _ = std::fs::remove_dir_all(&self.folder);
     }
 }
 

@@ -12,6 +12,20 @@ pub struct Db {
     pub client: Client,
     pub name: String,
     notices: Arc<Mutex<Vec<String>>>,
+    /// Set in the connection that made the database. It comes last, to go after `client`.
+    _made: Option<Made>,
+}
+
+/// Drops the database of that name. Kept, those of one run would take gigabytes.
+struct Made(String);
+
+impl Drop for Made {
+    fn drop(&mut self) {
+        // The server may be down, and a second panic would abort the other tests.
+        if !std::thread::panicking() {
+            Db::connect("postgres").run(&format!("DROP DATABASE {} WITH (FORCE)", self.0));
+        }
+    }
 }
 
 /// One row of `explain_selectivity`.
@@ -74,7 +88,10 @@ impl Db {
         let number = COUNT.fetch_add(1, Ordering::Relaxed);
         let name = format!("test_{}_{number}", std::process::id());
         Self::connect("postgres").run(&format!("CREATE DATABASE {name} {options}"));
-        Self::connect(&name)
+        Self {
+            _made: Some(Made(name.clone())),
+            ..Self::connect(&name)
+        }
     }
 
     pub fn connect(name: &str) -> Self {
@@ -101,6 +118,7 @@ impl Db {
             client,
             name: name.to_owned(),
             notices,
+            _made: None,
         }
     }
 
