@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: install.sh PG_CONFIG [DESTDIR]
-# Each folder under sql/ is one script: 0.1.0 installs, and 0.1.0--0.2.0 would upgrade.
+# Each folder under sql/ is one script: 0.1.0 installs, and 0.1.0--0.2.0 upgrades.
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 

@@ -22,6 +22,7 @@ mod odd_queries;
 mod operators;
 mod paths;
 mod planner;
+mod privileges;
 mod properties;
 mod queries;
 mod release;

@@ -37,7 +37,7 @@ fn functions_have_the_labels_of_their_jobs() {
     }
 }
 
-/// Every member's definition, comment and privileges.
+/// Every member's definition, comment, privileges and triggers.
 fn catalog(db: &mut Db) -> Vec<Vec<Option<String>>> {
     db.query(&format!(
         "SELECT name, (SELECT description FROM pg_description WHERE (classoid, objoid, objsubid) = (classid, objid, 0)),
@@ -47,7 +47,9 @@ fn catalog(db: &mut Db) -> Vec<Vec<Option<String>>> {
                      FROM pg_operator WHERE oid = objid)
                  WHEN 'pg_class'::regclass THEN (SELECT concat(pg_get_viewdef(oid), relacl, relrowsecurity, ARRAY(
                          SELECT (attname, atttypid::regtype, attnotnull) FROM pg_attribute
-                         WHERE attrelid = objid AND NOT attisdropped ORDER BY attnum))
+                         WHERE attrelid = objid AND NOT attisdropped ORDER BY attnum), ARRAY(
+                         SELECT (pg_get_triggerdef(t.oid), tgenabled, obj_description(t.oid, 'pg_trigger'))
+                         FROM pg_trigger t WHERE tgrelid = objid ORDER BY tgname))
                      FROM pg_class WHERE oid = objid)
                  WHEN 'pg_event_trigger'::regclass THEN (SELECT (evtevent, evtfoid::regproc, evtenabled, evttags)::text
                      FROM pg_event_trigger WHERE oid = objid)
@@ -64,11 +66,13 @@ fn the_oldest_release_updates_to_a_fresh_install() {
          ORDER BY string_to_array(version, '.')::int[] LIMIT 1",
     );
     assert_eq!(oldest, "0.1.0");
+    assert_ne!(oldest, env!("CARGO_PKG_VERSION"));
     old.run(&format!(
         "CREATE EXTENSION pg_selectivity VERSION '{oldest}'; ALTER EXTENSION pg_selectivity UPDATE"
     ));
     let fresh = catalog(&mut Db::new());
     assert!(fresh.len() > 50);
+    assert_has(&format!("{fresh:?}"), "CREATE TRIGGER changed");
     assert_eq!(catalog(&mut old), fresh);
 }
 
