@@ -35,3 +35,4 @@ mod scope_safety;
 mod stress;
 mod tpch;
 mod trust;
+mod upgrade;
