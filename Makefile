@@ -3,7 +3,7 @@ PG ?= 15
 # The installation that `make` builds for and `make install` installs into.
 PG_CONFIG ?= pg_config
 
-.PHONY: all install package demo psql test test-all fuzz valgrind bench lint clean
+.PHONY: all install package demo psql test test-all fuzz valgrind regress bench lint clean
 
 all:
 	@scripts/build.sh "$(PG_CONFIG)"
@@ -31,6 +31,10 @@ fuzz:
 
 valgrind:
 	@VALGRIND=1 FUZZ_ROUNDS=$(or $(ROUNDS),300) scripts/test.sh $(PG) --test server fuzz::
+
+# PG_SOURCE names the unpacked source of that PostgreSQL; the default is Debian's source package.
+regress:
+	@$(if $(PG_SOURCE),PG_SOURCE="$(abspath $(PG_SOURCE))") scripts/regress.sh $(PG)
 
 # CENSUS names the UCI Adult CSV file, and ONLY picks among: flights census speed plans.
 bench:
