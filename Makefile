@@ -27,7 +27,7 @@ test-all:
 	@for major in 15 16 17 18; do scripts/test.sh $$major || exit; done
 
 fuzz:
-	@FUZZ_ROUNDS=$(or $(ROUNDS),30000) FUZZ_SEED=$(or $(SEED),2) scripts/test.sh $(PG) --test server fuzz::
+	@FUZZ_ROUNDS=$(or $(ROUNDS),30000) FUZZ_SEED=$(or $(SEED),2) scripts/test.sh $(PG) --test server -- fuzz:: differential:: secrecy::
 
 valgrind:
 	@VALGRIND=1 FUZZ_ROUNDS=$(or $(ROUNDS),300) scripts/test.sh $(PG) --test server fuzz::

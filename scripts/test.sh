@@ -29,10 +29,12 @@ add_extension() {
 }
 add_extension semver
 add_extension hypopg
+add_extension ip4r
 
 # The upgrade test starts from these files.
 RELEASED=$(scripts/released.sh "$major")
-export RELEASED
+LEAGUE=$(scripts/league.sh)
+export RELEASED LEAGUE
 
 # pg_upgrade is tested from the oldest supported version to the newest.
 ALSO_INSTALL="15 18" exec scripts/with-server.sh "$major" cargo test --locked "$@"

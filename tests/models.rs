@@ -174,35 +174,30 @@ fn random_predicate(random: &mut Rng, depth: usize, ids: &mut usize) -> Predicat
     condition(id, test, random.bool())
 }
 
-/// What the planner makes of one answer for each leaf.
-fn planner_arithmetic(predicate: &Predicate, answers: &[(ClauseId, Selectivity)]) -> f64 {
-    let each = |part| planner_arithmetic(part, answers);
+fn leaves(predicate: &Predicate) -> Vec<&Predicate> {
     match predicate {
-        Predicate::Condition(leaf) => answers
-            .iter()
-            .find(|answer| answer.0 == leaf.id)
-            .unwrap()
-            .1
-            .get(),
-        Predicate::Truth(_, _, argument) => 1.0 - each(argument),
-        Predicate::Compound(_, Connective::And, parts) => parts.iter().map(each).product(),
-        Predicate::Compound(_, Connective::Or, parts) => {
-            parts.iter().map(each).fold(0.0, |a, b| a + b - a * b)
-        }
+        Predicate::Condition(_) => vec![predicate],
+        Predicate::Truth(_, _, argument) => leaves(argument),
+        Predicate::Compound(_, _, parts) => parts.iter().flat_map(leaves).collect(),
     }
 }
 
 #[test]
-fn the_planners_arithmetic_arrives_at_the_models_factor() {
+fn each_clause_keeps_the_factor_that_it_has_alone() {
     for_random_columns(|random, column, options| {
         let predicate = random_predicate(random, 3, &mut 0);
         let estimate = model::estimate(&predicate, options, column);
         let factor = &estimate.factor;
         assert!((0.0..=1.0 + 1e-12).contains(&(factor.share() + factor.unknown)));
-        let planned = planner_arithmetic(&predicate, &apportion(&estimate, column));
-        assert!(
-            (planned - factor.share()).abs() < 1e-9,
-            "{options:?} {predicate:?}"
-        );
+        for leaf in leaves(&predicate) {
+            let alone = model::estimate(leaf, options, column);
+            let mut within = estimate.leaves().into_iter();
+            let within = within.find(|node| node.clauses == alone.clauses).unwrap();
+            assert_eq!(
+                within.factor.share(),
+                alone.factor.share(),
+                "{options:?} {predicate:?}"
+            );
+        }
     });
 }

@@ -160,6 +160,26 @@ fn user_code() {
     }
 }
 
+/// A filter that is costly to run, and that its index makes cheap.
+fn costly_filter() {
+    let case = include_str!("../../tests/cases/50_costly_text_filter.sql");
+    let query = case
+        .lines()
+        .find_map(|line| line.strip_prefix("-- query: "))
+        .unwrap();
+    let mut db = Db::with(case);
+    db.run("SELECT selectivity_create_sample('r50_notes'); SET pg_selectivity.scope = 'all'");
+    planning_time(&mut db, query);
+    let [before, after] = off_and_on(&mut db, 200, &|_| query.to_owned());
+    row(
+        "planning case 50 with a sample, from the second plan on",
+        before,
+        after,
+        "µs",
+        "2x",
+    );
+}
+
 fn pgbench() {
     let db = Db::new();
     let run = |options: &str, arguments: &[&str]| {
@@ -207,10 +227,11 @@ fn pgbench() {
 pub fn table() {
     println!("| Measure | First | Second | Ratio | Target |\n|---|---|---|---|---|");
     let only = std::env::var("MEASURE").unwrap_or_default();
-    let parts: [(&str, fn()); 6] = [
+    let parts: [(&str, fn()); 7] = [
         ("attached", attached),
         ("sampled", sampled),
         ("user_code", user_code),
+        ("costly_filter", costly_filter),
         ("pgbench", pgbench),
         ("scaling", scaling::growth),
         ("memory", scaling::memory),

@@ -43,7 +43,7 @@ fn state(call: &Call) -> Returned {
             Field::BigInt(Some(state.rows as i64)),
             Field::BigInt(Some(state.bytes as i64)),
             Field::Moment(state.taken),
-            Field::Text(state.reason),
+            Field::Text(state.reason()),
         ]
     }))
 }

@@ -42,6 +42,11 @@ pub trait Scale {
     /// A new value of the column's type, `fraction` of the way from `low` to `high`.
     fn interpolate(&self, low: Value, high: Value, fraction: f64) -> Option<Value>;
 
+    /// For strings, how many characters the two start with in common.
+    fn shared_prefix(&self, _: Value, _: Value) -> Option<usize> {
+        None
+    }
+
     /// The share of the histogram up to `value` once its ends are corrected from an index.
     fn live_share(&self, _value: Value) -> Option<f64> {
         None
@@ -219,6 +224,8 @@ pub struct Statistics {
     pub distribution: Option<Rc<Distribution>>,
     /// In a column that ascends with the table, the share of rows added since ANALYZE.
     pub appended: f64,
+    /// Some values are too wide for ANALYZE to list, and nothing says how many.
+    pub has_wide_values: bool,
     /// Extremes that a what-if call gave. Otherwise they come from the distribution.
     pub given_extremes: Option<Extremes>,
     /// Why some or all of the above is missing.
@@ -255,6 +262,19 @@ impl Column {
         let common = self.statistics.distribution.as_ref();
         let common = common.map_or(0.0, |d| d.common_share(0..d.common.len()));
         (1.0 - self.null_fraction() - common).max(0.0)
+    }
+
+    /// Whether no listed value stands for [`Self::rest`]. ANALYZE makes no histogram of a type that
+    /// has no order, and leaves values over 1 kB out of any.
+    pub fn is_rest_unlisted(&self) -> bool {
+        let statistics = &self.statistics;
+        let no_bounds = statistics
+            .distribution
+            .as_ref()
+            .is_some_and(|d| d.bounds.is_empty());
+        (statistics.has_wide_values || (no_bounds && self.other_values() > 1.0))
+            && statistics.given_extremes.is_none()
+            && self.rest() > FREQUENCY_SLACK
     }
 
     /// How many distinct values share [`Self::rest`]; at least one.

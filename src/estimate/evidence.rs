@@ -22,6 +22,11 @@ pub trait Evidence {
         Err(Weakness::NotWorthRunning)
     }
 
+    /// Whether a superuser gave the clause's operator the estimator that says what it means.
+    fn is_attached(&self, _: ClauseId) -> bool {
+        false
+    }
+
     /// What PostgreSQL's own estimators say of one clause, with our operators in it replaced by
     /// their plain twins. `None` when there is no twin or it may not be asked.
     fn server(&self, _: ClauseId) -> Option<ServerEstimate> {
@@ -30,6 +35,11 @@ pub trait Evidence {
 
     /// Whether the server has an estimator made for this clause's type, such as that for arrays.
     fn has_specialist(&self, _: ClauseId) -> bool {
+        false
+    }
+
+    /// Whether the clause's operator has, or had, an estimator that only returns a constant.
+    fn has_constant_estimator(&self, _: ClauseId) -> bool {
         false
     }
 
@@ -73,6 +83,15 @@ pub trait Sample {
     ) -> Option<Box<dyn Program + '_>>;
 
     fn renew_budget(&self);
+
+    /// The share of the table's rows that were added or changed after the sample was taken.
+    fn changed_share(&self) -> f64;
+
+    /// The column that the clauses use, if there is but one.
+    fn only_column(&self, clauses: &[ClauseId]) -> Option<ColumnId>;
+
+    /// Whether the column's statistics tell of a later state of the table than the sample does.
+    fn is_superseded(&self, column: ColumnId) -> bool;
 }
 
 /// A sampled column.
@@ -111,6 +130,44 @@ pub struct ServerEstimate {
     pub informed: bool,
 }
 
+/// What running a clause on one row gave.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Holds,
+    Fails,
+    Null,
+    /// The clauses that are tested before it would have kept the row from it, so it was not run.
+    /// A share of the other rows is what the clause keeps of those that it meets.
+    Guarded,
+}
+
+impl From<Option<bool>> for Verdict {
+    fn from(truth: Option<bool>) -> Self {
+        match truth {
+            Some(true) => Self::Holds,
+            Some(false) => Self::Fails,
+            None => Self::Null,
+        }
+    }
+}
+
+impl Verdict {
+    /// `None` is NULL, or not run.
+    pub fn truth(self) -> Option<bool> {
+        matches!(self, Self::Holds | Self::Fails).then_some(self == Self::Holds)
+    }
+
+    #[must_use]
+    pub fn negated_if(self, negated: bool) -> Self {
+        self.truth()
+            .map_or(self, |holds| Some(holds != negated).into())
+    }
+
+    pub fn count_in(self, verdicts: &[Self]) -> usize {
+        verdicts.iter().filter(|verdict| **verdict == self).count()
+    }
+}
+
 /// A clause with its columns left open.
 pub trait Program {
     fn inputs(&self) -> &[ColumnId];
@@ -121,12 +178,21 @@ pub trait Program {
     /// How many more runs the budget pays for.
     fn affordable(&self) -> usize;
 
-    /// Runs the clause once for each row of `inputs().len()` values. `None` is NULL.
-    fn run(&self, rows: &[Option<Value>]) -> Result<Vec<Option<bool>>, Weakness>;
+    /// Why there are not more.
+    fn shortfall(&self) -> Weakness;
 
-    /// Runs an operand in the same way, for its values.
+    /// Whether some rows may be [`Verdict::Guarded`].
+    fn is_guarded(&self) -> bool;
+
+    /// Runs the clause once for each row of `inputs().len()` values. `None` is NULL.
+    fn run(&self, rows: &[Option<Value>]) -> Result<Vec<Verdict>, Weakness>;
+
+    /// Runs an operand in the same way, for its values. A guarded row is an error.
     fn evaluate(&self, rows: &[Option<Value>]) -> Result<Vec<Option<Value>>, Weakness>;
 
     /// Whether two values are the same, byte for byte.
     fn identical(&self, a: Value, b: Value) -> bool;
+
+    /// The bytes in a string.
+    fn length(&self, value: Value) -> Option<usize>;
 }

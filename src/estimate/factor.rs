@@ -1,6 +1,6 @@
 //! What a model answers: a factor for each node of the predicate.
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use super::{ClauseId, Connective, Derivation, Input, Rule, Selectivity, Truth, Weakness};
 
@@ -137,19 +137,6 @@ impl Estimate {
             pending.extend(node.children.iter().rev());
         }
         leaves
-    }
-
-    /// The clauses that the predicate is the AND of, out of their groups.
-    pub fn conjuncts(&self) -> Vec<&Self> {
-        let mut found = Vec::with_capacity(2 * self.children.len());
-        let mut pending: SmallVec<[&Self; 16]> = smallvec![self];
-        while let Some(node) = pending.pop() {
-            match node.connective() {
-                Some(Connective::And) => pending.extend(&node.children),
-                _ => found.push(node),
-            }
-        }
-        found
     }
 
     pub fn connective(&self) -> Option<Connective> {

@@ -1,6 +1,5 @@
 //! The vocabulary that the models, the planner and the explanations share.
 
-mod apportion;
 mod column;
 mod derivation;
 mod evidence;
@@ -10,12 +9,11 @@ mod selectivity;
 mod weakness;
 pub mod what_if;
 
-pub use apportion::{apportion, element_share};
 pub use column::{
     Column, Common, Distribution, Extremes, ROWS_PER_TARGET, Scale, Span, Statistics, Value,
 };
 pub use derivation::{Derivation, Input, Rule, format_number, shorten};
-pub use evidence::{Dictionary, Evidence, Program, Sample, ServerEstimate};
+pub use evidence::{Dictionary, Evidence, Program, Sample, ServerEstimate, Verdict};
 pub use factor::{Estimate, Factor, Method, Shape};
 pub use predicate::{
     Bound, ClauseId, ColumnId, Condition, Connective, Join, Operand, Pattern, Predicate, Range,

@@ -1,5 +1,7 @@
 //! A share of rows that cannot leave 0..1.
 
+use super::Connective;
+
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub struct Selectivity(f64);
 
@@ -35,6 +37,23 @@ impl Selectivity {
         }
         Self::new(-(trials * (-self.0).ln_1p()).exp_m1())
     }
+
+    /// The share of each of `elements` that makes the planner's `op ANY (array)` or
+    /// `op ALL (array)` come to this one. With `disjoint` it adds the elements' shares up.
+    pub fn for_each_element(self, connective: Connective, elements: usize, disjoint: bool) -> Self {
+        /// A sum that rounds to over 1 makes the planner switch to its formula for independence.
+        const UNDER_ONE: f64 = 1.0 - 1e-9;
+        let as_or = |share: Self| match connective {
+            Connective::And => share.complement(),
+            Connective::Or => share,
+        };
+        let count = elements.max(1) as f64;
+        as_or(if disjoint {
+            Self::new(as_or(self).get().min(UNDER_ONE) / count)
+        } else {
+            as_or(self).at_least_once(1.0 / count)
+        })
+    }
 }
 
 #[cfg(test)]
@@ -51,6 +70,16 @@ mod tests {
         ] {
             assert_eq!(Selectivity::new(given).get(), kept);
         }
+    }
+
+    #[test]
+    fn elements_add_up_to_the_total() {
+        let total = Selectivity::new(0.19);
+        let share = |connective, disjoint| total.for_each_element(connective, 2, disjoint).get();
+        assert!((share(Connective::Or, false) - 0.1).abs() < 1e-12);
+        assert!((share(Connective::Or, true) - 0.095).abs() < 1e-12);
+        assert!((share(Connective::And, false).powi(2) - 0.19).abs() < 1e-12);
+        assert!((share(Connective::And, true) - 0.595).abs() < 1e-12);
     }
 
     #[test]

@@ -25,9 +25,15 @@ pub enum Weakness {
     Subquery,
     Volatile,
     OverBudget,
-    /// The query is a lookup by unique key, or the table is tiny.
+    /// Running the clause reached the time limit, now or a short while ago.
+    TooSlow,
+    /// Other clauses keep values from this one, and the statistics cannot tell which.
+    Guarded,
+    /// Running the clause could leave locks that no rollback releases.
+    KeepsLocks,
+    /// The table is tiny, or an index finds few of its rows.
     NotWorthRunning,
-    /// Errors cannot be trapped in parallel mode, so only leakproof code may run there.
+    /// Errors cannot be trapped in parallel mode, so no code is run there.
     ParallelMode,
     /// Running the clause raised this error.
     Failed(String),

@@ -37,54 +37,14 @@ pub fn estimate(context: Context, predicate: &Predicate) -> Node {
             node
         }
         Predicate::Compound(id, connective, parts) => {
-            let brief = *connective == Connective::And && !context.evidence.is_shown();
-            let part = |index: usize| {
-                let end = brief.then(|| end_of_range(context, parts, index)).flatten();
-                end.unwrap_or_else(|| estimate(context, &parts[index]))
-            };
-            let mut node = compound(context, *connective, (0..parts.len()).map(part).collect());
+            let parts = parts.iter().map(|part| estimate(context, part));
+            let mut node = compound(context, *connective, parts.collect());
             if node.estimate.connective().is_some() {
                 node.estimate.clauses = smallvec![*id];
             }
             node
         }
     }
-}
-
-/// A bound that stands next to another on its column will be measured with that one, so the
-/// planner has no use for its own factor.
-fn end_of_range(context: Context, siblings: &[Predicate], index: usize) -> Option<Node> {
-    let bound = |index: usize| match siblings.get(index)? {
-        Predicate::Condition(
-            condition @ Condition {
-                test: Test::Range(range),
-                ..
-            },
-        ) if condition.faithful
-            && !condition.negated
-            && !condition.foreign
-            && condition.settled.is_none()
-            && range.is_known() =>
-        {
-            Some(condition)
-        }
-        _ => None,
-    };
-    let own = bound(index)?;
-    let mut neighbours = [index.wrapping_sub(1), index + 1]
-        .into_iter()
-        .filter_map(bound);
-    neighbours.find(|other| other.column == own.column)?;
-    auto::can_measure(context, &context.evidence.column(own.column?)).then(|| Node {
-        column: own.column,
-        reach: Reach::of(&own.test),
-        ..Node::new(Estimate {
-            clauses: smallvec![own.id],
-            shape: Shape::Condition,
-            factor: logic::constant(Some(true)),
-            children: Vec::new(),
-        })
-    })
 }
 
 fn leaf(context: Context, condition: &Condition) -> Node {
@@ -168,17 +128,30 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
             let column = context.evidence.column(id);
             let ranges = members.iter().filter_map(reach);
             let test = Test::Range(range::intersect(ranges, column.scale.as_deref()));
-            let is_counted = connective == Connective::And
-                && !context.evidence.is_shown()
-                && context.evidence.sample().is_some();
-            let to_count = is_counted
+            // A bound with a known operand and no set is not in the column's order.
+            let is_placed = |member: &Node| {
+                member.set.is_some() || reach(member).is_some_and(|range| !range.is_known())
+            };
+            let set = members
+                .iter()
+                .all(is_placed)
                 .then(|| auto::set_of(context, &column, &test))
                 .flatten();
-            let unmeasured = to_count.is_some();
-            let (factor, set) = match context.options.model.vendor() {
-                _ if unmeasured => (logic::constant(Some(true)), to_count),
-                Some(rules) => (vendor::factor(rules, context, Some(&column), &test), None),
-                None => auto::merged_range(context, &column, &test),
+            let unmeasured = connective == Connective::And
+                && set.is_some()
+                && !context.evidence.is_shown()
+                && context.evidence.sample().is_some();
+            let factor = match context.options.model.vendor() {
+                _ if unmeasured => logic::constant(Some(true)),
+                Some(rules) => vendor::factor(rules, context, Some(&column), &test),
+                None => {
+                    let bounds = members
+                        .iter()
+                        .filter(|_| set.is_none() && connective == Connective::And);
+                    let bounds: Vec<ClauseId> =
+                        bounds.map(|member| member.estimate.clauses[0]).collect();
+                    auto::merged_range(context, &column, &test, set.as_ref(), &bounds)
+                }
             };
             let node = Node {
                 column: Some(id),
@@ -230,10 +203,22 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
         return parts.swap_remove(0);
     }
     let counted = context.evidence.sample().and_then(|sample| {
+        let extended = context.evidence.has_extended_statistics().then(|| {
+            for part in &mut parts {
+                part.column
+                    .inspect(|id| part.measure(&context.evidence.column(*id)));
+            }
+            together(context, connective, &parts)
+        });
         parts
             .iter_mut()
             .for_each(|part| counting::mark(context, sample, part));
-        counting::together(sample, connective, &parts)
+        counting::together(
+            sample,
+            connective,
+            &parts,
+            extended.filter(auto::is_extended).as_ref(),
+        )
     });
     let (factor, marks) = counted.unwrap_or_else(|| (together(context, connective, &parts), None));
     Node {

@@ -3,10 +3,13 @@
 //! Whatever can be marked for every row is, from the leaves up. The rest is run row by row, as
 //! high up as possible, so that the budget goes to the whole and not to its parts.
 
-use super::auto::sampled;
+use super::auto::aged::{self, Dispute};
+use super::auto::{self, sampled};
 use super::node::Node;
 use super::{Context, logic};
-use crate::estimate::{ClauseId, Connective, Estimate, Factor, Method, Sample, Shape};
+use crate::estimate::{
+    ClauseId, ColumnId, Connective, Estimate, Factor, Method, Sample, Selectivity, Shape,
+};
 use crate::sample::Marks;
 use crate::sample::combine::{ENOUGH_HITS, Prior};
 
@@ -28,11 +31,13 @@ pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
     let connective = node.estimate.connective().unwrap_or(Connective::And);
     node.marks =
         by_set().or_else(|| sampled::marks_by_value(sample, &node.estimate.clauses, connective));
-    if let Some((_, column)) = &column
-        && node
+    if let Some((id, column)) = &column
+        && node.unmeasured
+        && (node
             .marks
             .as_ref()
             .is_none_or(|marks| marks.holds.count() < ENOUGH_HITS)
+            || sample.is_superseded(*id))
     {
         node.measure(column);
     }
@@ -58,41 +63,109 @@ pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
     });
     if let Some(marks) = node.marks.as_ref().filter(|_| !is_key) {
         let counted = sampled::factor(sample, marks, sampled::prior(&estimate.factor, measured_on));
-        estimate.factor = counted;
+        let measured = node.column.filter(|_| node.set.is_some());
+        let overruled = overruled(
+            context,
+            sample,
+            estimate,
+            measured,
+            &counted,
+            marks.holds.count() > 0,
+        );
+        node.overruled = overruled.is_some();
+        estimate.factor = overruled.unwrap_or(counted);
     }
+}
+
+/// What stands in the place of a count that must give way. `measured` is the column whose
+/// distribution the estimate was measured on, if it was.
+fn overruled(
+    context: Context,
+    sample: &dyn Sample,
+    estimate: &Estimate,
+    measured: Option<ColumnId>,
+    counted: &Factor,
+    has_hits: bool,
+) -> Option<Factor> {
+    let id = measured.or_else(|| sample.only_column(&estimate.clauses))?;
+    let dispute = Dispute {
+        id,
+        column: &context.evidence.column(id),
+        expected: &estimate.factor,
+        is_measured: measured.is_some(),
+        counted,
+        has_hits,
+    };
+    aged::overruled(sample, &dispute)
 }
 
 /// A compound is a guess if any clause in it is.
 fn prior_of(parts: &[&Estimate], share: f64) -> Prior {
     let mut leaves = parts.iter().flat_map(|part| part.leaves());
-    match leaves.any(|leaf| super::auto::is_guess(&leaf.factor)) {
+    match leaves.any(|leaf| auto::is_guess(&leaf.factor)) {
         true => Prior::guess(share),
         false => Prior::informed(share),
     }
 }
 
+/// The AND or OR of parts that have marks.
+fn marked_together(
+    sample: &dyn Sample,
+    connective: Connective,
+    parts: &[(&Node, &Marks)],
+    extended: Option<&Factor>,
+) -> Option<(Factor, Marks)> {
+    let now: Vec<(&Factor, &Marks)> = parts
+        .iter()
+        .map(|(part, marks)| (&part.estimate.factor, *marks))
+        .collect();
+    if let [(factor, marks)] = now[..] {
+        return Some((factor.clone(), marks.clone()));
+    }
+    if !parts.iter().any(|(part, _)| part.overruled) {
+        return sampled::together(sample, connective, &now, extended);
+    }
+    let as_counted = |(part, marks): &(&Node, &Marks)| {
+        let mut factor = part.estimate.factor.clone();
+        if part.overruled {
+            factor.selectivity =
+                Selectivity::new(marks.holds.count() as f64 / sample.rows().len() as f64);
+        }
+        factor
+    };
+    let then: Vec<Factor> = parts.iter().map(as_counted).collect();
+    let then: Vec<(&Factor, &Marks)> = then
+        .iter()
+        .zip(parts)
+        .map(|(factor, part)| (factor, part.1))
+        .collect();
+    let (counted, marks) = sampled::together(sample, connective, &then, None)?;
+    let [then, now]: [Vec<&Factor>; 2] =
+        [then, now].map(|all| all.iter().map(|part| part.0).collect());
+    let adjusted = || aged::adjusted(connective, &counted, &then, &now);
+    Some((extended.cloned().unwrap_or_else(adjusted), marks))
+}
+
 /// The factor of marked parts, and of an AND's other parts run on the rows that those leave.
+/// `extended` is what extended statistics say of all the parts.
 pub fn together(
     sample: &dyn Sample,
     connective: Connective,
     parts: &[Node],
+    extended: Option<&Factor>,
 ) -> Option<(Factor, Option<Marks>)> {
-    let marked: Vec<(&Factor, &Marks)> = parts
+    let marked: Vec<(&Node, &Marks)> = parts
         .iter()
-        .filter_map(|p| Some((&p.estimate.factor, p.marks.as_ref()?)))
+        .filter_map(|part| Some((part, part.marks.as_ref()?)))
         .collect();
-    if connective == Connective::Or && marked.len() < parts.len() {
-        return None;
-    }
-    let independent = |factors: &[&Factor]| logic::independent(connective, factors);
-    let expected = independent(&marked.iter().map(|part| part.0).collect::<Vec<_>>());
-    let counted = match marked[..] {
-        [(factor, marks)] => Some((factor.clone(), marks.clone())),
-        _ => sampled::together(sample, connective, &marked, expected.share()),
-    };
     if marked.len() == parts.len() {
-        return counted.map(|(factor, marks)| (factor, Some(marks)));
+        let (factor, marks) = marked_together(sample, connective, &marked, extended)?;
+        return Some((factor, Some(marks)));
     }
+    if connective == Connective::Or || extended.is_some() {
+        return extended.map(|factor| (factor.clone(), None));
+    }
+    let counted = marked_together(sample, connective, &marked, None);
 
     let others = parts.iter().filter(|part| part.marks.is_none());
     let can_run = |part: &&Node| {
@@ -131,16 +204,17 @@ pub fn together(
         .into_iter()
         .chain(apart.iter().map(|part| &part.estimate.factor))
         .collect();
-    let mut whole = independent(&factors);
+    let mut whole = logic::independent(connective, &factors);
     whole.derivation.basis = Some(Box::new(known.derivation));
     Some((whole, None))
 }
 
 /// Runs a node row by row, unless it has been counted, in whole or in part.
-pub fn run(sample: &dyn Sample, estimate: &mut Estimate) {
+pub fn run(context: Context, sample: &dyn Sample, estimate: &mut Estimate) {
     let is_counted = |estimate: &Estimate| {
         estimate.factor.method == Method::Sample
             || estimate.factor.derivation.rule.id == "auto.unique"
+            || aged::has_overruled(&estimate.factor)
     };
     let negates_a_count =
         matches!(estimate.shape, Shape::Truth(_)) && is_counted(&estimate.children[0]);
@@ -153,12 +227,14 @@ pub fn run(sample: &dyn Sample, estimate: &mut Estimate) {
     {
         return;
     }
-    let (connective, prior) = (
-        estimate.connective().unwrap_or(Connective::And),
-        prior_of(&[estimate], estimate.factor.share()),
-    );
-    if let Some(factor) = sampled::by_row(sample, connective, &estimate.clauses, prior) {
-        estimate.factor = factor;
+    let connective = estimate.connective().unwrap_or(Connective::And);
+    let prior = match auto::is_extended(&estimate.factor) {
+        true => sampled::prior(&estimate.factor, None),
+        false => prior_of(&[estimate], estimate.factor.share()),
+    };
+    if let Some(counted) = sampled::by_row(sample, connective, &estimate.clauses, prior) {
+        estimate.factor =
+            overruled(context, sample, estimate, None, &counted, true).unwrap_or(counted);
     }
 }
 
@@ -171,7 +247,7 @@ pub fn run_parts(context: Context, sample: &dyn Sample, estimate: &mut Estimate)
         .filter(|_| !matches!(estimate.shape, Shape::Range(_)))
     {
         sample.renew_budget();
-        run(sample, child);
+        run(context, sample, child);
         run_parts(context, sample, child);
     }
 }

@@ -95,14 +95,14 @@ pub fn estimate(predicate: &Predicate, options: Options, evidence: &dyn Evidence
     let mut whole = combine::estimate(context, predicate);
     if let Some(sample) = evidence.sample() {
         counting::mark(context, sample, &mut whole);
-        if whole.marks.is_none() {
-            counting::run(sample, &mut whole.estimate);
+        if whole.marks.is_none() && !whole.overruled {
+            counting::run(context, sample, &mut whole.estimate);
         }
     }
     whole.estimate
 }
 
-/// The sampled rows that pass, if all of the predicate can be marked on them.
+/// The sampled rows that pass, if all of the predicate can be marked on them and they still hold.
 pub fn survivors(
     predicate: &Predicate,
     options: Options,
@@ -111,7 +111,7 @@ pub fn survivors(
     let (context, sample) = (Context::new(options, evidence), evidence.sample()?);
     let mut whole = combine::estimate(context, predicate);
     counting::mark(context, sample, &mut whole);
-    Some(whole.marks?.holds)
+    Some(whole.marks.filter(|_| !whole.overruled)?.holds)
 }
 
 /// Counts on the sample the parts that the whole did not need counted. The whole stays as it is.

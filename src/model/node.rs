@@ -20,6 +20,8 @@ pub struct Node {
     pub settled: bool,
     /// Its factor is a stand-in, since a count on the sample may leave no need to measure `set`.
     pub unmeasured: bool,
+    /// In some part of it, the sample gave way to what is known of later changes.
+    pub overruled: bool,
 }
 
 impl Node {
@@ -33,11 +35,13 @@ impl Node {
             marks: None,
             settled: false,
             unmeasured: false,
+            overruled: false,
         }
     }
 
     pub fn group(shape: Shape, factor: Factor, members: Vec<Self>) -> Self {
         let settled = members.iter().any(|member| member.settled);
+        let overruled = members.iter().any(|member| member.overruled);
         let children: Vec<Estimate> = members.into_iter().map(|node| node.estimate).collect();
         let clauses = children
             .iter()
@@ -46,6 +50,7 @@ impl Node {
             .collect();
         Self {
             settled,
+            overruled,
             ..Self::new(Estimate {
                 clauses,
                 shape,

@@ -348,13 +348,17 @@ pub fn type_label(type_id: Oid) -> String {
     unsafe { text::read(pg_sys::format_type_be(type_id)) }
 }
 
-/// Whether the current user may read every row and column of the relation.
-pub fn may_read_whole(relation: Oid) -> bool {
+/// Whether the current user may read a column in every row of the relation. `None` is all columns.
+pub fn may_read(relation: Oid, column: Option<i16>) -> bool {
+    use pg_sys::AclResult::ACLCHECK_OK;
     // SAFETY: catalog lookups by value.
     unsafe {
-        let select = pg_sys::ACL_SELECT as pg_sys::AclMode;
-        pg_sys::pg_class_aclcheck(relation, pg_sys::GetUserId(), select)
-            == pg_sys::AclResult::ACLCHECK_OK
+        let (user, select) = (pg_sys::GetUserId(), pg_sys::ACL_SELECT as pg_sys::AclMode);
+        let granted = |column: i16| {
+            pg_sys::pg_attribute_aclcheck(relation, column, user, select) == ACLCHECK_OK
+        };
+        (pg_sys::pg_class_aclcheck(relation, user, select) == ACLCHECK_OK
+            || column.is_some_and(granted))
             && pg_sys::check_enable_rls(relation, Oid::INVALID, true)
                 != pg_sys::CheckEnableRlsResult::RLS_ENABLED as c_int
     }

@@ -4,6 +4,7 @@
 //! SQLSTATE from its own list. [`capture`] also keeps the rest, such as the position.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
@@ -19,7 +20,14 @@ mod raw {
     unsafe extern "C-unwind" {
         pub fn ThrowErrorData(data: *mut pg_sys::ErrorData);
         pub fn CopyErrorData() -> *mut pg_sys::ErrorData;
-        pub fn FreeErrorData(data: *mut pg_sys::ErrorData);
+        pub fn MemoryContextReset(context: pg_sys::MemoryContext);
+        pub fn AllocSetContextCreateInternal(
+            parent: pg_sys::MemoryContext,
+            name: *const c_char,
+            least: usize,
+            first_block: usize,
+            largest_block: usize,
+        ) -> pg_sys::MemoryContext;
         pub fn pstrdup(text: *const c_char) -> *mut c_char;
     }
 }
@@ -196,9 +204,9 @@ fn report(level: u32, message: Error) {
 unsafe extern "C-unwind" fn record(slot: *mut c_void) {
     // SAFETY: `slot` is the `Option<Error>` in the frame of `capture`, which is still running.
     // An error is being reported, which `CopyErrorData` needs, and it must not copy into
-    // `ErrorContext`.
+    // `ErrorContext`. Nothing is kept of the copy.
     unsafe {
-        let outer = pg_sys::MemoryContextSwitchTo(pg_sys::TopMemoryContext);
+        let outer = pg_sys::MemoryContextSwitchTo(COPIES.get());
         let data = raw::CopyErrorData();
         if (*data).elevel == pg_sys::PGERROR as c_int {
             let texts = text_fields(&mut *data)
@@ -211,9 +219,24 @@ unsafe extern "C-unwind" fn record(slot: *mut c_void) {
                 is_servers: true,
             });
         }
-        raw::FreeErrorData(data);
         pg_sys::MemoryContextSwitchTo(outer);
+        raw::MemoryContextReset(COPIES.get());
     }
+}
+
+thread_local! {
+    /// Where errors are copied. `FreeErrorData` frees only part of a copy, so this is reset.
+    static COPIES: Cell<pg_sys::MemoryContext> = const { Cell::new(std::ptr::null_mut()) };
+}
+
+/// Must be called before anything is captured.
+pub fn prepare() {
+    let size = pg_sys::ALLOCSET_SMALL_INITSIZE as usize;
+    // SAFETY: the parent is never deleted.
+    COPIES.set(unsafe {
+        let name = c"pg_selectivity errors".as_ptr();
+        raw::AllocSetContextCreateInternal(pg_sys::TopMemoryContext, name, 0, size, 8 * size)
+    });
 }
 
 /// Catches any error from `work`. After an `Err` the caller must raise an error or roll a

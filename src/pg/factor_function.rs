@@ -5,7 +5,6 @@ use pgrx::pg_sys::{self, Datum, NodeTag};
 use super::call::{Call, Returned};
 use super::error::{Code, Error};
 use super::node::Expr;
-use super::planner::Planner;
 use super::settings::{SCOPE, Scope};
 use super::{catalog, plan};
 use crate::estimate::Selectivity;
@@ -23,9 +22,9 @@ fn constant_factor(argument: Expr) -> Option<f64> {
 }
 
 /// The factor of a call, if it is known while planning.
-pub fn factor_of(planner: Planner, call: Expr) -> Option<Selectivity> {
+pub fn factor_of(call: Expr, fold: impl FnOnce(Expr) -> Expr) -> Option<Selectivity> {
     let [_, factor] = call.pair().filter(|_| is_call(call))?;
-    constant_factor(planner.evaluate(factor))
+    constant_factor(fold(factor))
         .filter(|factor| (0.0..=1.0).contains(factor))
         .map(Selectivity::new)
 }

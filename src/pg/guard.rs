@@ -22,8 +22,9 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Error> {
     subtransaction(work, false)
 }
 
-/// Like [`attempt`], for the user's code: it may not write, and whatever it does is undone.
-pub fn sandbox<T>(work: impl FnOnce() -> T) -> Result<T, Error> {
+/// Like [`attempt`], but `work` may not write, and is rolled back. This is for what the server
+/// would run too, or the user asked for. Code that only an estimate needs goes to `run::sandbox`.
+pub fn read_only<T>(work: impl FnOnce() -> T) -> Result<T, Error> {
     subtransaction(work, true)
 }
 
@@ -42,27 +43,47 @@ fn subtransaction<T>(work: impl FnOnce() -> T, undo: bool) -> Result<T, Error> {
             outcome => outcome,
         };
     }
+    match trap(work, undo) {
+        Err(error) if error.is_interruption() => error.raise(),
+        other => other,
+    }
+}
+
+/// Runs `work` in a subtransaction and returns any error, an interruption too. With `undo` it
+/// may not write, and is rolled back. The caller has checked [`can_trap`].
+pub fn trap<T>(work: impl FnOnce() -> T, undo: bool) -> Result<T, Error> {
     // SAFETY: this is the server's protocol for internal subtransactions. `capture` always
     // returns, so the subtransaction always ends, and ending it restores `XactReadOnly`.
-    let outcome = unsafe {
+    unsafe {
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(memory);
         pg_sys::XactReadOnly |= undo;
         let outcome = capture(work);
         if undo || outcome.is_err() {
-            pg_sys::RollbackAndReleaseCurrentSubTransaction();
+            keeping_progress(|| pg_sys::RollbackAndReleaseCurrentSubTransaction());
         } else {
             pg_sys::ReleaseCurrentSubTransaction();
         }
         pg_sys::MemoryContextSwitchTo(memory);
         pg_sys::CurrentResourceOwner = owner;
         outcome
-    };
-    match outcome {
-        Err(error) if error.is_interruption() => error.raise(),
-        other => other,
     }
+}
+
+/// Any rollback of a subtransaction ends the progress report of the command in progress, such as
+/// the COPY whose trigger is planning. It does not while activities go untracked.
+pub fn keeping_progress<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: the backend has one thread.
+            unsafe { pg_sys::pgstat_track_activities = self.0 };
+        }
+    }
+    // SAFETY: as above.
+    let _restore = Restore(unsafe { (&raw mut pg_sys::pgstat_track_activities).replace(false) });
+    work()
 }
 
 /// Lets a cancel through, and raises the server's error when the stack is nearly used up.

@@ -19,6 +19,15 @@ impl<T> Default for Memo<T> {
 }
 
 impl<T: Default + 'static> Memo<T> {
+    /// `None` if nothing has been kept for the query.
+    pub fn peek<R>(
+        memo: &'static LocalKey<Self>,
+        planner: Planner,
+        read: impl FnOnce(&T) -> R,
+    ) -> Option<R> {
+        memo.with(|memo| memo.0.borrow().get(&planner).map(read))
+    }
+
     /// `work` must not call the server, which could come back here.
     pub fn with<R>(
         memo: &'static LocalKey<Self>,

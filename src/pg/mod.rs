@@ -18,8 +18,8 @@ mod node;
 mod operator;
 pub mod plan;
 mod planner;
-mod program;
 mod read;
+mod run;
 pub mod sample;
 mod scope;
 mod server;
@@ -39,10 +39,12 @@ pgrx::pg_module_magic!(name, version);
 
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn _PG_init() {
+    error::prepare();
     let start = || {
         settings::define();
         cache::watch_catalogs();
         explain::install_hook();
+        run::install_hook();
         scope::install_hook();
         sample::install_hook();
         sample::watch_tables();

@@ -48,13 +48,13 @@ fn twin(table: &Table, shown: Expr) -> Option<Expr> {
         .filter(|o| may_run(o.function, o.stock))
         .or(unestimated.then_some(operator))?;
     let call = call_in(leaf);
-    let replaced = {
-        let fixed = |side: Expr| match table.varies(side) {
-            true => side,
-            false => table.planner.evaluate(side),
-        };
-        call.with_operator(twin.oid, call.pair()?.map(fixed))
-    };
+    // The twin's estimator folds its operands, and in parallel mode that error cannot be trapped.
+    let is_known = |side: &Expr| table.varies(*side) || side.constant().is_some();
+    let sides = call.pair()?;
+    if !guard::can_trap() && twin.oid != operator.oid && !sides.iter().all(is_known) {
+        return None;
+    }
+    let replaced = call.with_operator(twin.oid, sides);
     Some(match call == leaf {
         true => replaced,
         false => Expr::new_logic(pg_sys::BoolExprType::NOT_EXPR, &[replaced]),
@@ -106,6 +106,38 @@ pub fn has_specialist(table: &Table, clause: ClauseId) -> bool {
     })
 }
 
+pub fn has_constant_estimator(table: &Table, clause: ClauseId) -> bool {
+    use pg_sys::{F_AREAJOINSEL, F_CONTJOINSEL, F_POSITIONJOINSEL};
+    let working = table.clause(clause).working;
+    let operator = operator_of(wrapper::unwrap(working).unwrap_or(working));
+    let estimator = operator.and_then(|operator| former(table).estimator(operator.oid));
+    estimator.is_some_and(|estimator| {
+        Stock::of(estimator) == Stock::Constant
+            || [F_AREAJOINSEL, F_CONTJOINSEL, F_POSITIONJOINSEL].contains(&estimator.to_u32())
+    })
+}
+
+fn former(table: &Table) -> Former {
+    Former {
+        planner: table.planner,
+        relation: table.relation,
+        join: table.join,
+    }
+}
+
+/// Whether the server estimates the leaf from the statistics of its `operand`, as opposed to a
+/// constant. It has nothing but a constant for a range of parameters.
+pub fn is_informed(table: &Table, leaf: Expr, operand: Expr) -> bool {
+    let twin =
+        operator_of(wrapper::unwrap(leaf).unwrap_or(leaf)).map(|o| o.twin().map(|twin| twin.stock));
+    let reads_statistics = match twin {
+        None | Some(Some(Stock::Kind(Kind::Eq, _))) => true,
+        Some(Some(Stock::Kind(..) | Stock::Specialist)) => !leaf.has_parameter(),
+        _ => false,
+    };
+    reads_statistics && table.columns.has_statistics(operand)
+}
+
 pub fn joint(table: &Table, connective: Connective, ids: &[ClauseId]) -> Option<Selectivity> {
     let clauses = ids.iter().map(|id| table.clause(*id));
     let asked = clauses
@@ -121,7 +153,7 @@ pub fn joint(table: &Table, connective: Connective, ids: &[ClauseId]) -> Option<
         // The planner is about to do exactly this, errors and all.
         return Some(ask());
     }
-    guard::sandbox(ask).ok()
+    guard::read_only(ask).ok()
 }
 
 pub fn estimate(table: &Table, id: ClauseId) -> Option<ServerEstimate> {
@@ -129,26 +161,20 @@ pub fn estimate(table: &Table, id: ClauseId) -> Option<ServerEstimate> {
     if table.columns.access.given.is_some() {
         return None;
     }
-    let former = || {
+    let formers = || {
         let (_, call) = replaced(table, clause.working)
             .filter(|(_, call)| table.columns.may_ask_server(*call))?;
-        let former = Former {
-            planner: table.planner,
-            relation: table.relation,
-            join: table.join,
-        };
-        guard::sandbox(|| former.ask(call)).ok()?
+        guard::read_only(|| former(table).ask(call)).ok()?
     };
     let selectivity = match table.join {
-        Some(_) => join(table, clause.working).or_else(former)?,
-        None => former().or_else(|| joint(table, Connective::And, &[id]))?,
+        Some(_) => join(table, clause.working).or_else(formers)?,
+        None => formers().or_else(|| joint(table, Connective::And, &[id]))?,
     };
     let operands = call_in(clause.working).arguments().into_iter();
     let mut operands = operands.filter(|operand| table.varies(*operand));
     let informed = match (operands.next(), operands.next()) {
         (Some(only), None) => {
-            table.columns.has_statistics(only.without_relabel())
-                && !table.planner.evaluate(clause.working).has_parameter()
+            table.columns.has_statistics(only.without_relabel()) && !clause.working.has_parameter()
         }
         (Some(left), Some(right)) if table.join.is_some() => [left, right]
             .into_iter()
@@ -189,5 +215,5 @@ fn join(table: &Table, working: Expr) -> Option<Selectivity> {
             .filter(|estimator| catalog::our_symbol(*estimator).is_none())?,
     };
     let call = call.with_operator(operator.oid, call.pair()?);
-    guard::sandbox(|| join.ask(table.planner, estimator, call)).ok()
+    guard::read_only(|| join.ask(table.planner, estimator, call)).ok()
 }

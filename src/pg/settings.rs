@@ -3,6 +3,7 @@
 use std::ffi::{CStr, CString, c_int};
 use std::ptr::null;
 use std::sync::atomic::{AtomicI32, Ordering};
+use std::time::Duration;
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
 
@@ -59,7 +60,15 @@ static MISSING_VALUE: Choice<MissingValue> = Choice::new(
 );
 
 /// At the default costs, 4,000 calls of a PL/pgSQL function.
-static BUDGET: GucSetting<f64> = GucSetting::<f64>::new(1000.0);
+pub const DEFAULT_BUDGET: f64 = 1000.0;
+static BUDGET: GucSetting<f64> = GucSetting::<f64>::new(DEFAULT_BUDGET);
+
+/// -1 leaves it to the budget.
+static TIME_LIMIT_MS: GucSetting<i32> = GucSetting::<i32>::new(-1);
+/// The limit for the default budget, which honest costs spend in a twentieth of that. A larger
+/// budget gets as many times more, up to `LONGEST_TIME_LIMIT`.
+const USUAL_TIME_LIMIT: Duration = Duration::from_millis(200);
+const LONGEST_TIME_LIMIT: Duration = Duration::from_secs(5);
 
 static SAMPLE_CACHE_KB: GucSetting<i32> = GucSetting::<i32>::new(128 << 10);
 
@@ -136,13 +145,23 @@ pub fn define() {
     MISSING_VALUE.define();
     GucRegistry::define_float_guc(
         c"pg_selectivity.budget",
-        c"Sets the most work that one table's estimate may spend running user code.",
+        c"Sets the most work that one statement's estimates may spend running code.",
         c"It is measured in the planner's cost units.",
         &BUDGET,
         0.0,
         1e9,
         GucContext::Userset,
         GucFlags::EXPLAIN,
+    );
+    GucRegistry::define_int_guc(
+        c"pg_selectivity.time_limit",
+        c"Sets the most time that one statement's estimates may spend running code.",
+        c"-1 means 200 ms, or more in proportion to a raised pg_selectivity.budget, up to 5 s.",
+        &TIME_LIMIT_MS,
+        -1,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::UNIT_MS | GucFlags::EXPLAIN,
     );
     GucRegistry::define_int_guc(
         c"pg_selectivity.sample_cache",
@@ -168,6 +187,15 @@ pub fn options() -> Options {
 
 pub fn budget() -> f64 {
     BUDGET.get()
+}
+
+pub fn time_limit() -> Duration {
+    let by_budget = |_| {
+        USUAL_TIME_LIMIT
+            .mul_f64((budget() / DEFAULT_BUDGET).max(1.0))
+            .min(LONGEST_TIME_LIMIT)
+    };
+    u64::try_from(TIME_LIMIT_MS.get()).map_or_else(by_budget, Duration::from_millis)
 }
 
 pub fn sample_cache_bytes() -> usize {

@@ -225,6 +225,12 @@ impl Store {
 }
 
 impl Row {
+    /// The transaction that wrote it.
+    pub fn writer(&self) -> u32 {
+        // SAFETY: a row of a table has a header.
+        unsafe { (*(*self.tuple).t_data).t_choice.t_heap.t_xmin }.into()
+    }
+
     /// `None` if the column is NULL, or is not there with that type.
     fn field(&self, column: &CStr, type_id: Oid) -> Option<Datum> {
         // SAFETY: the tuple has this descriptor, and the column's number is checked.

@@ -7,15 +7,15 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 
-use super::column::{self, Access, Audience, Columns, EXHAUSTED};
+use super::column::{self, Access, Audience, Columns};
 use super::error::Error;
 use super::node::Expr;
 use super::operator::Operator;
 use super::plan::JoinCall;
-use super::planner::Planner;
-use super::program::Inputs;
+use super::planner::{Planner, Relation};
+use super::run::{self, EXHAUSTED, Family, Shape, Stake};
 use super::sample::Sampled;
-use super::{catalog, guard, program, server, settings};
+use super::{catalog, guard, read, server, settings};
 use crate::estimate::{
     ClauseId, Column, ColumnId, Condition, Connective, Evidence, Program, Sample, Selectivity,
     ServerEstimate, Test, Weakness,
@@ -31,15 +31,18 @@ pub struct Clause {
     /// The planner's own node, which caches its factor, if none of our estimators is in it.
     pub foreign: Option<Expr>,
     pub column: Option<ColumnId>,
+    /// The AND, OR or NOT that it is a part of. The whole predicate has the first id.
+    pub parent: Option<ClauseId>,
 }
 
 impl Clause {
-    pub fn new(shown: Expr, working: Expr) -> Self {
+    pub fn new(shown: Expr, working: Expr, parent: Option<ClauseId>) -> Self {
         Self {
             shown,
             working,
             foreign: None,
             column: None,
+            parent,
         }
     }
 }
@@ -63,8 +66,14 @@ pub struct Table {
     pub columns: Columns,
     clauses: RefCell<Vec<Clause>>,
     translations: RefCell<FxHashMap<Expr, Expr>>,
-    /// The scan is so cheap that running the user's code for it would cost more.
-    pub thrifty: Cell<bool>,
+    /// The clauses that were given to the reader, in the planner's terms.
+    pub predicate: OnceCell<Vec<Expr>>,
+    // What only a predicate that has code run needs to know.
+    relations: OnceCell<Vec<Relation>>,
+    is_open: OnceCell<bool>,
+    family: OnceCell<Family>,
+    stake: OnceCell<Stake>,
+    folded: RefCell<FxHashMap<Expr, Expr>>,
     pub sampled: OnceCell<Sampled>,
     twins_made: Cell<usize>,
     /// The leaves as they were read, kept only for an explanation.
@@ -129,7 +138,12 @@ impl Setting {
             columns: Columns::new(self.planner, self.relation, access),
             clauses: RefCell::new(Vec::with_capacity(16)),
             translations: RefCell::default(),
-            thrifty: Cell::new(false),
+            predicate: OnceCell::new(),
+            relations: OnceCell::new(),
+            is_open: OnceCell::new(),
+            family: OnceCell::new(),
+            stake: OnceCell::new(),
+            folded: RefCell::default(),
             sampled: OnceCell::new(),
             twins_made: Cell::new(0),
             conditions: RefCell::default(),
@@ -138,7 +152,7 @@ impl Setting {
 }
 
 /// A built-in comparison of a column with a constant, which needs no cast.
-fn cannot_fail(clause: Expr) -> bool {
+pub fn cannot_fail(clause: Expr) -> bool {
     let Some([left, right]) = clause.column_and_constant().and(clause.pair()) else {
         return false;
     };
@@ -175,6 +189,127 @@ impl Table {
             None if self.translations.borrow().is_empty() => shown,
             None => shown.rewrite(translation),
         }
+    }
+
+    pub fn clause_count(&self) -> usize {
+        self.clauses.borrow().len()
+    }
+
+    /// Any clause in the planner's terms.
+    pub fn expr(&self, id: ClauseId) -> Expr {
+        self.working(self.clause(id).shown)
+    }
+
+    /// What one evaluation costs. An explanation's subqueries have no plan to cost.
+    pub fn cost(&self, expr: Expr) -> f64 {
+        match expr.any(Expr::is::<pg_sys::SubLink>) {
+            true => f64::from(f32::MAX),
+            false => self.planner.cost(expr),
+        }
+    }
+
+    fn given(&self) -> impl Iterator<Item = Expr> {
+        let given = self.predicate.get().into_iter().flatten();
+        given.map(|clause| clause.without_restriction())
+    }
+
+    /// Those whose columns vary in the predicate.
+    pub fn relations(&self) -> &[Relation] {
+        self.relations.get_or_init(|| {
+            let mut used: Vec<c_int> = self
+                .given()
+                .flat_map(|clause| self.planner.relations_in(clause))
+                .collect();
+            used.retain(|index| [0, *index].contains(&self.relation));
+            used.sort_unstable();
+            used.dedup();
+            used.into_iter()
+                .filter_map(|index| self.planner.relation(index))
+                .collect()
+        })
+    }
+
+    /// Whether the predicate is the planner's list of a relation's restrictions.
+    pub fn is_filter(&self) -> bool {
+        let mut given = self.predicate.get().into_iter().flatten();
+        given.any(|clause| clause.is::<pg_sys::RestrictInfo>())
+    }
+
+    /// Their restrictions, unless those are the predicate.
+    pub fn other_restrictions(&self) -> Vec<Expr> {
+        let relations = self.relations().iter().filter(|_| !self.is_filter());
+        let restrictions = relations
+            .flat_map(|relation| relation.filter())
+            .map(Expr::without_restriction);
+        restrictions
+            .filter(|restriction| self.given().all(|clause| clause != *restriction))
+            .collect()
+    }
+
+    /// Whether code that is not leakproof may be run: nothing that the predicate or the scan
+    /// tests is hidden from the user. A hidden column could steer which values the code is given.
+    pub fn is_open(&self) -> bool {
+        *self.is_open.get_or_init(|| {
+            let is_open = |node: Expr| {
+                let column = node
+                    .get::<pg_sys::Var>()
+                    .filter(|column| column.varlevelsup == 0);
+                column.is_none_or(|column| {
+                    let number = Some(column.varattno).filter(|number| *number != 0);
+                    self.planner
+                        .relation(column.varno)
+                        .is_some_and(|relation| relation.is_open(number))
+                })
+            };
+            let mut tested = self.given().chain(self.other_restrictions());
+            self.predicate.get().is_some()
+                && self.columns.access.audience != Audience::Outsider
+                && tested.all(|clause| clause.variables().into_iter().all(is_open))
+        })
+    }
+
+    pub fn why_closed(&self) -> Weakness {
+        let is_derived =
+            |relation: &Relation| relation.table().is_none() && !relation.is_security_barrier();
+        match self.relations().iter().any(is_derived) {
+            true => Weakness::Derived,
+            false => Weakness::Hidden,
+        }
+    }
+
+    /// Only once the whole predicate has been read.
+    pub fn family(&self) -> &Family {
+        self.family.get_or_init(|| Family::of(self))
+    }
+
+    /// Likewise.
+    pub fn stake(&self) -> Stake {
+        *self.stake.get_or_init(|| Stake::of(self))
+    }
+
+    pub fn is_explained(&self) -> bool {
+        self.columns.access.audience != Audience::Planner
+    }
+
+    /// The value of an expression with no column, or else the expression. It is worked out once.
+    pub fn fold(&self, expr: Expr) -> Expr {
+        if expr.is::<pg_sys::Const>() || expr.is::<pg_sys::Var>() {
+            return expr;
+        }
+        if let Some(known) = self.folded.borrow().get(&expr) {
+            return *known;
+        }
+        let shape = Shape::of([expr], None);
+        let folded = match shape.is_users && !self.is_open() {
+            true => expr,
+            false => self
+                .columns
+                .budget
+                .run(shape, 1, || self.planner.fold(expr))
+                .unwrap_or(expr),
+        };
+        self.folded.borrow_mut().insert(expr, folded);
+        folded
     }
 
     pub fn condition(&self, id: ClauseId) -> Option<Condition> {
@@ -229,28 +364,23 @@ impl Evidence for Table {
     }
 
     fn program(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
-        Ok(Box::new(program::prepare(
-            self,
-            Inputs::Statistics(clause),
-            self.clause(clause).working,
-        )?))
+        let program = run::on_statistics(self, clause, self.clause(clause).working)?;
+        Ok(Box::new(program))
     }
 
     fn operand(&self, clause: ClauseId) -> Result<Box<dyn Program + '_>, Weakness> {
         let entry = self
             .columns
             .get(self.clause(clause).column.ok_or(Weakness::Expression)?);
-        let plain = entry.scale.as_ref().is_some_and(|scale| scale.is_plain());
-        let program = program::prepare(self, Inputs::Statistics(clause), entry.expr)?;
-        let readable = program
-            .inputs()
-            .iter()
-            .all(|id| self.columns.get(*id).readable);
-        if plain && readable {
-            Ok(Box::new(program))
-        } else {
-            Err(Weakness::Expression)
+        if !entry.scale.as_ref().is_some_and(|scale| scale.is_plain()) || !self.is_open() {
+            return Err(Weakness::Expression);
         }
+        Ok(Box::new(run::on_statistics(self, clause, entry.expr)?))
+    }
+
+    fn is_attached(&self, clause: ClauseId) -> bool {
+        let working = self.clause(clause).working;
+        read::is_ours(working) && super::wrapper::unwrap(working).is_none()
     }
 
     fn server(&self, clause: ClauseId) -> Option<ServerEstimate> {
@@ -259,6 +389,10 @@ impl Evidence for Table {
 
     fn has_specialist(&self, clause: ClauseId) -> bool {
         server::has_specialist(self, clause)
+    }
+
+    fn has_constant_estimator(&self, clause: ClauseId) -> bool {
+        server::has_constant_estimator(self, clause)
     }
 
     fn server_joint(&self, connective: Connective, clauses: &[ClauseId]) -> Option<Selectivity> {
@@ -284,7 +418,7 @@ impl Evidence for Table {
     }
 
     fn is_shown(&self) -> bool {
-        self.columns.access.audience != Audience::Planner
+        self.is_explained()
     }
 
     fn sample(&self) -> Option<&dyn Sample> {

@@ -242,7 +242,7 @@ impl Facts {
             ),
             Weakness::Aggregate => say("No statistics describe the groups that HAVING tests."),
             Weakness::NoValues => say(&format!(
-                "The statistics keep no values of {columns}: its type has none, or they are too wide."
+                "The statistics keep no values of {columns}: its type has none, or they are wider than 1 kB."
             )),
             Weakness::Parameter if self.has_parameter => Advice::new(
                 "The parameter's value is not known in a generic plan.",
@@ -279,13 +279,22 @@ impl Facts {
                 "A volatile function is never run for an estimate. Mark it STABLE or IMMUTABLE if it is.",
             ),
             Weakness::OverBudget => say(
-                "Running the clause on the known values would cost more than pg_selectivity.budget.",
+                "Running the clause on the known values would cost more than its part of pg_selectivity.budget.",
+            ),
+            Weakness::TooSlow => say(
+                "Running the clause on the known values takes too long for pg_selectivity.time_limit and the budget.",
+            ),
+            Weakness::Guarded => say(
+                "The clause is not run on values that the filter's other clauses may keep from it. A sample shows which those are.",
+            ),
+            Weakness::KeepsLocks => say(
+                "For an estimate, no user code is run while the session holds an advisory lock, and no table is read in a serializable transaction.",
             ),
             Weakness::NotWorthRunning => {
-                say("No user code is run for a lookup by unique key, or for a tiny table.")
+                say("No user code is run for a tiny table, or where an index finds few rows.")
             }
             Weakness::ParallelMode => {
-                say("Only leakproof functions are run for an estimate during a parallel query.")
+                say("No code is run for an estimate during a parallel query.")
             }
             Weakness::Failed(message) => say(&format!("Using the known values failed: {message}.")),
             Weakness::NoHit if self.target < HIGHEST_TARGET => Advice::new(

@@ -163,7 +163,13 @@ impl Doctor<'_> {
             !facts.countable
                 || matches!(
                     facts.weakness,
-                    Some(Weakness::Hidden | Weakness::Failed(_) | Weakness::NotWorthRunning)
+                    Some(
+                        Weakness::Hidden
+                            | Weakness::Failed(_)
+                            | Weakness::NotWorthRunning
+                            | Weakness::TooSlow
+                            | Weakness::KeepsLocks
+                    )
                 )
         };
         let source = leaves

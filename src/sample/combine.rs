@@ -29,12 +29,21 @@ impl Prior {
         }
     }
 
+    /// A count of the very combination, as extended statistics are: within a tenth, half the time.
+    pub fn measured(share: f64) -> Self {
+        Self { share, spread: 0.1 }
+    }
+
     /// A constant, which says next to nothing.
     pub fn guess(share: f64) -> Self {
         Self {
             share,
             spread: 20.0,
         }
+    }
+
+    pub fn is_guess(self) -> bool {
+        self.spread > LN_2
     }
 }
 

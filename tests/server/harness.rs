@@ -195,6 +195,20 @@ impl Db {
         std::mem::take(&mut self.notices.lock().unwrap())
     }
 
+    /// The notices that planning the statement gives.
+    #[track_caller]
+    pub fn heard(&mut self, statement: &str) -> Vec<String> {
+        self.take_notices();
+        self.run(&format!("EXPLAIN {statement}"));
+        self.take_notices()
+    }
+
+    /// The plan without its figures.
+    #[track_caller]
+    pub fn shape(&mut self, statement: &str) -> String {
+        self.text(&format!("EXPLAIN (COSTS off) {statement}"))
+    }
+
     /// The rows of the plan's top node.
     #[track_caller]
     pub fn plan_rows(&mut self, statement: &str) -> f64 {

@@ -335,7 +335,7 @@ fn nor_one_that_the_role_may_not_execute() {
 fn a_cancel_or_timeout_gets_through_planning() {
     let mut db = operator_with("PERFORM pg_sleep(60)", "IMMUTABLE");
     use_estimator(&mut db, "### (int, int)", "match");
-    db.run("SET statement_timeout = '100ms'");
+    db.run("SET statement_timeout = '100ms'; SET pg_selectivity.time_limit = '1h'");
     for statement in [
         "EXPLAIN SELECT * FROM t WHERE x ### 5",
         "EXPLAIN SELECT * FROM t a, t b WHERE a.x ### b.x",

@@ -74,12 +74,14 @@ fn what_a_view_masks_reaches_no_function() {
         "{MASKED}; SELECT selectivity_attach_function('heard(text)'); {ALL}"
     ));
     let role = db.role("reader");
-    db.planned("masked", "heard(v)");
+    db.planned("t", "heard(v)");
     assert_has(&db.take_notices().concat(), "secret");
-    db.run(&format!("SET ROLE {role}"));
-    for view in ["masked", "masked_later"] {
-        db.planned(view, "heard(v)");
-        assert!(!db.take_notices().concat().contains("secret"), "{view}");
+    for role in ["postgres", &role] {
+        db.run(&format!("SET ROLE {role}"));
+        for view in ["masked", "masked_later"] {
+            db.planned(view, "heard(v)");
+            assert!(!db.take_notices().concat().contains("secret"), "{view}");
+        }
     }
 }
 

@@ -11,6 +11,10 @@ const EXTENDED: Rule = Rule::new(
 /// Finding out which clauses the statistics cover takes one more estimate of the whole for each.
 const MOST_TESTED: usize = 12;
 
+pub fn is_extended(factor: &Factor) -> bool {
+    factor.derivation.rule == EXTENDED
+}
+
 fn is_same(a: f64, b: f64) -> bool {
     (a - b).abs() <= 1e-9 * a.max(b)
 }

@@ -1,7 +1,8 @@
 //! What `auto` does when a condition cannot be measured or run.
 
 use crate::estimate::{
-    Column, Condition, Connective, Factor, Method, Operand, Rule, Subquery, Test, Weakness,
+    ClauseId, Column, Condition, Connective, Factor, Method, Operand, Rule, Selectivity, Subquery,
+    Test, Weakness,
 };
 use crate::model::rdm::Rdm;
 use crate::model::vendor::Vendor;
@@ -20,10 +21,14 @@ const PATTERN: (Rule, f64) = (Rule::new("auto.default.pattern", "1/200"), 0.005)
 const OPERATOR: (Rule, f64) = (Rule::new("auto.default.operator", "1/100"), 0.01);
 const FUNCTION: (Rule, f64) = (Rule::new("auto.default.function", "1/3"), 1.0 / 3.0);
 
+/// Some of the server's estimators work in single precision.
+fn is_near(share: f64, constant: f64) -> bool {
+    (share - constant).abs() < f32::EPSILON.into()
+}
+
 /// Whether the factor is a constant. The server's estimators fall back on one without saying so.
 pub fn is_guess(factor: &Factor) -> bool {
-    // Some of them work in single precision.
-    let is_share = |constant: f64| (factor.share() - constant).abs() < f32::EPSILON.into();
+    let is_share = |constant: f64| is_near(factor.share(), constant);
     factor.method == Method::Default
         || (factor.derivation.rule == SERVER && [PATTERN.1, OPERATOR.1].into_iter().any(is_share))
 }
@@ -35,10 +40,14 @@ pub fn condition(
     obstacle: Option<Weakness>,
 ) -> Factor {
     let test = &condition.test;
-    let factor = column
-        .and_then(|column| uniform(context, column, test))
-        .or_else(|| server(context, condition))
-        .unwrap_or_else(|| constant(test));
+    // The server may read values that we may not run the clause on.
+    let even = column.and_then(|column| uniform(context, column, test));
+    let servers = || server(context, condition);
+    let factor = match even {
+        Some(even) if even.derivation.rule == NULLS => even,
+        Some(even) => servers().filter(|factor| !is_guess(factor)).unwrap_or(even),
+        None => servers().unwrap_or_else(|| constant(test)),
+    };
     let exact = factor.derivation.rule == NULLS;
     let gap = column.and_then(|column| column.statistics.gap.clone());
     let weakness = match obstacle {
@@ -50,7 +59,21 @@ pub fn condition(
     factor.weakened(weakness.filter(|_| !exact && context.allows(Method::Uniform)))
 }
 
-pub fn merged_range(context: Context, column: &Column, test: &Test) -> Factor {
+/// `bounds` are the clauses that the range is the AND of, if it is one. The server can place
+/// some that we cannot, such as those on `ctid` or in another order.
+pub fn merged_range(context: Context, column: &Column, test: &Test, bounds: &[ClauseId]) -> Factor {
+    let may_ask = context.allows(Method::Histogram) && !bounds.is_empty();
+    let servers = may_ask
+        .then(|| context.evidence.server_joint(Connective::And, bounds))
+        .flatten();
+    let servers = servers.map(Selectivity::get).filter(|share| {
+        ![BETWEEN.1, INEQUALITY.1]
+            .into_iter()
+            .any(|constant| is_near(*share, constant))
+    });
+    if let Some(share) = servers {
+        return Factor::new(Method::Histogram, SERVER, share, [share.into()]);
+    }
     if let Some(Test::Constant(truth)) = range::simplify(test, column.scale.as_deref()) {
         return logic::constant(truth);
     }
@@ -60,6 +83,12 @@ pub fn merged_range(context: Context, column: &Column, test: &Test) -> Factor {
         let weakness = gap.or(parameter.then_some(Weakness::Parameter));
         constant(test).weakened(weakness.filter(|_| context.allows(Method::Uniform)))
     })
+}
+
+/// The constant that the operator's author chose for it, through an estimator such as `areasel`.
+pub fn authors_share(context: Context, condition: &Condition) -> Option<f64> {
+    let has_one = context.evidence.has_constant_estimator(condition.id);
+    Some(has_one.then(|| server(context, condition))??.share())
 }
 
 /// The planner estimates most subqueries as semi joins, with the statistics of both sides.

@@ -3,7 +3,8 @@
 use super::fallback;
 use super::points::{self, Grid, Point};
 use crate::estimate::{
-    Column, ColumnId, Factor, Join, Method, Operand, Program, Rule, Selectivity, Test, Weakness,
+    Column, ColumnId, Factor, Join, Method, Operand, Program, Rule, Selectivity, Test, Verdict,
+    Weakness,
 };
 use crate::model::{Context, logic, vendor};
 
@@ -114,8 +115,9 @@ fn run(context: Context, join: &Join, program: &dyn Program) -> Result<Factor, W
         _ => MOST_PAIRS,
     };
     let inputs = program.inputs();
-    let grid = Grid::new(context.evidence, inputs, program.affordable().min(most))?;
+    let grid = Grid::new(context.evidence, program, most)?;
     let results = program.run(&grid.rows())?;
+    let met = grid.weight_met(&results)?;
     let columns: Vec<_> = inputs
         .iter()
         .map(|id| context.evidence.column(*id))
@@ -133,7 +135,7 @@ fn run(context: Context, join: &Join, program: &dyn Program) -> Result<Factor, W
             .ok()?;
         pair.iter().all(|point| point.rare).then_some(pair)
     };
-    let hits = (0..grid.len()).filter(|index| results[*index] == Some(true));
+    let hits = (0..grid.len()).filter(|index| results[*index] == Verdict::Holds);
     let only_identical = hits.filter_map(rare_pair).all(|[a, b]| {
         a.value
             .zip(b.value)
@@ -143,14 +145,18 @@ fn run(context: Context, join: &Join, program: &dyn Program) -> Result<Factor, W
     let sides: Vec<bool> = inputs.iter().map(|id| program.is_outer(*id)).collect();
     let mut outer: Vec<Outer> = Vec::new();
     let mut any_rare = false;
-    for (index, result) in results.iter().enumerate() {
+    let tried = results
+        .iter()
+        .enumerate()
+        .filter(|(_, result)| **result != Verdict::Guarded);
+    for (index, result) in tried.clone() {
         let slot = grid.project(index, &sides);
         outer.resize_with(outer.len().max(slot + 1), Outer::default);
         let entry = &mut outer[slot];
-        let mut weight = grid.weight(index);
+        let mut weight = grid.weight(index) / met;
         entry.weight += weight;
         any_rare |= grid.is_rare(index);
-        if *result == Some(true) {
+        if *result == Verdict::Holds {
             if let Some([a, b]) = rare_pair(index).filter(|_| only_identical) {
                 weight = weight.min(a.weight.max(b.weight) / distinct);
             }
@@ -162,7 +168,10 @@ fn run(context: Context, join: &Join, program: &dyn Program) -> Result<Factor, W
     let mut share: f64 = outer.iter().map(|entry| entry.passing).sum();
     let missed = share == 0.0 && any_rare;
     if missed {
-        share = points::unseen(grid.len(), distinct * distinct);
+        // For a semi join, the server's figure is not that of a pair.
+        let servers = (join.inner_rows.is_none() && !join.condition.negated)
+            .then(|| fallback::authors_share(context, &join.condition));
+        share = points::unseen(tried.count(), distinct * distinct, servers.flatten());
     }
     let pair = Factor::new(Method::Histogram, PAIRS, share, [share.into()])
         .weakened(missed.then_some(Weakness::NoHit));

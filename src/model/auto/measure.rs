@@ -25,6 +25,9 @@ const INSIDE_OR_NULL: Rule = Rule::new(
 /// The mean distance of two random points: what a range within one bucket is taken to cover
 /// when the type has no number line.
 const UNPLACED_RANGE: f64 = 1.0 / 3.0;
+/// With no histogram, what the server takes one bound and two to keep of the other rows
+/// (`scalarineqsel` and `DEFAULT_RANGE_INEQ_SEL`).
+const UNLISTED_SHARES: [f64; 3] = [1.0, 0.5, 0.005];
 /// The buckets' worth of rows allowed beyond the histogram's ends, as the server allows.
 const BEYOND_THE_ENDS: f64 = 0.01;
 const MOST_APPENDED: f64 = 0.999;
@@ -186,6 +189,9 @@ impl<'a> Ruler<'a> {
     }
 
     fn rare_range(&self, interval: Interval) -> f64 {
+        if self.distribution.bounds().is_empty() && self.column.is_rest_unlisted() {
+            return UNLISTED_SHARES[interval.from.iter().chain(&interval.to).count()];
+        }
         let below = |cut: Cut| self.buckets_below(cut);
         let covered = interval.to.map_or(self.buckets() + self.appended, below)
             - interval.from.map_or(0.0, below);

@@ -1,10 +1,12 @@
 //! The model that aims at the truth: it picks the best evidence for each condition.
 
+pub mod aged;
 mod extended;
 mod fallback;
 mod join;
 mod measure;
 mod monotone;
+mod one_to_one;
 mod points;
 mod probe;
 pub mod sampled;
@@ -13,7 +15,7 @@ mod set;
 mod sketch;
 mod together;
 
-pub use extended::correlated;
+pub use extended::{correlated, is_extended};
 pub use fallback::is_guess;
 pub use join::join;
 pub use measure::factor as measure_set;
@@ -24,7 +26,8 @@ pub use together::{Results, factor as run_together};
 
 use super::{Context, Model, logic, range};
 use crate::estimate::{
-    Column, ColumnId, Condition, Connective, Factor, Method, Operand, Pattern, Test, Weakness,
+    ClauseId, Column, ColumnId, Condition, Connective, Factor, Method, Operand, Pattern, Test,
+    Weakness,
 };
 
 pub fn can_measure(context: Context, column: &Column) -> bool {
@@ -109,7 +112,15 @@ fn measured(context: Context, condition: &Condition, column: &Column) -> Option<
         .scale
         .as_deref()
         .filter(|_| is_expression && condition.faithful && context.allows(Method::Histogram))?;
-    let (id, set) = monotone::invert(context, condition, column, &ValueSet::of(test, scale)?)?;
+    let Some((id, set)) = monotone::invert(context, condition, column, &ValueSet::of(test, scale)?)
+    else {
+        let is_equality = matches!(test, Test::Equal(_) | Test::In(_));
+        let factor = is_equality.then(|| one_to_one::equality(context, condition, column))??;
+        return Some(Finding {
+            means_its_test: false,
+            ..factor.into()
+        });
+    };
     let factor = measure::factor(&context.evidence.column(id), &set)
         .noted("the expression keeps its column's order");
     Some(Finding {
@@ -148,10 +159,15 @@ fn informed(
     let program = context.evidence.program(condition.id)?;
     let program = program.as_ref();
     let own = column.filter(|_| condition.column.as_slice() == program.inputs() && !varies);
+    let first = context.evidence.column(program.inputs()[0]);
     let (factor, results) = match (&condition.test, own) {
         (Test::Equal(_) | Test::In(_), Some(column)) => {
             (probe::equality(condition, column, program)?, None)
         }
+        _ if program.inputs().len() == 1 && first.is_rest_unlisted() => (
+            probe::listed_only(context, condition, &first, program)?,
+            None,
+        ),
         (Test::Like(Pattern::Prefix { .. }), Some(column)) if condition.faithful => {
             probe::prefix(context, condition, column, program)?
         }
@@ -168,11 +184,17 @@ fn informed(
     })
 }
 
-/// The range that several bounds on one column leave.
-pub fn merged_range(context: Context, column: &Column, test: &Test) -> (Factor, Option<ValueSet>) {
-    match set_of(context, column, test) {
-        Some(set) => (measure::factor(column, &set), Some(set)),
-        None => (fallback::merged_range(context, column, test), None),
+/// The range that several bounds on one column leave. `set` has its values, if they are known.
+pub fn merged_range(
+    context: Context,
+    column: &Column,
+    test: &Test,
+    set: Option<&ValueSet>,
+    bounds: &[ClauseId],
+) -> Factor {
+    match set {
+        Some(set) => measure::factor(column, set),
+        None => fallback::merged_range(context, column, test, bounds),
     }
 }
 

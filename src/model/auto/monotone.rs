@@ -62,7 +62,8 @@ pub fn invert(
     if descending {
         cuts.reverse();
     }
-    let on_null = match program.evaluate(&[None]).ok()?[0] {
+    let for_null = (column.null_fraction() > 0.0).then(|| program.evaluate(&[None]));
+    let on_null = match for_null.transpose().ok()?.and_then(|outputs| outputs[0]) {
         Some(value) => Some(wanted.contains(value, search.output)),
         None => wanted.on_null,
     };

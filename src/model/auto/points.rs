@@ -1,6 +1,6 @@
 //! Choosing the values that a clause is run on, and the rows that each stands for.
 
-use crate::estimate::{Column, ColumnId, Evidence, Value, Weakness};
+use crate::estimate::{Column, Evidence, Program, Value, Verdict, Weakness};
 use crate::model::histogram::NEGLIGIBLE;
 
 #[derive(Clone, Copy, Debug)]
@@ -13,7 +13,8 @@ pub struct Point {
     pub rare: bool,
 }
 
-/// NULL, the common values and the histogram bounds. The weights sum to 1.
+/// NULL, the common values and the histogram bounds. The weights sum to 1, less any rest that
+/// is unlisted.
 pub fn known(column: &Column) -> Result<Vec<Point>, Weakness> {
     let statistics = &column.statistics;
     let missing = || statistics.gap.clone().unwrap_or(Weakness::NoValues);
@@ -33,8 +34,8 @@ pub fn known(column: &Column) -> Result<Vec<Point>, Weakness> {
             .iter()
             .map(|c| point(Some(c.value), c.frequency, false)),
     );
-    if rest >= NEGLIGIBLE {
-        // With no histogram, the common values are the only hint of what the others are like.
+    if rest >= NEGLIGIBLE && !column.is_rest_unlisted() {
+        // With no histogram, one value is left over, which is taken to be like the common ones.
         let stand_ins: Vec<Value> = match bounds {
             [] => distribution.known_values().collect(),
             _ => bounds.to_vec(),
@@ -115,14 +116,23 @@ pub struct Grid {
 }
 
 impl Grid {
-    /// Thins the columns until there are at most `limit` combinations. Short ones stay whole.
+    /// Thins the program's inputs until it can afford every combination, and there are at most
+    /// `most`. Short ones stay whole.
     pub fn new(
         evidence: &dyn Evidence,
-        columns: &[ColumnId],
-        limit: usize,
+        program: &dyn Program,
+        most: usize,
     ) -> Result<Self, Weakness> {
         /// With fewer points than this, one hit or miss decides the estimate.
         const FEWEST: usize = 4;
+        let (columns, limit) = (program.inputs(), program.affordable().min(most));
+        if columns.len() > 1
+            && columns
+                .iter()
+                .any(|id| evidence.column(*id).is_rest_unlisted())
+        {
+            return Err(Weakness::NoValues);
+        }
         let axes = columns.iter().map(|id| known(&evidence.column(*id)));
         let mut axes: Vec<Vec<Point>> = axes.collect::<Result<_, _>>()?;
         let mut order: Vec<usize> = (0..axes.len()).collect();
@@ -132,7 +142,7 @@ impl Grid {
         for (done, index) in order.into_iter().enumerate() {
             let fair = ((left as f64).powf(1.0 / (axes.len() - done) as f64) + 1e-9) as usize;
             if fair < FEWEST.min(axes[index].len()) {
-                return Err(Weakness::OverBudget);
+                return Err(program.shortfall());
             }
             complete &= axes[index].len() <= fair;
             axes[index] = thin(std::mem::take(&mut axes[index]), fair);
@@ -175,6 +185,13 @@ impl Grid {
         self.combination(index).map(|point| point.weight).product()
     }
 
+    /// The weight of the combinations that the clause's guards let through.
+    pub fn weight_met(&self, verdicts: &[Verdict]) -> Result<f64, Weakness> {
+        let guarded = (0..self.len()).filter(|index| verdicts[*index] == Verdict::Guarded);
+        let met = 1.0 - guarded.map(|index| self.weight(index)).sum::<f64>();
+        (met > NEGLIGIBLE).then_some(met).ok_or(Weakness::Guarded)
+    }
+
     pub fn is_rare(&self, index: usize) -> bool {
         self.combination(index).any(|point| point.rare)
     }
@@ -188,7 +205,11 @@ impl Grid {
 
 /// The share for something that none of `tried` stand-ins for `distinct` values showed. It lies
 /// between one value and one stand-in; their geometric mean is wrong by the smallest ratio.
-pub fn unseen(tried: usize, distinct: f64) -> f64 {
+///
+/// That knows nothing of the clause. If the server has a constant for it, missing every stand-in
+/// speaks only against a share of more than one of them.
+pub fn unseen(tried: usize, distinct: f64, servers: Option<f64>) -> f64 {
     let tried = tried.max(1) as f64;
-    (tried * distinct.max(1.0)).sqrt().recip()
+    let mean = (tried * distinct.max(1.0)).sqrt().recip();
+    servers.map_or(mean, |share| share.min(tried.recip()).max(mean))
 }

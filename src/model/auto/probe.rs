@@ -2,10 +2,10 @@
 
 use super::measure::{self, Ruler};
 use super::points::{self, Grid};
-use super::{Results, ValueSet};
+use super::{Results, ValueSet, fallback};
 use crate::estimate::{
-    Column, Condition, Factor, Method, Operand, Pattern, Program, Range, Rule, Test, Value,
-    Weakness,
+    Column, Condition, Factor, Method, Operand, Pattern, Program, Range, Rule, Scale, Test, Value,
+    Verdict, Weakness,
 };
 use crate::model::Context;
 use crate::model::histogram::Interval;
@@ -19,6 +19,8 @@ const RUN_COMBINATIONS: Rule = Rule::new(
     "{weight of the passing combinations}",
 );
 const RAN: &str = "run on the known values";
+const UNLISTED: &str = "no known value stands for the other rows, so they get a default";
+const GUARDED: &str = "among the values that the clauses before it let through";
 const NO_HIT: &str = "no bound passed, so it is rarer than one bucket";
 
 /// With fewer hits than this among the bounds, a finer look is worth its cost.
@@ -38,36 +40,44 @@ fn run(
     condition: &Condition,
     program: &dyn Program,
     rows: &[Option<Value>],
-) -> Result<Vec<Option<bool>>, Weakness> {
+) -> Result<Vec<Verdict>, Weakness> {
     let results = program.run(rows)?.into_iter();
-    let results = results.map(|result| result.map(|holds| holds != condition.negated));
-    Ok(results.collect())
+    Ok(results
+        .map(|verdict| verdict.negated_if(condition.negated))
+        .collect())
 }
 
-fn hits(results: &[Option<bool>]) -> usize {
-    results.iter().filter(|r| **r == Some(true)).count()
-}
-
-/// Whether an operator that only claims to be an inequality behaves as one. The claim stands
-/// when it cannot be checked. An equality is never taken on trust while it can be run.
+/// Whether an operator that only claims to be an inequality behaves as one. When that cannot be
+/// checked, only an attached operator's claim stands: the server's estimators are also on
+/// operators of other orders. An equality is never taken on trust while it can be run.
 pub fn confirms(context: Context, condition: &Condition, column: &Column, set: &ValueSet) -> bool {
+    let is_trusted = context.evidence.is_attached(condition.id);
     let (Ok(program), Some((_, scale))) =
         (context.evidence.program(condition.id), column.ordered())
     else {
-        return true;
+        return is_trusted;
     };
     if !matches!(condition.test, Test::Range(_)) {
         return false;
     }
     // Half the budget is kept for the estimate that a refuted claim will need.
     let known = points::known(column).unwrap_or_default();
+    let all = known.len();
     let tried = points::thin(known, program.affordable() / 2);
-    let values: Vec<Option<Value>> = tried.iter().map(|point| point.value).collect();
-    let Ok(results) = run(condition, program.as_ref(), &values) else {
+    if tried.len() < all && !is_trusted {
         return false;
+    }
+    let values: Vec<Option<Value>> = tried.iter().map(|point| point.value).collect();
+    let results = match run(condition, program.as_ref(), &values) {
+        Ok(results) => results,
+        Err(weakness) => return is_trusted && !matches!(weakness, Weakness::Failed(_)),
     };
-    values.iter().zip(results).all(|(value, result)| {
-        value.is_none_or(|value| set.contains(value, scale) == (result == Some(true)))
+    let mut results = values
+        .iter()
+        .zip(results)
+        .filter(|(_, verdict)| *verdict != Verdict::Guarded);
+    results.all(|(value, verdict)| {
+        value.is_none_or(|value| set.contains(value, scale) == (verdict == Verdict::Holds))
     })
 }
 
@@ -78,8 +88,12 @@ struct Tally {
     unknown: f64,
     rare: f64,
     rare_passing: f64,
+    rare_offered: usize,
+    /// Those of them that were not guarded.
     rare_tried: usize,
     rare_hits: usize,
+    /// Some combinations were left out, and the weights are among the others.
+    is_guarded: bool,
     /// Kept if the clause was run on every known value of one column.
     results: Option<Results>,
 }
@@ -90,28 +104,32 @@ impl Tally {
         condition: &Condition,
         program: &dyn Program,
     ) -> Result<Self, Weakness> {
-        let limit = program.affordable().min(MOST_RUNS);
-        let grid = Grid::new(context.evidence, program.inputs(), limit)?;
-        let mut tally = Self::default();
-        let results = run(condition, program, &grid.rows())?;
-        for (index, result) in results.iter().enumerate() {
-            let (weight, rare) = (grid.weight(index), grid.is_rare(index));
-            if rare {
+        let grid = Grid::new(context.evidence, program, MOST_RUNS)?;
+        Self::on(&grid, program, &run(condition, program, &grid.rows())?)
+    }
+
+    fn on(grid: &Grid, program: &dyn Program, results: &[Verdict]) -> Result<Self, Weakness> {
+        let (mut tally, met) = (Self::default(), grid.weight_met(results)?);
+        for (index, verdict) in results.iter().enumerate() {
+            let (weight, rare) = (grid.weight(index) / met, grid.is_rare(index));
+            tally.rare_offered += usize::from(rare);
+            if rare && *verdict != Verdict::Guarded {
                 tally.rare += weight;
                 tally.rare_tried += 1;
             }
-            match result {
-                Some(true) if rare => {
+            match verdict {
+                Verdict::Holds if rare => {
                     tally.rare_passing += weight;
                     tally.rare_hits += 1;
                 }
-                Some(true) => tally.common += weight,
-                Some(false) => {}
-                None => tally.unknown += weight,
+                Verdict::Holds => tally.common += weight,
+                Verdict::Fails => {}
+                Verdict::Null => tally.unknown += weight,
+                Verdict::Guarded => tally.is_guarded = true,
             }
         }
-        tally.results =
-            (program.inputs().len() == 1 && grid.is_complete()).then_some(Results(results));
+        let is_whole = program.inputs().len() == 1 && grid.is_complete() && !tally.is_guarded;
+        tally.results = is_whole.then(|| Results(results.iter().map(|v| v.truth()).collect()));
         Ok(tally)
     }
 
@@ -121,7 +139,28 @@ impl Tally {
         Factor::new(Method::Histogram, RUN, share, inputs)
             .with_unknown(self.unknown)
             .noted(RAN)
+            .noted_if(self.is_guarded, GUARDED)
     }
+}
+
+/// For a column whose rest is unlisted. If the server read the statistics, it has done as much.
+pub fn listed_only(
+    context: Context,
+    condition: &Condition,
+    column: &Column,
+    program: &dyn Program,
+) -> Result<Factor, Weakness> {
+    if fallback::server(context, condition).is_some_and(|factor| !fallback::is_guess(&factor)) {
+        return Err(Weakness::NoValues);
+    }
+    let grid = Grid::new(context.evidence, program, MOST_RUNS)?;
+    let results = run(condition, program, &grid.rows())?;
+    let tally = Tally {
+        rare: column.rest() / grid.weight_met(&results)?,
+        ..Tally::on(&grid, program, &results)?
+    };
+    let factor = tally.factor(fallback::constant(&condition.test).share());
+    Ok(factor.noted(UNLISTED).weakened(Some(Weakness::NoValues)))
 }
 
 pub fn general(
@@ -145,7 +184,8 @@ pub fn general(
     let missed = tally.common + passing == 0.0 && tally.rare > 0.0;
     if missed {
         let untried = 1.0 - tally.rare_tried as f64 / distinct.max(1.0);
-        passing = points::unseen(tried, distinct) * untried.max(0.0);
+        let servers = fallback::authors_share(context, condition).map(|share| share / tally.rare);
+        passing = points::unseen(tried, distinct, servers) * untried.max(0.0);
     }
     let factor = if several {
         let share = tally.common + tally.rare * passing;
@@ -179,21 +219,23 @@ fn look_closer(
         return None;
     }
     let worthwhile = ((column.statistics.rows / ROWS_PER_RUN) as usize)
-        .max(usize::from(dense) * 2 * tally.rare_tried);
+        .max(usize::from(dense) * 2 * tally.rare_offered);
     let each = program
         .affordable()
         .min(worthwhile)
-        .checked_div(tally.rare_tried)?;
+        .checked_div(tally.rare_offered)?;
     let values = points::spread(column, each.min(MOST_PER_BUCKET));
     let values: Vec<Option<Value>> = values.into_iter().map(Some).collect();
     if values.is_empty() {
         return None;
     }
-    let found = hits(&run(condition, program, &values).ok()?);
+    let results = run(condition, program, &values).ok()?;
+    let found = Verdict::Holds.count_in(&results);
+    let met = Some(values.len() - Verdict::Guarded.count_in(&results)).filter(|met| *met > 0)?;
     if dense {
-        return Some((found as f64 / values.len() as f64, values.len()));
+        return Some((found as f64 / met as f64, met));
     }
-    let tried = values.len() + tally.rare_tried;
+    let tried = met + tally.rare_tried;
     let passing = (found + tally.rare_hits) as f64 / tried as f64;
     let plausible = passing * tally.rare_tried as f64 <= tally.rare_hits as f64 + MISSABLE_HITS;
     plausible.then_some((passing, tried))
@@ -209,25 +251,26 @@ pub fn equality(
     let mut known = points::known(column)?;
     known.retain(|point| !point.rare);
     if known.len() > program.affordable() {
-        return Err(Weakness::OverBudget);
+        return Err(program.shortfall());
     }
     let values: Vec<Option<Value>> = known.iter().map(|point| point.value).collect();
     let results = run(condition, program, &values)?;
-    let weight = |wanted: Option<bool>| {
+    let weight = |wanted: Verdict| {
         let chosen = known.iter().zip(&results).filter(|(_, r)| **r == wanted);
         chosen.fold(0.0, |sum, (point, _)| sum + point.weight)
     };
+    let met = (1.0 - weight(Verdict::Guarded)).max(f64::MIN_POSITIVE);
     let tally = Tally {
-        common: weight(Some(true)),
-        unknown: weight(None),
-        rare: column.rest(),
+        common: weight(Verdict::Holds) / met,
+        unknown: weight(Verdict::Null) / met,
+        rare: column.rest() / met,
         ..Tally::default()
     };
     let unmatched = condition
         .test
         .operands()
         .len()
-        .saturating_sub(hits(&results));
+        .saturating_sub(Verdict::Holds.count_in(&results));
     Ok(tally.factor((unmatched as f64 * measure::rare_value(column)).min(1.0)))
 }
 
@@ -259,7 +302,34 @@ pub fn prefix(
     let inside = interval.bounds(bounds, scale).len() as f64 * coverage.min(1.0);
     let prior = LITERAL_CHARACTER.powf(*literals as f64);
     let matching = ((tally.rare_hits as f64 + prior) / (inside + 1.0)).min(1.0);
-    let in_range = ruler.rare_share(&[interval]);
+    let held = held_by_bounds(*low, bounds, interval.bounds(bounds, scale), scale);
+    let in_range = ruler.rare_share(&[interval]).max(held.unwrap_or(0.0));
     let passing = (in_range * matching).max(in_range.min(measure::rare_value(column)));
     Ok((tally.factor(passing), tally.results))
+}
+
+/// The least share of the histogram for a prefix that the bounds at `inside` start with.
+///
+/// Words crowd onto a few of the possible prefixes, so interpolation gives those far too little,
+/// and a bound shows that this is one of them. Each bound stands for a bucket, as in the server,
+/// for the shortest prefix that tells it from its neighbours. A longer one gets a part of that.
+fn held_by_bounds(
+    prefix: Value,
+    bounds: &[Value],
+    inside: std::ops::Range<usize>,
+    scale: &dyn Scale,
+) -> Option<f64> {
+    // The first and the last bound are there however rare their kind is.
+    let inside = inside.start.max(1)..inside.end.min(bounds.len().saturating_sub(1));
+    let between = inside.len().checked_sub(1)?;
+    let neighbours = [inside.start.wrapping_sub(1), inside.end]
+        .into_iter()
+        .filter_map(|place| bounds.get(place));
+    let shared = neighbours
+        .filter_map(|bound| scale.shared_prefix(prefix, *bound))
+        .max()?;
+    let further = scale
+        .shared_prefix(prefix, prefix)?
+        .saturating_sub(shared + 1);
+    Some((between as f64 + LITERAL_CHARACTER.powf(further as f64)) / bounds.len() as f64)
 }

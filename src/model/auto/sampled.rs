@@ -4,12 +4,13 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::{ValueSet, is_guess};
+use super::{ValueSet, is_extended, is_guess};
 use crate::estimate::{
     ClauseId, Column, ColumnId, Connective, Dictionary, Factor, Method, Program, Rule, Sample,
-    Value,
+    Value, Verdict,
 };
 use crate::model::histogram::Cut;
+use crate::model::logic;
 use crate::sample::combine::{self, Count, ENOUGH_HITS, Prior};
 use crate::sample::{Bitmap, Marks};
 
@@ -25,6 +26,10 @@ const MOST_SCANS: usize = 8;
 /// A clause is run once for each value if the rows have this many times fewer.
 const REPETITION: usize = 4;
 const BATCH: usize = 512;
+/// A count on fewer rows than a default histogram has buckets is not worth making. To halve the
+/// error of what the statistics say, it takes four times as many.
+const FEWEST_RUNS: usize = 100;
+const FEWEST_RUNS_IF_INFORMED: usize = 4 * FEWEST_RUNS;
 /// Interpolation is taken to miss by this share of the rows: a third of a bucket in a hundred.
 const INTERPOLATION_ERROR: f64 = 0.003;
 
@@ -84,7 +89,10 @@ pub fn marks_by_value(
     clauses: &[ClauseId],
     connective: Connective,
 ) -> Option<Marks> {
-    let program = sample.program(connective, clauses)?;
+    sample.only_column(clauses)?;
+    let program = sample
+        .program(connective, clauses)
+        .filter(|program| !program.is_guarded())?;
     let [input] = *program.inputs() else {
         return None;
     };
@@ -97,14 +105,16 @@ pub fn marks_by_value(
     }
     let values: Vec<Option<Value>> = codes.iter().map(|code| dictionary.value(*code)).collect();
     let results = program.run(&values).ok()?;
-    let mut outcomes = vec![Some(false); dictionary.values.len() + 1];
+    let mut outcomes = vec![Verdict::Fails; dictionary.values.len() + 1];
     for (code, result) in codes.into_iter().zip(&results) {
         outcomes[code] = *result;
     }
-    let with = |wanted: Option<bool>| by_code(sample, &dictionary, |code| outcomes[code] == wanted);
+    let with = |wanted: Verdict| by_code(sample, &dictionary, |code| outcomes[code] == wanted);
     Some(Marks {
-        holds: with(Some(true)),
-        unknown: results.contains(&None).then(|| with(None)),
+        holds: with(Verdict::Holds),
+        unknown: results
+            .contains(&Verdict::Null)
+            .then(|| with(Verdict::Null)),
     })
 }
 
@@ -115,9 +125,19 @@ fn run(
     program: &dyn Program,
     among: Option<&Bitmap>,
     population: f64,
+    prior: Prior,
 ) -> Option<(Count, usize)> {
     /// Steps through the rows in an order that has nothing to do with their partitions.
     const STRIDE: usize = 1_000_003;
+    let available = among.map_or(sample.rows().len(), Bitmap::count);
+    let fewest = if prior.is_guess() {
+        FEWEST_RUNS
+    } else {
+        FEWEST_RUNS_IF_INFORMED
+    };
+    if program.affordable() < available.min(fewest) {
+        return None;
+    }
     let dictionaries = program
         .inputs()
         .iter()
@@ -134,10 +154,11 @@ fn run(
         },
         0,
     );
+    let mut offered = 0;
     while count.hits < ENOUGH_HITS {
         let batch = order
             .by_ref()
-            .take(BATCH.max(count.tried).min(program.affordable()));
+            .take(BATCH.max(offered).min(program.affordable()));
         let values = batch.flat_map(|row| {
             dictionaries
                 .iter()
@@ -148,13 +169,12 @@ fn run(
             break;
         }
         let results = program.run(&values).ok()?;
-        count.tried += results.len();
-        count.hits += results
-            .iter()
-            .filter(|result| **result == Some(true))
-            .count();
-        unknown += results.iter().filter(|result| result.is_none()).count();
+        offered += results.len();
+        count.tried += results.len() - Verdict::Guarded.count_in(&results);
+        count.hits += Verdict::Holds.count_in(&results);
+        unknown += Verdict::Null.count_in(&results);
     }
+    count.population *= count.tried as f64 / offered.max(1) as f64;
     (count.tried > 0).then_some((count, unknown))
 }
 
@@ -163,6 +183,7 @@ pub fn prior(factor: &Factor, measured_on: Option<&Column>) -> Prior {
     let share = factor.share();
     match measured_on {
         _ if is_guess(factor) => Prior::guess(share),
+        _ if is_extended(factor) => Prior::measured(share),
         Some(column) if share > 0.0 => {
             // ANALYZE counted on a sample too, and only its common values are counted exactly.
             let counting = (column.statistics.sampled_rows * share).recip();
@@ -177,8 +198,18 @@ pub fn prior(factor: &Factor, measured_on: Option<&Column>) -> Prior {
     }
 }
 
-fn counted(count: Count, unknown: usize, prior: Prior) -> Factor {
-    let share = count.share(prior);
+/// No hit says nothing of the rows that have changed since, which pass as was expected.
+fn share(sample: &dyn Sample, count: Count, prior: Prior) -> f64 {
+    let unseen = if count.hits == 0 {
+        sample.changed_share() * prior.share
+    } else {
+        0.0
+    };
+    count.share(prior).max(unseen)
+}
+
+fn counted(sample: &dyn Sample, count: Count, unknown: usize, prior: Prior) -> Factor {
+    let share = share(sample, count, prior);
     Factor::new(
         Method::Sample,
         COUNTED,
@@ -196,23 +227,27 @@ pub fn factor(sample: &dyn Sample, marks: &Marks, prior: Prior) -> Factor {
         population: sample.table_rows(),
     };
     counted(
+        sample,
         count,
         marks.unknown.as_ref().map_or(0, Bitmap::count),
         prior,
     )
 }
 
-/// The AND or OR of parts that have all been counted.
+/// The AND or OR of parts that have all been counted. `extended` is what extended statistics say.
 pub fn together(
     sample: &dyn Sample,
     connective: Connective,
     parts: &[(&Factor, &Marks)],
-    independent: f64,
+    extended: Option<&Factor>,
 ) -> Option<(Factor, Marks)> {
     let marks = Marks::combine(
         connective,
         &parts.iter().map(|part| part.1).collect::<Vec<_>>(),
     )?;
+    if let Some(extended) = extended {
+        return Some((factor(sample, &marks, prior(extended, None)), marks));
+    }
     let expected = match connective {
         Connective::And if marks.holds.count() < ENOUGH_HITS => {
             let each: Vec<(f64, &Bitmap)> = parts
@@ -221,7 +256,11 @@ pub fn together(
                 .collect();
             combine::conjunction(&each, sample.rows().len())
         }
-        _ => independent,
+        _ => logic::independent(
+            connective,
+            &parts.iter().map(|part| part.0).collect::<Vec<_>>(),
+        )
+        .share(),
     };
     let mut whole = factor(sample, &marks, Prior::informed(expected));
     let shares = parts.iter().map(|part| part.0.share());
@@ -240,8 +279,8 @@ pub fn by_row(
     prior: Prior,
 ) -> Option<Factor> {
     let program = sample.program(connective, clauses)?;
-    let (count, unknown) = run(sample, program.as_ref(), None, sample.table_rows())?;
-    Some(counted(count, unknown, prior))
+    let (count, unknown) = run(sample, program.as_ref(), None, sample.table_rows(), prior)?;
+    Some(counted(sample, count, unknown, prior))
 }
 
 /// The same after clauses that were counted, on the rows that those leave.
@@ -258,6 +297,7 @@ pub fn by_surviving_row(
         program.as_ref(),
         Some(survivors),
         factor.share() * sample.table_rows(),
+        prior,
     )?;
     let inputs = [
         survivors.count(),
@@ -266,7 +306,7 @@ pub fn by_surviving_row(
         count.tried,
     ]
     .map(Into::into);
-    let share = factor.share() * count.share(prior);
+    let share = factor.share() * share(sample, count, prior);
     Some(
         Factor::new(Method::Sample, SURVIVORS, share, inputs)
             .noted_if(count.hits < ENOUGH_HITS, WEIGHED),

@@ -3,7 +3,7 @@
 use super::{ValueSet, measure, points};
 use crate::estimate::{
     ClauseId, Column, ColumnId, Condition, Connective, Estimate, Evidence, Operand, Range, Scale,
-    Shape, Test, Truth, Value,
+    Shape, Test, Truth, Value, Verdict,
 };
 
 const MOST_BARS: usize = 10;
@@ -59,7 +59,7 @@ pub fn sketch(
         let scale = column.scale.as_deref()?;
         let measure = |bar: ValueSet| {
             let inside = known.iter().zip(&results).filter(|(point, result)| {
-                **result == Some(true)
+                **result == Verdict::Holds
                     && point.value.map_or(bar.on_null == Some(true), |value| {
                         bar.contains(value, scale)
                     })

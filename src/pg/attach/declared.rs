@@ -10,10 +10,10 @@ use crate::estimate::{ClauseId, Selectivity, Value, Weakness};
 use crate::pg::column::{Entry, parse_value};
 use crate::pg::compiled::Compiled;
 use crate::pg::node::Expr;
-use crate::pg::planner::Relation;
 use crate::pg::read::{self, UNSEEN_ELEMENTS, call_in};
+use crate::pg::run::{self, Shape};
 use crate::pg::table::Table;
-use crate::pg::{catalog, error, factor_function, guard, program, text};
+use crate::pg::{catalog, error, factor_function, guard, text};
 
 /// The argument of a declared estimator.
 #[derive(Serialize)]
@@ -51,7 +51,7 @@ thread_local! {
 
 /// The declared factor of a leaf that has no `#` operator at its top.
 pub fn declared(table: &Table, id: ClauseId, leaf: Expr) -> Option<Selectivity> {
-    if let Some(factor) = factor_function::factor_of(table.planner, leaf) {
+    if let Some(factor) = factor_function::factor_of(leaf, |factor| table.fold(factor)) {
         return Some(factor);
     }
     let call = call_in(leaf);
@@ -69,7 +69,7 @@ pub fn declared(table: &Table, id: ClauseId, leaf: Expr) -> Option<Selectivity> 
         return Some(leaf.distinct().map_or(factor, |_| factor.complement()));
     };
     let [left, right] = call.pair()?;
-    let elements = read::elements(table.planner.evaluate(right)).unwrap_or_else(|| {
+    let elements = read::elements(table.fold(right)).unwrap_or_else(|| {
         vec![
             Expr::new_slot(0, catalog::element_type(right.type_id()), Oid::INVALID);
             UNSEEN_ELEMENTS
@@ -103,10 +103,13 @@ fn ask(table: &Table, id: ClauseId, target: Target, arguments: &[Expr]) -> Optio
         return None;
     }
     let cost = catalog::call_cost(estimator);
-    if !guard::can_trap() || cost > table.columns.budget.left_for(Some(id)) {
+    // One call stands in for all running, so even a cheap scan is worth it.
+    let (budget, is_open) = (&table.columns.budget, table.is_open());
+    if !guard::can_trap() || cost > budget.left_for(Some(id), run::statement_share(table), is_open)
+    {
         return None;
     }
-    table.columns.budget.charge(Some(id), cost);
+    budget.charge(Some(id), cost, is_open);
     let description = Description {
         target: match target {
             Target::Operator(oid) => catalog::describe(pg_sys::OperatorRelationId, oid),
@@ -122,7 +125,8 @@ fn ask(table: &Table, id: ClauseId, target: Target, arguments: &[Expr]) -> Optio
     };
     let json = text::to_server(&serde_json::to_string(&description).ok()?);
     let (mut recursed, slot) = (false, Expr::new_slot(0, pg_sys::JSONBOID, Oid::INVALID));
-    let outcome = program::run_user_code(|| {
+    let call = Expr::new_call(estimator, pg_sys::FLOAT8OID, &[slot], Oid::INVALID);
+    let outcome = budget.run(Shape::of([call], None), 1, || {
         struct Finished<'a>(&'a mut bool);
         impl Drop for Finished<'_> {
             fn drop(&mut self) {
@@ -131,7 +135,6 @@ fn ask(table: &Table, id: ClauseId, target: Target, arguments: &[Expr]) -> Optio
         }
         RUNNING.set(Some((estimator, false)));
         let _finished = Finished(&mut recursed);
-        let call = Expr::new_call(estimator, pg_sys::FLOAT8OID, &[slot], Oid::INVALID);
         // SAFETY: the function takes the one jsonb slot, and returns a float8.
         unsafe { Compiled::new(call, 1).number(parse_value(pg_sys::JSONBOID, &json)) }
     });
@@ -156,7 +159,7 @@ fn describe(table: &Table, given: Expr) -> Argument {
         statistics: None,
     };
     if !table.varies(given) {
-        match table.planner.evaluate(given).constant() {
+        match table.fold(given).constant() {
             Some(datum) => {
                 // SAFETY: the constant has this type, and lives as long as the statement.
                 let value = datum
@@ -183,7 +186,7 @@ fn describe(table: &Table, given: Expr) -> Argument {
         argument.relation = Some(catalog::relation_label(oid));
         argument.column = Some(catalog::column_name(oid, variable.varattno));
     }
-    if entry.readable && relation.is_some_and(Relation::is_read_by_own_right) {
+    if entry.readable && table.is_open() {
         argument.statistics = figures(&entry, &|value| values.json(value));
     }
     argument

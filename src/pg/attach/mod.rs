@@ -188,5 +188,5 @@ pub fn is_inlined(function: Oid) -> bool {
         call.get::<pg_sys::FuncExpr>()
             .is_none_or(|call| call.funcid != function)
     };
-    guard::sandbox(simplify).unwrap_or(false)
+    guard::read_only(simplify).unwrap_or(false)
 }

@@ -94,7 +94,7 @@ impl Reader<'_> {
         let nulls = given.null_fraction.map(|fraction| fraction.0);
         statistics.null_fraction = nulls.or(statistics.null_fraction);
         statistics.indexed = given.indexed.unwrap_or(statistics.indexed);
-        statistics.gap = None;
+        (statistics.gap, statistics.has_wide_values) = (None, false);
 
         statistics.distribution = given.counts.as_ref().map(|counts| {
             let total: f64 = counts.values().map(|count| count.0).sum();

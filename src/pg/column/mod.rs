@@ -1,6 +1,5 @@
 //! Turns the statistics of columns and expressions into what the models read.
 
-mod budget;
 mod comparer;
 mod given;
 mod inline;
@@ -21,7 +20,6 @@ use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-pub use budget::{Budget, EXHAUSTED};
 pub use given::{Given, invalid};
 pub use inline::are_comparable;
 pub use position::{is_moment, is_number};
@@ -33,6 +31,7 @@ pub use values::{Typed, Values, parse_value};
 
 use super::node::Expr;
 use super::planner::{Planner, Relation};
+use super::run::Budget;
 use super::{catalog, guard, settings};
 use crate::estimate::{
     Column, ColumnId, Distribution, ROWS_PER_TARGET, Scale, Statistics, Weakness,
@@ -72,6 +71,8 @@ pub struct Entry {
     pub readable: bool,
     /// The statistics target.
     pub target: f64,
+    /// The transaction that wrote the statistics.
+    pub analyzed_in: Option<u32>,
 }
 
 /// The columns of one estimate, each loaded once.
@@ -94,7 +95,7 @@ impl Columns {
             relation,
             access,
             values: Rc::new(Values::new()),
-            budget: Rc::new(Budget::new(settings::budget())),
+            budget: Rc::new(Budget::new(planner)),
             keeps_ready: Cell::new(false),
             entries: RefCell::default(),
             index: RefCell::default(),
@@ -166,7 +167,7 @@ impl Columns {
             entry.column.statistics.gap == Some(Weakness::Corrupt)
                 || (!entry.readable && self.access.audience != Audience::Planner)
         };
-        self.access.setback.is_none()
+        matches!(self.access.setback, None | Some(Weakness::OverBudget))
             && self.access.audience != Audience::Outsider
             && !expr.any(|node| self.has_statistics(node) && unfit(node))
     }
@@ -198,7 +199,17 @@ impl Columns {
             ..Statistics::default()
         };
 
-        let guarded = !readable && !concealed;
+        // A type of the user's has functions of its own, which the server would not have run.
+        let is_open = || {
+            let is_open = |node: &Expr| {
+                let column = node.get::<pg_sys::Var>().map(|column| column.varattno);
+                relation.is_some_and(|relation| relation.is_open(column.filter(|n| *n != 0)))
+            };
+            catalog::is_built_in(type_id)
+                || !stored.exists()
+                || expr.variables().iter().all(is_open)
+        };
+        let guarded = !concealed && !(readable && is_open());
         let collation = stored.collation().unwrap_or_else(|| expr.collation());
         let (values, budget) = (self.values.clone(), self.budget.clone());
         let scale = (self.access.setback.is_none())
@@ -226,6 +237,8 @@ impl Columns {
         if given.is_none() && unpacked.as_ref().is_ok_and(|known| known.is_ascending) {
             statistics.appended = relation.map_or(0.0, Relation::growth).max(0.0);
         }
+        statistics.has_wide_values = unpacked.as_ref().is_ok_and(|known| known.has_wide_values);
+        let analyzed_in = stored.identity(type_id).map(|(_, (writer, ..))| writer);
         drop(stored);
         if statistics.unique {
             let values = rows * (1.0 - statistics.null_fraction.unwrap_or(0.0));
@@ -278,6 +291,7 @@ impl Columns {
             scale,
             readable,
             target,
+            analyzed_in,
         }
     }
 
@@ -319,6 +333,7 @@ impl Columns {
                 ready: RefCell::default(),
                 alphabet: Rc::default(),
                 is_ascending: stored.is_ascending(),
+                has_wide_values: stored.has_wider_than(&shelf),
                 shelf,
             }))
         };

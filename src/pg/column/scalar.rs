@@ -5,13 +5,13 @@ use std::cell::RefCell;
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 
-use super::budget::Budget;
 use super::values::Values;
 use crate::estimate::Value;
 use crate::pg::attach::Target;
 use crate::pg::compiled::Compiled;
 use crate::pg::node::Expr;
-use crate::pg::{catalog, program, wrapper};
+use crate::pg::run::{Budget, Shape};
+use crate::pg::{catalog, wrapper};
 
 /// From the most precise.
 const NUMBERS: [Oid; 6] = [
@@ -73,7 +73,7 @@ impl Scalar {
             // SAFETY: the value has the slot's type, and the expression is a float8.
             let evaluate = || unsafe { Compiled::new(self.expr, 1).number(typed.datum) };
             let run = || values.arena.within(evaluate);
-            program::run_user_code(run).ok()?
+            budget.run(Shape::of([self.expr], None), 1, run).ok()?
         })
     }
 }

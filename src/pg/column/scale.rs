@@ -7,7 +7,6 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 
-use super::budget::Budget;
 use super::comparer::{Comparer, Order};
 use super::inline;
 use super::position::{self, Position};
@@ -16,6 +15,7 @@ use super::strings::{self, Alphabet};
 use super::values::{Typed, Values};
 use crate::estimate::{Scale, Span, Statistics, Value};
 use crate::pg::node::Few;
+use crate::pg::run::Budget;
 use crate::pg::{catalog, guard, text};
 
 pub type LiveShare = Box<dyn Fn(Typed) -> Option<f64>>;
@@ -240,6 +240,12 @@ impl Scale for TypeScale {
         let datum = self.values.arena.within(make)?;
         // SAFETY: made for this type, in the arena.
         Some(unsafe { self.values.add(datum, self.type_id) })
+    }
+
+    fn shared_prefix(&self, a: Value, b: Value) -> Option<usize> {
+        let [a, b] = [a, b].map(|value| strings::content(self.values.get(value)));
+        let pairs = text::characters(a?).zip(text::characters(b?));
+        Some(pairs.take_while(|(a, b)| a == b).count())
     }
 
     fn live_share(&self, value: Value) -> Option<f64> {

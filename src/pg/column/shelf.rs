@@ -59,6 +59,7 @@ pub struct Unpacked {
     pub distribution: Rc<Distribution>,
     pub alphabet: Rc<OnceCell<Alphabet>>,
     pub is_ascending: bool,
+    pub has_wide_values: bool,
     /// Every value sits in its handle.
     pub is_inline: bool,
     pub ready: RefCell<Option<Ready>>,

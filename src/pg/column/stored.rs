@@ -90,6 +90,17 @@ impl Stored {
             }
     }
 
+    /// Whether the average value is wider than every one on the shelf. ANALYZE counts the width of
+    /// values over 1 kB, and lists none of them.
+    pub fn has_wider_than(&self, listed: &Shelf) -> bool {
+        let width = self.row().map_or(0, |row| row.stawidth);
+        // SAFETY: a length of -1 means a varlena.
+        let is_narrower = |datum: &pg_sys::Datum| unsafe { pg_sys::toast_raw_datum_size(*datum) } < width as usize;
+        catalog::type_length(listed.type_id) == -1
+            && width > 0
+            && listed.datums.iter().all(is_narrower)
+    }
+
     /// The statistics target in force for the column.
     pub fn target(&self) -> f64 {
         // SAFETY: the cache's keys are a relation and a column number. The field is an int2 or

@@ -158,16 +158,22 @@ impl Investigator<'_> {
         })
     }
 
-    /// Says so if the table has a sample that is set aside.
+    /// Says so if the table has a sample that is stale.
     pub fn idle_sample(&self) -> Option<Advice> {
         let options = self.part.table.options;
         let wanted = options.model == Model::Auto
             && options.method == Method::Sample
             && self.inquiry.permitted;
         let relation = self.inquiry.scanned().filter(|_| wanted)?.table()?;
-        let reason = sample::state(relation, false)?.reason?;
+        let state = sample::state(relation, false)?;
+        let fate = if state.set_aside.is_some() {
+            "set aside"
+        } else {
+            "out of date"
+        };
+        let reason = state.reason()?;
         let reason = format!(
-            "The sample of {} is set aside, because {reason}.",
+            "The sample of {} is {fate}, because {reason}.",
             catalog::relation_label(relation)
         );
         Some(Advice::new(

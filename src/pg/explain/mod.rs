@@ -59,7 +59,7 @@ impl Question {
 
 /// Planning runs stable functions, and one of those may call something that writes.
 fn without_writing<T>(work: impl FnOnce() -> T) -> T {
-    guard::sandbox(work).unwrap_or_else(|error| error.raise())
+    guard::read_only(work).unwrap_or_else(|error| error.raise())
 }
 
 pub fn explain(question: &Question, actual: bool, pictures: bool) -> Explanation {

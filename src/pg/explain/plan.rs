@@ -129,7 +129,11 @@ impl Plan {
         let (views, tables): (Vec<Oid>, Vec<Oid>) = named
             .map(|entry| entry.relid)
             .partition(|relation| catalog::relation_kind(*relation) == pg_sys::RELKIND_VIEW);
-        match views.is_empty() || tables.into_iter().all(catalog::may_read_whole) {
+        match views.is_empty()
+            || tables
+                .into_iter()
+                .all(|table| catalog::may_read(table, None))
+        {
             true => Audience::User,
             false => Audience::Outsider,
         }
@@ -138,7 +142,7 @@ impl Plan {
     /// Runs the plan, unable to write, and counts its rows.
     pub fn count(self) -> Result<i64, Error> {
         // SAFETY: the executor's protocol, under the snapshot of the statement that called us.
-        guard::sandbox(|| unsafe {
+        guard::read_only(|| unsafe {
             let query = pg_sys::CreateQueryDesc(
                 self.plan,
                 c"".as_ptr(),

@@ -106,6 +106,20 @@ impl Expr {
         unsafe { Self::of(pg_sys::makeBoolExpr(kind, parts, -1)) }
     }
 
+    /// A boolean expression under IS TRUE or one of its kind.
+    pub(in crate::pg) fn tested(self, test: pg_sys::BoolTestType::Type) -> Self {
+        let node = allocate(pg_sys::BooleanTest {
+            xpr: pg_sys::Expr {
+                type_: NodeTag::T_BooleanTest,
+            },
+            arg: self.raw().cast(),
+            booltesttype: test,
+            location: -1,
+        });
+        // SAFETY: just allocated.
+        unsafe { Self::of(node) }
+    }
+
     /// `ARRAY[elements]`, of type `array`.
     pub(in crate::pg) fn new_array(array: Oid, elements: &[Self]) -> Self {
         let element = catalog::element_type(array);

@@ -314,6 +314,5 @@ macro_rules! properties {
 properties! {
     collation -> Oid = exprCollation;
     is_volatile -> bool = contain_volatile_functions;
-    leaks_a_column -> bool = contain_leaked_vars;
     is_lenient -> bool = contain_nonstrict_functions;
 }

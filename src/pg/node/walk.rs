@@ -2,7 +2,6 @@
 
 use std::ffi::c_void;
 use std::hash::{Hash, Hasher};
-use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 use rustc_hash::FxHasher;
@@ -92,12 +91,6 @@ impl Expr {
         self.any(|node| matches!(node.tag(), T_SubLink | T_SubPlan | T_AlternativeSubPlan))
     }
 
-    /// Whether a column's value can reach a function that is not leakproof. The server's own
-    /// test loses track of the value in `CASE column WHEN`.
-    pub(in crate::pg) fn may_leak(self) -> bool {
-        self.leaks_a_column() || self.any(|node| node.tag() == NodeTag::T_CaseTestExpr)
-    }
-
     /// The same for expressions that are the same, and seldom for others.
     pub(in crate::pg) fn fingerprint(self) -> u64 {
         if let Some(column) = self.get::<pg_sys::Var>() {
@@ -121,16 +114,25 @@ impl Expr {
         hasher.finish()
     }
 
+    /// Whether `test` holds for a function that this very node calls.
+    pub(in crate::pg) fn calls(self, mut test: impl FnMut(Oid) -> bool) -> bool {
+        type Test<'a> = &'a mut dyn FnMut(Oid) -> bool;
+        unsafe extern "C-unwind" fn visit(function: Oid, test: *mut c_void) -> bool {
+            // SAFETY: `test` is the closure below, and this frame holds nothing to drop.
+            unsafe { boundary(|| (*test.cast::<Test>())(function)) }
+        }
+        if self.is::<pg_sys::Var>() || self.is::<pg_sys::Const>() || self.is::<pg_sys::Param>() {
+            return false;
+        }
+        let mut test: Test = &mut test;
+        // SAFETY: the server's function looks at any one node, and `test` outlives it.
+        unsafe { pg_sys::check_functions_in_node(self.raw(), Some(visit), (&raw mut test).cast()) }
+    }
+
     /// Whether it calls any function that is not built in.
     pub(in crate::pg) fn calls_user_code(self) -> bool {
-        unsafe extern "C-unwind" fn is_users(function: Oid, _: *mut c_void) -> bool {
-            !catalog::is_built_in(function)
-        }
-        // SAFETY: the server's function looks at any one node.
-        let calls = |node: Self| unsafe {
-            pg_sys::check_functions_in_node(node.raw(), Some(is_users), null_mut())
-        };
-        self.any(|node| node.tag() == NodeTag::T_CoerceToDomain || calls(node))
+        let is_users = |function: Oid| !catalog::is_built_in(function);
+        self.any(|node| node.tag() == NodeTag::T_CoerceToDomain || node.calls(is_users))
     }
 
     pub(in crate::pg) fn has_parameter(self) -> bool {

@@ -3,17 +3,16 @@
 use std::ffi::c_int;
 
 use pgrx::pg_sys;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
-use super::{Request, siblings};
-use crate::estimate::{Connective, Selectivity, apportion, element_share};
-use crate::model;
+use super::{Request, filter, siblings};
+use crate::estimate::{Connective, Selectivity};
 use crate::pg::memo::Memo;
 use crate::pg::node::Expr;
-use crate::pg::planner::Planner;
-use crate::pg::read::{self, Ours, Reader, UNSEEN_ELEMENTS, call_in};
+use crate::pg::planner::{self, Planner};
+use crate::pg::read::{self, Ours, UNSEEN_ELEMENTS, call_in};
 use crate::pg::settings::{SCOPE, Scope};
-use crate::pg::{catalog, guard, memory, scope};
+use crate::pg::{catalog, guard, memory};
 
 /// The answer for each element of one `op ANY (array)`.
 #[derive(Clone, Copy)]
@@ -43,6 +42,11 @@ thread_local! {
 
 fn with_answers<T>(planner: Planner, work: impl FnOnce(&mut Answers) -> T) -> T {
     Memo::with(&QUERIES, planner, work)
+}
+
+/// Whether an estimator of ours was asked about a restriction that has siblings or parts.
+pub fn were_asked(planner: Planner) -> bool {
+    Memo::peek(&QUERIES, planner, |_| ()).is_some()
 }
 
 pub fn find(request: &Request) -> Option<Selectivity> {
@@ -182,33 +186,24 @@ fn estimate(
                 .answers(clauses, Some(Connective::And)),
         );
     }
-    // The hook is about to estimate these very clauses, so nothing is spent on them now.
-    let first = clauses[0]
+    let planner = request.planner;
+    let filtered = clauses[0]
         .get::<pg_sys::RestrictInfo>()
-        .map(|_| request.planner.relations_in(request.clause));
-    let relation_of_all = first.and_then(|used| request.planner.relation(*used.first()?));
-    if SCOPE.get() == Scope::All && relation_of_all.is_some_and(scope::takes_over) {
-        return None;
-    }
-    let outcome = request.setting(relation).run_for(clauses, |table| {
-        let ours = Ours::among(clauses);
-        let reader = Reader {
-            ours: Some(&ours),
-            ..Reader::everything(table)
-        };
-        let estimate = model::estimate(&reader.read(clauses), table.options, table);
-        let leaves: FxHashSet<_> = estimate
-            .leaves()
-            .iter()
-            .map(|leaf| leaf.clauses[0])
-            .collect();
-        let answers = apportion(&estimate, table)
-            .into_iter()
-            .filter(|(id, _)| leaves.contains(id));
-        let answers = answers.map(|(id, answer)| (table.clause(id).shown, answer));
-        answers.collect()
-    });
-    outcome.ok()
+        .and_then(|restriction| {
+            // SAFETY: a set of the restriction's.
+            let mut relations = unsafe { planner::members(restriction.required_relids) };
+            relations.find_map(|index| planner.relation(index).filter(|r| r.filter() == clauses))
+        });
+    let estimated = match filtered {
+        Some(relation) => filter::estimate_and_keep(relation, clauses)?,
+        None => filter::estimate(planner, relation, clauses, false)?.into(),
+    };
+    let leaves = Ours::among(clauses).leaves.into_iter();
+    Some(
+        leaves
+            .filter_map(|leaf| Some((leaf, *estimated.own.get(&leaf)?)))
+            .collect(),
+    )
 }
 
 impl ArrayAnswer {
@@ -229,7 +224,7 @@ impl ArrayAnswer {
             operator: array.opno,
             left,
             first: elements.and_then(|elements| elements.first().copied()),
-            share: element_share(total, connective, count, disjoint),
+            share: total.for_each_element(connective, count, disjoint),
         })
     }
 

@@ -217,22 +217,7 @@ impl Former {
         let (Some(low), Some(high)) = (tightest(true), tightest(false)) else {
             return tightest(true).or(tightest(false)).unwrap_or(1.0);
         };
-        let (root, column, inner) = (
-            self.planner.raw(),
-            bounds[0].column.raw(),
-            pg_sys::JoinType::JOIN_INNER,
-        );
-        // SAFETY: the column is an expression of this query.
-        let nulls = unsafe {
-            pg_sys::nulltestsel(
-                root,
-                pg_sys::NullTestType::IS_NULL,
-                column,
-                self.relation,
-                inner,
-                std::ptr::null_mut(),
-            )
-        };
+        let nulls = self.planner.null_share(bounds[0].column, self.relation);
         match low + high - 1.0 + nulls {
             _ if low == INEQUALITY || high == INEQUALITY => RANGE,
             share if share < -0.01 => RANGE,

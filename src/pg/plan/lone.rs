@@ -14,16 +14,16 @@ use crate::pg::node::Expr;
 use crate::pg::operator::Operator;
 use crate::pg::planner::Planner;
 use crate::pg::read::{self, Reader};
+use crate::pg::sample;
 use crate::pg::settings::{self, SCOPE, Scope};
 use crate::pg::table::Setting;
-use crate::pg::{sample, scope};
 
 /// `None` for any other request.
 pub fn answer(call: &Call) -> Option<Selectivity> {
     let given @ [root, operator, arguments, only] = call.arguments() else {
         return None;
     };
-    if given.iter().any(|argument| argument.isnull) || SCOPE.get() == Scope::Off {
+    if given.iter().any(|argument| argument.isnull) || SCOPE.get() != Scope::Attached {
         return None;
     }
     let list = arguments.value.cast_mut_ptr::<pg_sys::List>();
@@ -43,9 +43,6 @@ pub fn answer(call: &Call) -> Option<Selectivity> {
     let asked = Oid::from(operator.value.value() as u32);
     let operator = Operator::get(clause.operator()?.0)
         .filter(|own| own.oid == asked && own.estimator.is_some() && own.wrapper.is_none())?;
-    if SCOPE.get() == Scope::All && scope::takes_over(relation) {
-        return Some(Selectivity::UNINFORMED);
-    }
     let options = settings::options();
     let attachment = Target::Operator(asked).attachment();
     let is_lookup = options.model == Model::Auto

@@ -1,6 +1,7 @@
 //! Answers the planner's calls to our estimators.
 
 mod answers;
+pub mod filter;
 mod former;
 mod join;
 mod lone;
@@ -11,6 +12,7 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, Oid};
 
+pub use answers::were_asked;
 pub use former::Former;
 pub use join::{JoinCall, explain as explain_join};
 pub use support::support;

@@ -9,7 +9,77 @@ use crate::pg::catalog;
 use crate::pg::node::{self, Expr};
 use crate::pg::operator::{Kind, Operator};
 
+/// One of a relation's indexes.
+#[derive(Clone, Copy)]
+pub struct Index {
+    relation: Relation,
+    info: *mut pg_sys::IndexOptInfo,
+}
+
+impl Index {
+    fn info(&self) -> &pg_sys::IndexOptInfo {
+        // SAFETY: it lasts as long as its relation.
+        unsafe { &*self.info }
+    }
+
+    pub(in crate::pg) fn is_unique(self) -> bool {
+        self.info().unique
+    }
+
+    pub(in crate::pg) fn tuples(self) -> f64 {
+        self.info().tuples
+    }
+
+    /// Whether conditions on these keys narrow a scan. A B-tree needs its first.
+    pub(in crate::pg) fn can_start_at(self, keys: &[usize]) -> bool {
+        keys.contains(&0) || (!keys.is_empty() && self.info().relam != pg_sys::BTREE_AM_OID)
+    }
+
+    /// The key that can search for the clause, and the clause's operand that is that key. This is
+    /// `match_clause_to_indexcol` for operators and IS NULL.
+    pub(in crate::pg) fn key_served(self, clause: Expr) -> Option<(usize, Expr)> {
+        let (index, root) = (self.info(), self.relation.planner.raw());
+        let sides = clause.arguments();
+        // SAFETY: the index has a family and a collation for each key.
+        let serves = |key: usize, own: usize| unsafe {
+            let is_searchable = || match (clause.operator(), sides.get(1 - own)) {
+                (Some((operator, collation)), Some(other)) => {
+                    let oriented = if own == 0 {
+                        operator
+                    } else {
+                        pg_sys::get_commutator(operator)
+                    };
+                    pg_sys::op_in_opfamily(oriented, *index.opfamily.add(key))
+                        && clause.distinct().is_none()
+                        && [pg_sys::InvalidOid, collation]
+                            .contains(&*index.indexcollations.add(key))
+                        && pg_sys::is_pseudo_constant_for_index(root, other.raw(), self.info)
+                }
+                _ => clause.is::<pg_sys::NullTest>() && index.amsearchnulls,
+            };
+            pg_sys::match_index_to_operand(sides[own].raw(), key as c_int, self.info)
+                && is_searchable()
+        };
+        let keys = 0..index.nkeycolumns as usize;
+        let mut pairs = keys.flat_map(|key| (0..sides.len().min(2)).map(move |own| (key, own)));
+        let (key, own) = pairs.find(|(key, own)| serves(*key, *own))?;
+        Some((key, sides[own].without_relabel()))
+    }
+}
+
 impl Relation {
+    /// Those that are whole, or whose predicate the query implies.
+    pub(in crate::pg) fn usable_indexes(self) -> Vec<Index> {
+        // SAFETY: the list holds IndexOptInfos.
+        let all = unsafe { node::items(self.info().indexlist) }.into_iter();
+        let all = all.map(|info| Index {
+            relation: self,
+            info,
+        });
+        all.filter(|index| index.info().indpred.is_null() || index.info().predOK)
+            .collect()
+    }
+
     pub(in crate::pg) fn has_expression_statistics(self) -> bool {
         // SAFETY: the list holds IndexOptInfos.
         self.has_extended_statistics()
@@ -55,7 +125,7 @@ impl Relation {
                 .into_iter()
                 .any(|index| {
                     (*index).unique
-                        && (*index).indpred.is_null()
+                        && ((*index).indpred.is_null() || (*index).predOK)
                         && (0..(*index).nkeycolumns)
                             .all(|key| clauses.iter().any(|clause| fixes(index, key, *clause)))
                 })

@@ -1,5 +1,6 @@
 //! Safe handles to the planner's state for one query.
 
+mod access;
 mod indexes;
 mod relation;
 
@@ -8,6 +9,7 @@ use std::ptr::{NonNull, null_mut};
 
 use pgrx::pg_sys::{self, PlannerInfo};
 
+pub use indexes::Index;
 pub use relation::Relation;
 
 use super::node::{self, Expr, Few};
@@ -53,29 +55,6 @@ impl Planner {
         std::iter::successors(Some(self), |inner| unsafe {
             Self::new(inner.info().parent_root)
         })
-    }
-
-    fn has_entry(self, test: impl Fn(&pg_sys::RangeTblEntry) -> bool) -> bool {
-        // SAFETY: a query that is being planned has its parse tree.
-        unsafe {
-            node::items((*self.info().parse).rtable)
-                .into_iter()
-                .any(|entry| test(&*entry))
-        }
-    }
-
-    /// Whether this may be the query of a security-barrier view. The server checks privileges in
-    /// one as the view's owner, yet it brings in the user's leakproof conditions.
-    pub(in crate::pg) fn may_be_behind_barrier(self) -> bool {
-        self.and_outer()
-            .skip(1)
-            .any(|outer| outer.has_entry(|entry| entry.security_barrier))
-    }
-
-    /// Whether some of this query's expressions may have come from a view.
-    pub(in crate::pg) fn may_involve_view(self) -> bool {
-        let is_view = |entry: &pg_sys::RangeTblEntry| entry.relkind as u8 == pg_sys::RELKIND_VIEW;
-        self.and_outer().any(|planner| planner.has_entry(is_view))
     }
 
     /// For work that adds to the plan's dependencies. The genetic optimizer has a context of its
@@ -133,20 +112,21 @@ impl Planner {
             .collect()
     }
 
-    /// Evaluates stable functions and known parameters. If that fails, so will the query when
-    /// it gets there, but planning goes on.
+    /// Evaluates stable functions and known parameters where the server's estimators do too. If
+    /// that fails, so will the query when it gets there, but planning goes on.
     pub(in crate::pg) fn evaluate(self, expr: Expr) -> Expr {
         if expr.is::<pg_sys::Const>() || expr.is::<pg_sys::Var>() {
             return expr;
         }
-        // With no way to trap an error, only what the server's estimators would fold is folded.
-        if !guard::can_trap() && (expr.calls_user_code() || expr.any(Expr::is::<pg_sys::Var>)) {
-            return expr;
-        }
+        guard::read_only(|| self.fold(expr)).unwrap_or(expr)
+    }
+
+    /// The same with no protection.
+    pub(in crate::pg) fn fold(self, expr: Expr) -> Expr {
         // SAFETY: the expression is this query's.
-        let fold =
-            || unsafe { Expr::of(pg_sys::estimate_expression_value(self.raw(), expr.raw())) };
-        self.lastingly(|| guard::sandbox(fold)).unwrap_or(expr)
+        self.lastingly(|| unsafe {
+            Expr::of(pg_sys::estimate_expression_value(self.raw(), expr.raw()))
+        })
     }
 
     /// The server's factor for restrictions on one relation.
@@ -180,6 +160,13 @@ impl Planner {
         Selectivity::new(unsafe {
             pg_sys::clauselist_selectivity(self.raw(), list, relation, inner, null_mut())
         })
+    }
+
+    /// The server's share of rows in which the expression is NULL.
+    pub(in crate::pg) fn null_share(self, expr: Expr, relation: c_int) -> f64 {
+        let (is_null, inner) = (pg_sys::NullTestType::IS_NULL, pg_sys::JoinType::JOIN_INNER);
+        // SAFETY: the expression is this query's.
+        unsafe { pg_sys::nulltestsel(self.raw(), is_null, expr.raw(), relation, inner, null_mut()) }
     }
 
     /// What one evaluation of the expression costs.

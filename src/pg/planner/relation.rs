@@ -6,8 +6,8 @@ use std::ptr::NonNull;
 use pgrx::pg_sys::{self, Oid, RelOptInfo, RestrictInfo};
 
 use super::Planner;
-use crate::pg::catalog;
 use crate::pg::node::{self, Expr};
+use crate::pg::{catalog, compat};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Relation {
@@ -29,6 +29,23 @@ impl Relation {
     pub(in crate::pg) fn info(&self) -> &RelOptInfo {
         // SAFETY: the constructor's promise.
         unsafe { self.info.as_ref() }
+    }
+
+    pub(in crate::pg) fn planner(self) -> Planner {
+        self.planner
+    }
+
+    /// The relation, then the partitioned tables or UNION ALLs that it is a member of.
+    pub(in crate::pg) fn and_parents(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(Some(self), move |member| self.planner.parent_of(*member))
+    }
+
+    /// The table that the query names: this one, or the one that it is a partition or child of.
+    pub(in crate::pg) fn named(self) -> Self {
+        let tables = self
+            .and_parents()
+            .take_while(|member| member.table().is_some());
+        tables.last().unwrap_or(self)
     }
 
     /// `None` for a join.
@@ -72,6 +89,22 @@ impl Relation {
         self.entry().is_some_and(|entry| entry.inh)
     }
 
+    /// Whether it is a table, a partition or a materialized view that is scanned whole.
+    pub(in crate::pg) fn is_stored(self) -> bool {
+        self.is_kind(pg_sys::RELKIND_RELATION) || self.is_kind(pg_sys::RELKIND_MATVIEW)
+    }
+
+    pub(in crate::pg) fn is_foreign(self) -> bool {
+        self.is_kind(pg_sys::RELKIND_FOREIGN_TABLE)
+    }
+
+    fn is_kind(self, kind: u8) -> bool {
+        let is_whole = |entry: &&pg_sys::RangeTblEntry| !entry.inh && entry.tablesample.is_null();
+        self.entry()
+            .filter(is_whole)
+            .is_some_and(|entry| entry.relkind as u8 == kind)
+    }
+
     pub(in crate::pg) fn is_base(self) -> bool {
         self.info().reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
     }
@@ -93,11 +126,6 @@ impl Relation {
 
     pub(in crate::pg) fn has_extended_statistics(self) -> bool {
         !self.info().statlist.is_null()
-    }
-
-    pub(in crate::pg) fn restriction_count(self) -> usize {
-        // SAFETY: NIL or a list.
-        unsafe { self.info().baserestrictinfo.as_ref() }.map_or(0, |list| list.length as usize)
     }
 
     /// Its restriction's clause, if it has only one.
@@ -132,22 +160,24 @@ impl Relation {
         unsafe { Expr::all(self.info().joininfo) }
     }
 
-    /// Whether it is a table that the user reads by their own privileges, or could. Behind a view,
-    /// the planner goes by those of the view's owner.
-    pub(in crate::pg) fn is_read_by_own_right(self) -> bool {
-        self.table().is_some_and(|table| {
-            self.info().userid == Oid::INVALID || catalog::may_read_whole(table)
-        })
-    }
-
-    /// Whether the user may read the column in every row, as the server decides for statistics.
-    pub(in crate::pg) fn may_read_all_rows(self, column: i16) -> bool {
-        // SAFETY: a base relation or member of this query, and a set of column numbers.
+    /// The conditions by which it could be looked up for each row of `outer`. Both are base
+    /// relations.
+    pub(in crate::pg) fn conditions_from(self, outer: Self) -> Vec<Expr> {
+        let mut conditions = self.join_clauses();
+        // SAFETY: the planner's own restrictions and base relations.
         unsafe {
-            let columns = pg_sys::bms_make_singleton(
-                c_int::from(column) - pg_sys::FirstLowInvalidHeapAttributeNumber,
-            );
-            pg_sys::all_rows_selectable(self.planner.raw(), self.info().relid, columns)
+            conditions.retain(|condition| {
+                let used = self.planner.relations_in(condition.without_restriction());
+                used.len() == 2
+                    && used.contains(&(outer.info().relid as c_int))
+                    && pg_sys::join_clause_is_movable_to(condition.raw().cast(), self.raw())
+            });
+            if self.info().has_eclass_joins && outer.info().has_eclass_joins {
+                let implied =
+                    || compat::implied_equalities(self.planner.raw(), outer.raw(), self.raw());
+                conditions.extend(Expr::all(self.planner.lastingly(implied)));
+            }
         }
+        conditions
     }
 }

@@ -19,12 +19,9 @@ pub const UNSEEN_ELEMENTS: usize = 10;
 
 /// Fills `condition` in from `leaf`, which has no `#` operator at its top.
 pub fn read(table: &Table, leaf: Expr, declared: Option<Kind>, condition: &mut Condition) {
-    if !table.varies(leaf) {
-        if let Some(value) = table.planner.evaluate(leaf).constant() {
-            condition.test = Test::Constant(value.map(|datum| datum.value() != 0));
-            return;
-        }
-    } else if let Some((subject, test, negated)) = truth_test(table, leaf) {
+    if table.varies(leaf)
+        && let Some((subject, test, negated)) = truth_test(table, leaf)
+    {
         let id = table.columns.describing(subject);
         let entry = table.columns.get(id);
         let truth = |holds: bool| {
@@ -138,9 +135,9 @@ impl<'a> Comparison<'a> {
             operator,
             collation,
             subject,
-            other: match table.varies(other) {
-                true => other,
-                false => table.planner.evaluate(other),
+            other: match table.varies(subject) && !table.varies(other) {
+                true => table.fold(other),
+                false => other,
             },
             commuted,
         }

@@ -12,11 +12,13 @@ pub use constant::{RangeValue, elements};
 
 use super::attach::{self, Target};
 use super::node::Expr;
-use super::operator::{Kind, Operator, Stock};
+use super::operator::Operator;
 use super::sample::Sampled;
 use super::table::{Clause, Table};
 use super::{catalog, guard, plan, wrapper};
-use crate::estimate::{Condition, Connective, Factor, Method, Predicate, Subquery, Test, Truth};
+use crate::estimate::{
+    ClauseId, Condition, Connective, Factor, Method, Predicate, Subquery, Test, Truth,
+};
 use crate::model::Model;
 
 /// How a node is made of smaller predicates.
@@ -100,24 +102,21 @@ pub fn has_ours(clause: Expr) -> bool {
     !Ours::among(&[clause]).leaves.is_empty()
 }
 
-/// Whether the planner pairs the clause with other bounds on its column.
-pub fn is_stock_bound(leaf: Expr) -> bool {
-    let operator = leaf
-        .get::<pg_sys::OpExpr>()
-        .and_then(|call| Operator::get(call.opno));
-    operator.is_some_and(|o| {
-        matches!(
-            o.stock,
-            Stock::Kind(Kind::Lt | Kind::Le | Kind::Gt | Kind::Ge, _)
-        )
-    })
-}
-
 fn first_leaf(mut node: Expr) -> Expr {
     while let Some(first) = Structure::of(node).parts().first() {
         node = *first;
     }
     node
+}
+
+fn leaves_of(clauses: &[Expr]) -> Vec<Expr> {
+    let (mut leaves, mut pending) = (Vec::new(), clauses.to_vec());
+    while let Some(node) = pending.pop() {
+        let parts = Structure::of(node).parts();
+        leaves.extend(parts.is_empty().then_some(node));
+        pending.extend(parts);
+    }
+    leaves
 }
 
 /// Our leaves in some clauses, and every node above one.
@@ -155,12 +154,9 @@ pub struct Reader<'a> {
     pub translate: &'a dyn Fn(Expr) -> Expr,
     /// In the planner only these nodes are ours to estimate. An explanation covers all.
     pub ours: Option<&'a Ours>,
-    /// Plans a subquery. Only an explanation has this, and only it meets subqueries and joins.
+    /// Plans a subquery, which only an explanation meets. Having it also turns on join estimates.
     pub subqueries: Option<&'a dyn Fn(Expr) -> Option<Subquery>>,
 }
-
-/// Reading this few rows costs no more than running a clause on their statistics.
-const TINY_TABLE: f64 = 100.0;
 
 impl<'a> Reader<'a> {
     /// For the planner's own expressions, all of which are ours to estimate.
@@ -173,8 +169,8 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Decides how much the scan is worth spending on, and finds its sample.
-    fn prepare(&self, clauses: &[Expr]) -> Option<()> {
+    /// A lookup by unique key needs no sample.
+    fn find_sample(&self, clauses: &[Expr]) -> Option<()> {
         let (table, planner) = (self.table, self.table.planner);
         let conjuncts = match clauses {
             [only] if only.connective() == Some(Connective::And) => &only.arguments(),
@@ -197,9 +193,6 @@ impl<'a> Reader<'a> {
                     .map(|leaf| (self.translate)(leaf))
                     .collect::<Vec<_>>(),
             );
-        table
-            .thrifty
-            .set(is_lookup || relation.tuples() <= TINY_TABLE);
         let options = table.options;
         if options.model == Model::Auto && options.method == Method::Sample && !is_lookup {
             table.sampled.set(Sampled::find(table, relation)?).ok()?;
@@ -210,7 +203,12 @@ impl<'a> Reader<'a> {
 
     /// The AND of `clauses`, which may be RestrictInfos.
     pub fn read(&self, clauses: &[Expr]) -> Predicate {
-        self.prepare(clauses);
+        let mut translated = clauses.to_vec();
+        if self.table.is_explained() {
+            translated = leaves_of(clauses).into_iter().map(self.translate).collect();
+        }
+        _ = self.table.predicate.set(translated);
+        self.find_sample(clauses);
         let leaves = self.ours.iter().flat_map(|ours| &ours.leaves);
         let mut columns: Vec<Expr> = Vec::new();
         for variable in leaves.flat_map(|leaf| leaf.variables()) {
@@ -219,14 +217,15 @@ impl<'a> Reader<'a> {
             }
         }
         match clauses {
-            [_] => self.node(Place::alone(clauses), &columns),
-            _ => self.compound(None, Connective::And, clauses, &columns),
+            [_] => self.node(Place::alone(clauses, None), &columns),
+            _ => self.compound(None, None, Connective::And, clauses, &columns),
         }
     }
 
     fn compound(
         &self,
         whole: Option<Expr>,
+        parent: Option<ClauseId>,
         connective: Connective,
         parts: &[Expr],
         columns: &[Expr],
@@ -235,12 +234,13 @@ impl<'a> Reader<'a> {
             let bare: Vec<Expr> = parts.iter().map(|p| p.without_restriction()).collect();
             Expr::joined(connective, &bare)
         });
-        let id = self.table.add(Clause::new(whole, whole));
+        let id = self.table.add(Clause::new(whole, whole, parent));
         let read = |index: usize| {
             let place = Place {
                 siblings: parts,
                 index,
                 connective,
+                parent: Some(id),
             };
             self.node(place, columns)
         };
@@ -256,11 +256,11 @@ impl<'a> Reader<'a> {
         let is_leaf = matches!(structure, Structure::Leaf);
         match structure {
             Structure::Compound(connective, parts) if !foreign => {
-                return self.compound(Some(shown), connective, &parts, columns);
+                return self.compound(Some(shown), place.parent, connective, &parts, columns);
             }
             Structure::Truth(truth, argument) if !foreign => {
-                let id = self.table.add(Clause::new(shown, shown));
-                let argument = self.node(Place::alone(&[argument]), columns);
+                let id = self.table.add(Clause::new(shown, shown, place.parent));
+                let argument = self.node(Place::alone(&[argument], Some(id)), columns);
                 return Predicate::Truth(id, truth, Box::new(argument));
             }
             _ => {}
@@ -268,7 +268,7 @@ impl<'a> Reader<'a> {
         let working = (self.translate)(shown);
         let id = self.table.add(Clause {
             foreign: (foreign || (given != shown && !is_ours(shown))).then_some(given),
-            ..Clause::new(shown, working)
+            ..Clause::new(shown, working, place.parent)
         });
         let mut condition = Condition {
             id,
@@ -304,6 +304,14 @@ impl<'a> Reader<'a> {
             );
         }
         let plain = wrapper::unwrap(working).unwrap_or(working);
+        // The executor calls a function in a later arm only if the earlier ones leave it to.
+        if !table.varies(plain)
+            && (place.index == 0 || !plain.calls_user_code())
+            && let Some(value) = table.fold(plain).constant()
+        {
+            condition.test = Test::Constant(value.map(|datum| datum.value() != 0));
+            return;
+        }
         let declared = table.join.and_then(|join| join.declared);
         condition::read(
             table,
@@ -334,14 +342,16 @@ struct Place<'a> {
     siblings: &'a [Expr],
     index: usize,
     connective: Connective,
+    parent: Option<ClauseId>,
 }
 
 impl<'a> Place<'a> {
-    fn alone(node: &'a [Expr]) -> Self {
+    fn alone(node: &'a [Expr], parent: Option<ClauseId>) -> Self {
         Self {
             siblings: node,
             index: 0,
             connective: Connective::And,
+            parent,
         }
     }
 

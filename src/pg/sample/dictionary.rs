@@ -9,7 +9,8 @@ use pgrx::pg_sys;
 use super::draw::{Attribute, too_large};
 use super::reservoir::Reservoir;
 use crate::estimate::Scale;
-use crate::pg::column::{Budget, TypeScale, Values};
+use crate::pg::column::{TypeScale, Values};
+use crate::pg::run::Budget;
 use crate::pg::{catalog, guard};
 use crate::sample::{Codes, EncodedColumn};
 
@@ -72,7 +73,7 @@ pub fn encode(
         .map(|(content, code)| (content.as_slice(), *code))
         .collect();
     entries.sort_by_key(|(_, code)| *code);
-    let unlimited = Rc::new(Budget::new(f64::INFINITY));
+    let unlimited = Rc::new(Budget::unlimited());
     let scale = TypeScale::new(
         type_id,
         layout.collation.into(),

@@ -160,8 +160,15 @@ fn attributes(definition: &Definition) -> Vec<Attribute> {
 /// A type's comparator is the owner's choice, so it must not run with a superuser's rights.
 /// Row security that would hide rows from the owner is an error, not a smaller sample.
 fn as_owner<T>(relation: Oid, work: impl FnOnce() -> T) -> T {
+    struct Report;
+    impl Drop for Report {
+        fn drop(&mut self) {
+            // SAFETY: it cannot fail.
+            unsafe { pg_sys::pgstat_progress_end_command() };
+        }
+    }
     let (mut user, mut context) = (Oid::INVALID, 0);
-    // SAFETY: this is what ANALYZE does. An error restores the user and ends the progress report.
+    // SAFETY: this is what ANALYZE does. An error restores the user.
     unsafe {
         pg_sys::GetUserIdAndSecContext(&raw mut user, &raw mut context);
         pg_sys::SetUserIdAndSecContext(
@@ -172,11 +179,11 @@ fn as_owner<T>(relation: Oid, work: impl FnOnce() -> T) -> T {
             pg_sys::ProgressCommandType::PROGRESS_COMMAND_ANALYZE,
             relation,
         );
+        let _report = Report;
         let result = guard::with_setting(c"row_security", c"off", || {
             compat::restrict_search_path();
             work()
         });
-        pg_sys::pgstat_progress_end_command();
         pg_sys::SetUserIdAndSecContext(user, context);
         result
     }

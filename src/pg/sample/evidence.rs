@@ -6,13 +6,12 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Oid};
 
 use super::loaded::Loaded;
-use super::state;
+use super::state::{self, Drift};
 use crate::estimate::{ClauseId, ColumnId, Connective, Dictionary, Program, Sample};
 use crate::pg::catalog;
 use crate::pg::column::Audience;
-use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
-use crate::pg::program::{self, Inputs};
+use crate::pg::run;
 use crate::pg::table::Table;
 
 /// The sampled rows of the relation that is being estimated.
@@ -22,6 +21,7 @@ pub struct Sampled {
     /// The relation that was sampled: this one, or one that it is a partition of.
     owner: Relation,
     pub rows: Range<usize>,
+    drift: Drift,
 }
 
 impl Sampled {
@@ -35,26 +35,33 @@ impl Sampled {
             return None;
         }
         let own = relation.table()?;
-        let mut owners =
-            std::iter::successors(Some(relation), |member| table.planner.parent_of(*member));
-        owners.find_map(|owner| {
+        relation.and_parents().find_map(|owner| {
             let loaded = Loaded::of(owner.table()?)?
                 .ok()
                 .filter(|loaded| loaded.damage().is_none())?;
-            if table.planner.may_be_behind_barrier() && !catalog::may_read_whole(owner.table()?) {
+            if relation.may_be_behind_barrier() && !catalog::may_read(owner.table()?, None) {
                 return None;
             }
-            let rows = match relation.has_children() {
-                true => (owner == relation && state::whole_fault(own, &loaded.header).is_none())
-                    .then(|| 0..loaded.header.rows()),
+            let (rows, drift) = match relation.has_children() {
+                true if owner == relation => {
+                    let drifts = state::drifts(own, &loaded.header).ok()?;
+                    let mean = |of: fn(&Drift) -> f64| {
+                        drifts.iter().map(|(_, drift)| of(drift)).sum::<f64>()
+                            / drifts.len().max(1) as f64
+                    };
+                    let (changed, grown) = (mean(|drift| drift.changed), mean(|drift| drift.grown));
+                    Some((0..loaded.header.rows(), Drift { changed, grown }))
+                }
+                true => None,
                 false => loaded.rows_of(
                     own,
                     relation.info().pages,
                     access.audience != Audience::Planner,
                 ),
-            };
-            Some(Self {
-                rows: rows.filter(|rows| !rows.is_empty())?,
+            }?;
+            (!rows.is_empty()).then_some(Self {
+                rows,
+                drift,
                 loaded,
                 relation,
                 owner,
@@ -67,13 +74,22 @@ impl Sampled {
         self.rows.len() as f64 >= self.relation.tuples() * (1.0 - state::HEAVY_CHANGE)
     }
 
+    /// The statistics of an ascending column allow for the rows appended to it, however old they are.
+    pub fn is_superseded(&self, table: &Table, id: ColumnId) -> bool {
+        let entry = table.columns.get(id);
+        entry
+            .analyzed_in
+            .is_some_and(|writer| state::is_later(writer, self.loaded.taken_in))
+            || (entry.column.statistics.appended > 0.0 && self.drift.grown > 0.0)
+    }
+
     pub fn dictionary(&self, table: &Table, id: ColumnId) -> Option<Dictionary> {
         let entry = table.columns.get(id);
         let variable = entry.expr.get::<pg_sys::Var>()?;
         let is_ours = variable.varno == self.relation.info().relid as i32 && variable.varattno > 0;
         // The server has made this very check, if the column has statistics.
         let is_checked = entry.readable && entry.column.statistics.null_fraction.is_some();
-        if !is_ours || !(is_checked || self.relation.may_read_all_rows(variable.varattno)) {
+        if !is_ours || !(is_checked || self.relation.may_read_all_rows(Some(variable.varattno))) {
             return None;
         }
         let column = self.loaded.column(table.planner.column_in_parent(
@@ -123,20 +139,26 @@ impl Sample for Table {
         connective: Connective,
         clauses: &[ClauseId],
     ) -> Option<Box<dyn Program + '_>> {
-        let parts: Vec<Expr> = clauses
-            .iter()
-            .map(|id| self.working(self.clause(*id).shown))
-            .collect();
-        let program =
-            program::prepare(self, Inputs::Sample, Expr::joined(connective, &parts)).ok()?;
-        let sampled = program
-            .inputs()
-            .iter()
-            .all(|id| self.dictionary(*id).is_some());
-        sampled.then(|| Box::new(program) as Box<dyn Program>)
+        Some(Box::new(run::on_sample(self, connective, clauses).ok()?))
     }
 
     fn renew_budget(&self) {
         self.columns.budget.renew();
+    }
+
+    fn changed_share(&self) -> f64 {
+        let drift = Sampled::of(self).drift;
+        (drift.changed + drift.grown).min(1.0)
+    }
+
+    fn only_column(&self, clauses: &[ClauseId]) -> Option<ColumnId> {
+        let mut used = clauses.iter().flat_map(|id| self.expr(*id).variables());
+        let first = used.next()?;
+        used.all(|other| other.same(first))
+            .then(|| self.columns.exact(first))
+    }
+
+    fn is_superseded(&self, column: ColumnId) -> bool {
+        Sampled::of(self).is_superseded(self, column)
     }
 }

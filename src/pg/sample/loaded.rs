@@ -8,11 +8,12 @@ use std::time::{Duration, Instant};
 use pgrx::pg_sys::{self, Datum, Oid};
 use rustc_hash::FxHashMap;
 
-use super::{DATA, state};
+use super::DATA;
+use super::state::{self, Drift};
 use crate::estimate::Value;
 use crate::pg::cache::Single;
 use crate::pg::column::Shelf;
-use crate::pg::store::Store;
+use crate::pg::store::{Row, Store};
 use crate::pg::{catalog, error, guard, settings};
 use crate::sample::{Codes, Damage, EncodedColumn, Header, Layout, Segment};
 
@@ -32,10 +33,12 @@ pub struct LoadedColumn {
 pub struct Loaded {
     relation: Oid,
     pub header: Header,
+    /// The transaction that stored it.
+    pub taken_in: u32,
     /// For each table, its segment and where that starts.
     segments: FxHashMap<u32, (usize, usize)>,
-    /// When each segment's changes were last counted, and whether they were heavy.
-    counted: Vec<Cell<Option<(Instant, bool)>>>,
+    /// When each segment's changes were last counted, and how many there were.
+    counted: Vec<Cell<Option<(Instant, f64)>>>,
     columns: RefCell<FxHashMap<i16, Option<Rc<LoadedColumn>>>>,
     damage: RefCell<Option<String>>,
     bytes: Cell<usize>,
@@ -82,7 +85,7 @@ fn samples() -> Rc<RefCell<FxHashMap<Oid, Entry>>> {
 fn read<T>(
     relation: Oid,
     number: i16,
-    decode: impl Fn(&[u8]) -> Result<T, Damage>,
+    decode: impl Fn(&[u8], &Row) -> Result<T, Damage>,
 ) -> Option<Result<T, String>> {
     let fetch = || {
         let mut found = None;
@@ -92,7 +95,7 @@ fn read<T>(
                 .map(|n| n as i16)
                 == Some(number)
             {
-                found = row.with_bytes(c"content", &decode);
+                found = row.with_bytes(c"content", |stored| decode(stored, row));
             }
         });
         found
@@ -119,13 +122,15 @@ impl Loaded {
         if let Some(known) = samples.borrow().get(&relation) {
             return known.clone();
         }
-        let entry = read(relation, 0, Header::decode)
-            .map(|header| Ok(Rc::new(Self::new(relation, header?))));
+        let entry = read(relation, 0, |stored, row| {
+            Ok((Header::decode(stored)?, row.writer()))
+        })
+        .map(|found| found.map(|(header, writer)| Rc::new(Self::new(relation, header, writer))));
         samples.borrow_mut().insert(relation, entry.clone());
         entry
     }
 
-    fn new(relation: Oid, header: Header) -> Self {
+    fn new(relation: Oid, header: Header, taken_in: u32) -> Self {
         let mut start = 0;
         let place = |(index, segment): (usize, &Segment)| {
             start += segment.rows;
@@ -133,6 +138,7 @@ impl Loaded {
         };
         Self {
             relation,
+            taken_in,
             segments: header.segments.iter().enumerate().map(place).collect(),
             counted: vec![Cell::new(None); header.segments.len()],
             columns: RefCell::default(),
@@ -146,23 +152,18 @@ impl Loaded {
         self.damage.borrow().clone()
     }
 
-    /// The rows of one table, unless they no longer describe it. With `recount`, the server's
-    /// counts of changed rows are read however recently they were.
-    pub fn rows_of(&self, table: Oid, pages: u32, recount: bool) -> Option<Range<usize>> {
+    /// The rows of one table and its drift, unless they no longer describe it. With `recount`, the
+    /// server's counts of changed rows are read however recently they were.
+    pub fn rows_of(&self, table: Oid, pages: u32, recount: bool) -> Option<(Range<usize>, Drift)> {
         let (index, start) = *self.segments.get(&table.to_u32())?;
         let segment = &self.header.segments[index];
-        let has_changed = || {
-            let recent = self.counted[index]
-                .get()
-                .filter(|(when, _)| !recount && when.elapsed() < RECOUNT_EVERY);
-            let counted =
-                recent.unwrap_or_else(|| (Instant::now(), state::has_changed_heavily(segment)));
-            self.counted[index].set(Some(counted));
-            counted.1
-        };
-        state::fault(segment, pages, has_changed)
-            .is_none()
-            .then_some(start..start + segment.rows)
+        let recent = self.counted[index]
+            .get()
+            .filter(|(when, _)| !recount && when.elapsed() < RECOUNT_EVERY);
+        let counted = recent.unwrap_or_else(|| (Instant::now(), state::changes_since(segment)));
+        self.counted[index].set(Some(counted));
+        let drift = state::drift(segment, pages, counted.1).ok()?;
+        Some((start..start + segment.rows, drift))
     }
 
     pub fn column(&self, number: i16) -> Option<Rc<LoadedColumn>> {
@@ -209,7 +210,7 @@ impl Loaded {
         {
             return None;
         }
-        let unpack = |stored: &[u8]| {
+        let unpack = |stored: &[u8], _: &Row| {
             let Some(column) = EncodedColumn::decode(stored, &self.header, layout)? else {
                 return Ok(None);
             };

@@ -108,23 +108,58 @@ pub fn segment_now(table: Oid) -> Option<Segment> {
     })
 }
 
-pub fn has_changed_heavily(then: &Segment) -> bool {
-    changes(then.table.into()) - then.changes > HEAVY_CHANGE * then.live_rows + SLACK_ROWS
+pub fn changes_since(then: &Segment) -> f64 {
+    (changes(then.table.into()) - then.changes).max(0.0)
 }
 
-/// Why a segment no longer describes its table, which has `pages` now.
-pub fn fault(
-    then: &Segment,
-    pages: u32,
-    has_changed: impl FnOnce() -> bool,
-) -> Option<&'static str> {
+/// How far a table has moved from its sample, in shares of its rows.
+#[derive(Clone, Copy, Default)]
+pub struct Drift {
+    /// Updated or deleted.
+    pub changed: f64,
+    /// Added, going by its pages.
+    pub grown: f64,
+}
+
+/// The drift of a segment whose table has `pages` now, or why it no longer describes that table.
+pub fn drift(then: &Segment, pages: u32, changes: f64) -> Result<Drift, &'static str> {
     let (before, now) = (f64::from(then.pages), f64::from(pages));
     if catalog::relation_file(then.table.into()) != Some(then.file.into()) {
-        Some("the table was truncated or rewritten")
+        Err("the table was truncated or rewritten")
     } else if (now - before).abs() > HEAVY_CHANGE * before + SLACK_PAGES {
-        Some("the table's size has changed by over a fifth")
+        Err("the table's size has changed by over a fifth")
+    } else if changes > HEAVY_CHANGE * then.live_rows + SLACK_ROWS {
+        Err("over a fifth of the table's rows were updated or deleted")
     } else {
-        has_changed().then_some("over a fifth of the table's rows were updated or deleted")
+        Ok(Drift {
+            changed: changes / then.live_rows.max(1.0),
+            grown: (now - before).max(0.0) / now.max(1.0),
+        })
+    }
+}
+
+/// Whether transaction `a` began writing after `b`. Both are taken to be under 2^32 old.
+pub fn is_later(a: u32, b: u32) -> bool {
+    // SAFETY: only reads a counter.
+    let next = unsafe { pg_sys::ReadNextFullTransactionId() }.value as u32;
+    next.wrapping_sub(a) < next.wrapping_sub(b)
+}
+
+/// Whether ANALYZE has seen a column of the segment's table after the sample did.
+fn is_analyzed_since(loaded: &Loaded, table: Oid) -> bool {
+    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as c_int;
+    let none = pg_sys::Datum::null();
+    // SAFETY: that cache's first key is a relation, and each member has a tuple with a header.
+    unsafe {
+        let list = pg_sys::SearchSysCacheList(cache, 1, table.into(), none, none);
+        let members = (*list).members.as_slice((*list).n_members as usize).iter();
+        let writers: Vec<u32> = members
+            .map(|row| (*(**row).tuple.t_data).t_choice.t_heap.t_xmin.into())
+            .collect();
+        pg_sys::ReleaseCatCacheList(list);
+        writers
+            .into_iter()
+            .any(|writer| is_later(writer, loaded.taken_in))
     }
 }
 
@@ -158,17 +193,22 @@ fn column_fault(relation: Oid, header: &Header) -> Option<&'static str> {
         .then_some("a column's type has changed")
 }
 
-/// Why the part of some partition is set aside, in a sample with no lasting fault.
-pub fn whole_fault(relation: Oid, header: &Header) -> Option<&'static str> {
-    let fault_of = |now: Segment| match header.segments.iter().find(|then| then.table == now.table)
-    {
-        Some(then) => fault(then, now.pages, || has_changed_heavily(then)),
-        None => (now.pages > 0).then_some("a partition was added"),
+/// The drift of each table under the relation, or why the part of one is set aside, in a sample
+/// with no lasting fault.
+pub fn drifts(relation: Oid, header: &Header) -> Result<Vec<(Oid, Drift)>, &'static str> {
+    let drift_of = |now: Segment| {
+        let found = match header.segments.iter().find(|then| then.table == now.table) {
+            Some(then) => drift(then, now.pages, changes_since(then))?,
+            None if now.pages > 0 => return Err("a partition was added"),
+            None => Drift::default(),
+        };
+        Ok((now.table.into(), found))
     };
     tables_under(relation)
         .into_iter()
         .filter_map(segment_now)
-        .find_map(fault_of)
+        .map(drift_of)
+        .collect()
 }
 
 pub struct State {
@@ -176,7 +216,18 @@ pub struct State {
     pub bytes: usize,
     pub taken: Option<i64>,
     /// Why it is set aside.
-    pub reason: Option<String>,
+    pub set_aside: Option<String>,
+    /// It is in use, but the table has changed and has been analyzed since.
+    pub is_superseded: bool,
+}
+
+impl State {
+    /// Why it should be taken anew.
+    pub fn reason(self) -> Option<String> {
+        let superseded = "the table has changed and its statistics are newer, so they overrule it";
+        self.set_aside
+            .or_else(|| self.is_superseded.then(|| superseded.to_owned()))
+    }
 }
 
 /// `None` if the table has no sample, or with `owner_only`, if the caller does not own it.
@@ -189,10 +240,15 @@ pub fn state(relation: Oid, owner_only: bool) -> Option<State> {
         taken = row.number(c"taken", pg_sys::TIMESTAMPTZOID);
     });
     let loaded = Loaded::of(relation);
-    let reason = match &loaded {
-        Some(Ok(loaded)) => loaded
-            .damage()
-            .or_else(|| whole_fault(relation, &loaded.header).map(str::to_owned)),
+    let mut is_superseded = false;
+    let set_aside = match &loaded {
+        Some(Ok(loaded)) => loaded.damage().or_else(|| {
+            let drifts = drifts(relation, &loaded.header);
+            is_superseded = drifts.iter().flatten().any(|(table, drift)| {
+                drift.changed + drift.grown > 0.0 && is_analyzed_since(loaded, *table)
+            });
+            drifts.err().map(str::to_owned)
+        }),
         Some(Err(damage)) => Some(damage.clone()),
         None => Some("it has no rows, as after a restore or the drop of a partition".to_owned()),
     };
@@ -202,6 +258,7 @@ pub fn state(relation: Oid, owner_only: bool) -> Option<State> {
             .map_or(0, |loaded| loaded.header.rows()),
         bytes,
         taken,
-        reason,
+        set_aside,
+        is_superseded,
     })
 }

@@ -4,19 +4,28 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag, ParamPathInfo, Path};
 
-use super::sizes::{Change, takes_over};
+use super::sizes::Change;
 use crate::pg::node::{self, Expr};
 use crate::pg::planner::{Planner, Relation};
 
 /// `made_before` says that the paths were made with the former rows. A foreign table's always
 /// were, since its wrapper keeps its own figure.
 pub fn refresh(planner: Planner, relation: Relation, change: Change, made_before: bool) {
-    let is_stored = takes_over(relation);
-    let stale = made_before || !is_stored;
+    let is_stored = relation.is_stored();
     let (root, info) = (planner.raw(), relation.raw());
     // SAFETY: the lists hold the relation's own paths, to which nothing else refers yet.
     unsafe {
-        let rows = (*info).rows;
+        // WHERE CURRENT OF works only with the path that it has.
+        let is_cursor =
+            |clause: &Expr| clause.without_restriction().tag() == NodeTag::T_CurrentOfExpr;
+        let is_remade = made_before
+            && is_stored
+            && change.affects_indexes
+            && !relation.restrictions().iter().any(is_cursor);
+        if is_remade {
+            remake(planner, relation);
+        }
+        let (rows, stale) = ((*info).rows, (made_before && !is_remade) || !is_stored);
         for parameterized in node::items::<ParamPathInfo>((*info).ppilist) {
             let (clauses, inner) = ((*parameterized).ppi_clauses, pg_sys::JoinType::JOIN_INNER);
             let share = pg_sys::clauselist_selectivity(
@@ -31,7 +40,7 @@ pub fn refresh(planner: Planner, relation: Relation, change: Change, made_before
         for path in node::items::<Path>((*info).pathlist) {
             if let Some(parameterized) = (*path).param_info.as_ref() {
                 (*path).rows = parameterized.ppi_rows;
-            } else if stale {
+            } else if made_before || !is_stored {
                 (*path).rows = rows;
             }
         }
@@ -45,16 +54,6 @@ pub fn refresh(planner: Planner, relation: Relation, change: Change, made_before
                 // Too few to show how the planner divided them.
                 false => pg_sys::clamp_row_est(rows / divisor((*path).parallel_workers)),
             };
-        }
-        // WHERE CURRENT OF works only with the path that it has.
-        let is_cursor =
-            |clause: &Expr| clause.without_restriction().tag() == NodeTag::T_CurrentOfExpr;
-        if made_before
-            && is_stored
-            && change.affects_indexes
-            && !relation.restrictions().iter().any(is_cursor)
-        {
-            remake(planner, relation);
         }
     }
 }
@@ -74,7 +73,9 @@ fn divisor(workers: i32) -> f64 {
 /// # Safety
 /// The relation is a table that has its paths, to which nothing else refers yet.
 unsafe fn remake(planner: Planner, relation: Relation) {
-    use NodeTag::{T_BitmapHeapScan, T_IndexOnlyScan, T_IndexScan, T_SeqScan};
+    use NodeTag::{
+        T_BitmapHeapScan, T_IndexOnlyScan, T_IndexScan, T_SeqScan, T_TidRangeScan, T_TidScan,
+    };
     let (root, info) = (planner.raw(), relation.raw());
     // SAFETY: the caller's promise. These are the steps of the planner's set_plain_rel_pathlist.
     unsafe {
@@ -82,7 +83,12 @@ unsafe fn remake(planner: Planner, relation: Relation) {
             let is_standard = |path: &*mut Path| {
                 matches!(
                     (**path).pathtype,
-                    T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan
+                    T_SeqScan
+                        | T_IndexScan
+                        | T_IndexOnlyScan
+                        | T_BitmapHeapScan
+                        | T_TidScan
+                        | T_TidRangeScan
                 )
             };
             node::list(
@@ -108,5 +114,6 @@ unsafe fn remake(planner: Planner, relation: Relation) {
             }
         }
         pg_sys::create_index_paths(root, info);
+        _ = pg_sys::create_tidscan_paths(root, info);
     }
 }

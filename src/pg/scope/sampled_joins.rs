@@ -16,7 +16,7 @@ use crate::sample::Bitmap;
 pub fn settle(planner: Planner) {
     let bases = planner.relations().filter(|relation| relation.is_base());
     let joined: Vec<Relation> = bases
-        .filter(|relation| relation.info().has_eclass_joins && super::takes_over(*relation))
+        .filter(|relation| relation.info().has_eclass_joins && relation.is_stored())
         .filter(|relation| !relation.is_proven_empty())
         .filter(|relation| relation.table().is_some_and(sample::exists))
         .collect();
@@ -86,6 +86,7 @@ fn count(planner: Planner, restriction: Expr) -> Option<Selectivity> {
         let whole = samples.iter().rposition(Sampled::is_complete)?;
         let side = |index: usize| {
             let (sampled, id) = (&samples[index], table.columns.exact(columns[index]));
+            (!sampled.is_superseded(&table, id)).then_some(())?;
             Some(Side {
                 dictionary: sampled.dictionary(&table, id).filter(|d| d.sorted)?,
                 rows: sampled.rows.clone(),

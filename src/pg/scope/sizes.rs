@@ -1,217 +1,148 @@
-//! Gives each table of a query the model's row count.
+//! Gives each table of a query the model's row count, and each clause its own selectivity.
 
 use pgrx::pg_sys::{self, RestrictInfo};
-use rustc_hash::{FxBuildHasher, FxHashMap};
+use rustc_hash::FxHashMap;
 
-use crate::estimate::{Connective, Estimate, Selectivity, Shape, apportion};
-use crate::model::{self, Model};
+use crate::estimate::{Connective, Selectivity};
+use crate::model::Model;
 use crate::pg::node::{self, Expr};
+use crate::pg::plan::filter::{self, Estimated};
 use crate::pg::planner::{Planner, Relation};
-use crate::pg::read::{self, Reader};
-use crate::pg::table::{Clause, Setting, Table};
-use crate::pg::{catalog, compat, factor_function, settings};
+use crate::pg::{catalog, compat, factor_function, guard, read, settings};
 
 #[derive(Clone, Copy)]
 pub struct Change {
     pub former_rows: f64,
-    /// Some clause's own factor changed, and with it the cost of an index on that clause.
+    /// Something changed that an index scan is costed by.
     pub affects_indexes: bool,
-}
-
-/// Whether the hook will size this relation, whatever the estimators of its operators say.
-pub fn takes_over(relation: Relation) -> bool {
-    let stored = |entry: &pg_sys::RangeTblEntry| {
-        entry.tablesample.is_null()
-            && [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_MATVIEW].contains(&(entry.relkind as u8))
-    };
-    !relation.has_children() && relation.entry().is_some_and(stored)
 }
 
 /// A foreign table counts if its wrapper went by the local statistics too.
 fn is_locally_estimated(planner: Planner, relation: Relation, restrictions: &[Expr]) -> bool {
-    let is_foreign = relation.table().is_some_and(|table| {
-        catalog::relation_kind(table) == pg_sys::RELKIND_FOREIGN_TABLE
-            && catalog::counted_rows(table).is_some()
-    });
-    is_foreign && !relation.has_children() && {
+    relation.is_foreign() && relation.table().and_then(catalog::counted_rows).is_some() && {
         let share = planner.selectivity(Connective::And, restrictions, 0).get();
         (relation.tuples() * share - relation.info().rows).abs() <= 1.0
     }
 }
 
 pub fn resize_all(planner: Planner) -> FxHashMap<Relation, Change> {
-    let mut changes = FxHashMap::default();
-    for relation in planner
-        .relations()
-        .filter(|relation| !relation.info().baserestrictinfo.is_null())
-    {
-        if relation.is_proven_empty() {
-            continue;
-        }
-        let restrictions = relation.filter();
-        if !restrictions.is_empty()
-            && (takes_over(relation) || is_locally_estimated(planner, relation, &restrictions))
-        {
-            changes
-                .extend(resize(planner, relation, &restrictions).map(|change| (relation, change)));
-        }
-    }
-    changes
+    let filtered = planner.relations().filter(|relation| {
+        !relation.info().baserestrictinfo.is_null() && !relation.is_proven_empty()
+    });
+    filtered
+        .filter_map(|relation| Some((relation, resize(planner, relation)?)))
+        .collect()
 }
 
-fn resize(planner: Planner, relation: Relation, restrictions: &[Expr]) -> Option<Change> {
-    let (setting, former_rows) = (Setting::for_planner(planner, 0, None), relation.info().rows);
-    let was_skipped = super::early::withdraw(restrictions);
-    // The most common query of all needs nothing from us.
-    if !was_skipped
-        && settings::options().model == Model::Auto
-        && former_rows <= 1.0
-        && relation.is_unique_lookup(restrictions)
-    {
-        return None;
-    }
-    let outcome = setting.run_for(restrictions, |table| {
-        let estimate = model::estimate(
-            &Reader::everything(table).read(restrictions),
-            table.options,
-            table,
-        );
-        (
-            estimate.factor.selectivity,
-            shares(table, &estimate, restrictions),
-        )
-    });
-    let (whole, shares) = match outcome {
-        Ok(found) => found,
-        Err(_) if was_skipped => (
-            planner.selectivity(Connective::And, restrictions, 0),
-            Vec::new(),
-        ),
-        Err(_) => return None,
+fn resize(planner: Planner, relation: Relation) -> Option<Change> {
+    let (restrictions, former_rows) = (relation.filter(), relation.info().rows);
+    let covers_all = filter::covers_all(&restrictions);
+    let is_ours = match restrictions[..] {
+        [] => false,
+        _ => {
+            covers_all
+                || restrictions
+                    .iter()
+                    .any(|restriction| read::has_ours(*restriction))
+        }
     };
-    // SAFETY: only rounds a number.
-    let rows = unsafe { pg_sys::clamp_row_est(relation.tuples() * whole.get()) };
-    let unwrapped = unwrap_declared(planner, relation, &shares);
-    if !was_skipped
-        && rows == former_rows
-        && !unwrapped
-        && !restrictions.iter().any(|r| read::has_ours(*r))
+    if !is_ours || !(relation.is_stored() || is_locally_estimated(planner, relation, &restrictions))
     {
         return None;
     }
-    for (restriction, share) in shares {
-        settle(restriction, share);
+    // The most common query of all needs nothing from us.
+    if settings::options().model == Model::Auto
+        && former_rows <= 1.0
+        && relation.is_unique_lookup(&restrictions)
+    {
+        return None;
     }
-    set_rows(planner, relation, rows);
+    let estimated = filter::of_relation(relation, &restrictions)?;
+    // SAFETY: only rounds a number.
+    let rows = unsafe { pg_sys::clamp_row_est(relation.tuples() * estimated.whole.get()) };
+    let unwrapped =
+        covers_all && relation.is_stored() && unwrap_declared(planner, relation, &estimated);
+    if rows == former_rows && !unwrapped {
+        return None;
+    }
+    for restriction in &restrictions {
+        settle_parts(*restriction, &estimated);
+    }
+    set_rows(relation, rows);
     Some(Change {
         former_rows,
-        affects_indexes: relation.has_index_on(restrictions),
+        affects_indexes: relation.has_index_on(&restrictions),
     })
 }
 
-/// The planner asks no estimator about a restriction that has its factor.
+/// The planner asks no estimator about a restriction that has its selectivity.
 pub fn settle(restriction: Expr, share: Selectivity) {
-    set_factor(restriction, share.get());
-}
-
-pub fn set_factor(restriction: Expr, factor: f64) {
     assert!(restriction.is::<RestrictInfo>());
     // SAFETY: just checked; the field is the planner's cache for this very figure.
-    unsafe { (*restriction.raw().cast::<RestrictInfo>()).norm_selec = factor };
+    unsafe { (*restriction.raw().cast::<RestrictInfo>()).norm_selec = share.get() };
 }
 
-/// A factor for each restriction, such that the planner's way of combining them gives the whole.
-fn shares(table: &Table, estimate: &Estimate, restrictions: &[Expr]) -> Vec<(Expr, Selectivity)> {
-    let answers = apportion(estimate, table);
-    let mut shares = FxHashMap::with_capacity_and_hasher(answers.len(), FxBuildHasher);
-    shares.extend(
-        answers
-            .into_iter()
-            .map(|(id, share)| (table.clause(id).shown, share)),
-    );
-    // The planner does not multiply the bounds on a column, but takes low + high - 1 + nulls.
-    let top = estimate
-        .conjuncts()
-        .into_iter()
-        .filter(|node| node.shape == Shape::Condition);
-    let mut bounds: Vec<Clause> = top
-        .map(|node| table.clause(node.clauses[0]))
-        .filter(|clause| read::is_stock_bound(clause.shown))
-        .collect();
-    bounds.sort_by_key(|clause| clause.column.map(|id| id.0));
-    for group in bounds
-        .chunk_by(|a, b| a.column == b.column)
-        .filter(|group| group.len() > 1)
-    {
-        let (column, group) = (group[0].column, group.iter().map(|clause| clause.shown));
-        let nulls = column.and_then(|id| table.columns.get(id).column.statistics.null_fraction);
-        // It reads exactly a third as "unknown".
-        let product: f64 = group
-            .clone()
-            .map(|clause| shares[&clause].get())
-            .product::<f64>()
-            * (1.0 - f64::EPSILON);
-        let rest = Selectivity::new(1.0 - nulls.unwrap_or(0.005));
-        shares.extend(
-            group.zip(
-                [Selectivity::new(product)]
-                    .into_iter()
-                    .chain(std::iter::repeat(rest)),
-            ),
-        );
-    }
-    let share = |restriction: &Expr| {
-        Some((
-            *restriction,
-            *shares.get(&restriction.without_restriction())?,
-        ))
+/// The arms of an OR have RestrictInfos too, by which a BitmapOr is costed.
+fn settle_parts(node: Expr, estimated: &Estimated) {
+    guard::checkpoint();
+    let arms = match node.get::<RestrictInfo>() {
+        Some(restriction) => {
+            // A selectivity above 1 marks a restriction as redundant.
+            let own = estimated.own.get(&node.without_restriction());
+            if let Some(own) = own.filter(|_| restriction.norm_selec <= 1.0) {
+                settle(node, *own);
+            }
+            // SAFETY: NULL, or an OR of RestrictInfos and of ANDs of them.
+            unsafe { Expr::new(restriction.orclause) }
+        }
+        None => Some(node),
     };
-    restrictions.iter().filter_map(share).collect()
+    for arm in arms.into_iter().flat_map(Expr::arguments) {
+        settle_parts(arm, estimated);
+    }
 }
 
 /// Replaces each `with_selectivity(predicate, factor)` by its predicate, which an index can serve.
-fn unwrap_declared(planner: Planner, relation: Relation, shares: &[(Expr, Selectivity)]) -> bool {
+fn unwrap_declared(planner: Planner, relation: Relation, estimated: &Estimated) -> bool {
     let wrapped = |restriction: Expr| {
-        let predicate = factor_function::predicate_of(restriction.without_restriction())?;
+        let call = restriction.without_restriction();
         Some((
-            predicate,
-            shares.iter().find(|(known, _)| *known == restriction)?.1,
+            factor_function::predicate_of(call)?,
+            *estimated.own.get(&call)?,
         ))
     };
     let restrictions = relation.restrictions();
-    if !takes_over(relation)
-        || restrictions
-            .iter()
-            .all(|restriction| wrapped(*restriction).is_none())
+    if restrictions
+        .iter()
+        .all(|restriction| wrapped(*restriction).is_none())
     {
         return false;
     }
     let mut all = Vec::new();
     for restriction in restrictions {
-        let (Some((predicate, share)), Some(original)) =
+        let (Some((predicate, declared)), Some(original)) =
             (wrapped(restriction), restriction.get::<RestrictInfo>())
         else {
             all.push(restriction);
             continue;
         };
-        let parts = if predicate.connective() == Some(Connective::And) {
-            predicate.arguments()
-        } else {
-            vec![predicate]
+        let parts = match predicate.connective() {
+            Some(Connective::And) => predicate.arguments(),
+            _ => vec![predicate],
         };
-        let rest = std::iter::repeat(Selectivity::ALL);
-        for (part, share) in parts.into_iter().zip([share].into_iter().chain(rest)) {
-            // SAFETY: a boolean part of a restriction, and not an AND, which the planner flattened.
-            let new = unsafe {
-                Expr::of(compat::restriction(
-                    planner.raw(),
-                    part.raw(),
-                    original.security_level,
-                ))
-            };
-            settle(new, share);
-            all.push(new);
+        // SAFETY: a boolean part of a restriction, and not an AND, which the planner flattened.
+        let restrict = |part: &Expr| unsafe {
+            Expr::of(compat::restriction(
+                planner.raw(),
+                part.raw(),
+                original.security_level,
+            ))
+        };
+        let parts: Vec<Expr> = parts.iter().map(restrict).collect();
+        for (part, share) in filter::declared_shares(planner, &parts, declared) {
+            settle(part, share);
         }
+        all.extend(parts);
     }
     // SAFETY: the same condition in other words. Each index has its own copy of the list.
     unsafe {
@@ -222,9 +153,9 @@ fn unwrap_declared(planner: Planner, relation: Relation, shares: &[(Expr, Select
 }
 
 /// A partitioned table, or a UNION ALL, has the sum of its members' rows.
-fn set_rows(planner: Planner, relation: Relation, rows: f64) {
+fn set_rows(relation: Relation, rows: f64) {
     let added = rows - relation.info().rows;
-    for member in std::iter::successors(Some(relation), |member| planner.parent_of(*member)) {
+    for member in relation.and_parents() {
         // SAFETY: the planner's relation, which nothing else is looking at.
         let info = unsafe { &mut *member.raw() };
         // Before PostgreSQL 18 a parent's tuples are its rows.

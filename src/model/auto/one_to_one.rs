@@ -1,0 +1,110 @@
+//! An equality on an expression that keeps its column's values apart, such as `lower(code)`.
+//!
+//! Each constant then stands for one value of the column, so the column's distinct count applies.
+//! Running the clause would say far more: a whole bucket if a bound happened to pass.
+
+use super::{ValueSet, measure, points};
+use crate::estimate::{Column, Condition, Factor, Method, Program, Rule, Scale, Value};
+use crate::model::Context;
+
+const ONE_TO_ONE: Rule = Rule::new(
+    "auto.one_to_one",
+    "{common values passing} + {other rows} * {other values wanted} / {other distinct values}",
+);
+
+/// Strings that shrink to less than this share have lost more than padding.
+const LEAST_KEPT: f64 = 0.9;
+/// A shrunken string of this length still has room for any table's values, as a hash does.
+const AMPLE_LENGTH: usize = 16;
+
+pub fn equality(context: Context, condition: &Condition, expression: &Column) -> Option<Factor> {
+    let output = expression.scale.as_deref()?;
+    let wanted = ValueSet::of(&condition.test, output)?;
+    let program = context.evidence.operand(condition.id).ok()?;
+    let [id] = *program.inputs() else {
+        return None;
+    };
+    let column = context.evidence.column(id);
+    let (distribution, scale) = column.ordered().filter(|_| !column.is_rest_unlisted())?;
+    let inputs = witnesses(&column, distribution.bounds(), scale)?;
+    // As much again is kept for running the clause, should this fail.
+    if 2 * inputs.len() > program.affordable() {
+        return None;
+    }
+    let outputs = program
+        .evaluate(&inputs.iter().copied().map(Some).collect::<Vec<_>>())
+        .ok()?;
+    let outputs: Vec<Value> = outputs.into_iter().collect::<Option<_>>()?;
+    let mut sorted = outputs.clone();
+    sorted.sort_by(|a, b| output.compare(*a, *b));
+    if sorted
+        .windows(2)
+        .any(|pair| output.compare(pair[0], pair[1]).is_eq())
+        || truncates(program.as_ref(), &inputs, &outputs)
+    {
+        return None;
+    }
+
+    let passing = inputs
+        .iter()
+        .zip(&outputs)
+        .filter(|(_, result)| wanted.contains(**result, output));
+    let mut common: Vec<f64> = passing
+        .filter_map(|(value, _)| distribution.frequency(scale, *value))
+        .collect();
+    let (nulls, mut unknown) = (column.null_fraction(), 0.0);
+    if nulls > 0.0 {
+        match program.evaluate(&[None]).ok()?[0] {
+            Some(value) => common.extend(wanted.contains(value, output).then_some(nulls)),
+            None => unknown = nulls,
+        }
+    }
+    let others = wanted.intervals().len().saturating_sub(common.len());
+    let common: f64 = common.iter().fold(0.0, |sum, share| sum + share);
+    let share = common + column.rest() * (others as f64 * measure::rare_value(&column)).min(1.0);
+    let inputs = [
+        common.into(),
+        column.rest().into(),
+        others.into(),
+        column.other_values().into(),
+    ];
+    let factor = Factor::new(Method::Histogram, ONE_TO_ONE, share, inputs);
+    Some(
+        factor
+            .with_unknown(unknown)
+            .noted("the expression keeps the known values apart"),
+    )
+}
+
+/// Different values of the column: the known ones, and if the type can make them, one more in
+/// each bucket and the neighbour of each bound. Rounding keeps far values apart, but not those.
+fn witnesses(column: &Column, bounds: &[Value], scale: &dyn Scale) -> Option<Vec<Value>> {
+    let buckets = bounds.len().checked_sub(1)?;
+    let step = (buckets as f64 / column.other_values()).min(0.5);
+    let neighbours = bounds
+        .windows(2)
+        .filter_map(|pair| scale.interpolate(pair[0], pair[1], step));
+    let known = column.statistics.distribution.as_ref()?.known_values();
+    let mut values: Vec<Value> = known
+        .chain(neighbours)
+        .chain(points::spread(column, 1))
+        .collect();
+    values.sort_by(|a, b| scale.compare(*a, *b));
+    values.dedup_by(|a, b| scale.compare(*a, *b).is_eq());
+    Some(values)
+}
+
+/// No neighbour can be made of a string, but cutting it short does what rounding does.
+fn truncates(program: &dyn Program, inputs: &[Value], outputs: &[Value]) -> bool {
+    let total = |values: &[Value]| {
+        values
+            .iter()
+            .map(|value| program.length(*value))
+            .sum::<Option<usize>>()
+    };
+    total(inputs)
+        .zip(total(outputs))
+        .is_some_and(|(before, after)| {
+            (after as f64) < LEAST_KEPT * before as f64 && after < AMPLE_LENGTH * outputs.len()
+        })
+}

@@ -1,0 +1,102 @@
+//! A sample of a table that has changed since.
+
+use crate::harness::*;
+use crate::scope_all::{ALL, all};
+
+/// Runs it where the library is not loaded, as autovacuum does, so that ANALYZE leaves the sample.
+fn behind_its_back(db: &Db, change: &str) {
+    Db::connect(&db.name).run(change);
+}
+
+#[test]
+fn a_new_value_is_not_taken_to_be_absent() {
+    let case = std::fs::read_to_string("tests/cases/62_outdated_sample_new_status.sql").unwrap();
+    let (before, after) = case.split_once("-- after sampling:").unwrap();
+    let query = case
+        .lines()
+        .find_map(|line| line.strip_prefix("-- query: "))
+        .unwrap();
+    let mut db = Db::with(before);
+    db.run("SELECT selectivity_create_sample('r62_transfers')");
+    behind_its_back(&db, after);
+    let stock = db.plan_rows(query);
+    db.run(ALL);
+    assert!(q_error(db.plan_rows(query), 4000.0) <= q_error(stock, 4000.0) * 1.05);
+    for predicate in [
+        "status = 'held'",
+        "status = 'held' AND cents < 2100",
+        "status = 'held' OR status = 'void'",
+        "NOT (status = 'paid' OR cents < 0)",
+        "upper(status) = 'HELD'",
+        "id > 31000",
+    ] {
+        db.assert_planned_within(1.3, "r62_transfers", predicate);
+    }
+    assert_has(
+        &db.text("SELECT stale, reason FROM selectivity_samples"),
+        "t|the table has changed",
+    );
+    let node = db.whole("r62_transfers", "status = 'held'", "");
+    assert_eq!(node.rows, 4000.0);
+    assert_has(&node.advice, "out of date");
+}
+
+const QUEUE: &str = "
+    CREATE TABLE jobs AS SELECT g AS id, CASE WHEN g % 7 = 0 THEN 'waiting' ELSE 'done' END AS state, g % 7 AS day,
+        g % 100 AS a, g % 100 AS b, g % 500 AS owner FROM generate_series(1, 28000) g; ANALYZE jobs";
+
+fn queue() -> Db {
+    let mut db = all(QUEUE);
+    db.run("SELECT selectivity_create_sample('jobs')");
+    db
+}
+
+#[test]
+fn a_queue_that_has_drained() {
+    let mut db = queue();
+    behind_its_back(
+        &db,
+        "UPDATE jobs SET state = 'done' WHERE state = 'waiting' AND id > 280; ANALYZE jobs",
+    );
+    for predicate in [
+        "state = 'waiting'",
+        "state <> 'done'",
+        "state LIKE 'w%'",
+        // What the sample knows of correlation still counts.
+        "state = 'waiting' AND day = 0",
+        "a = 7 AND b = 7",
+    ] {
+        db.assert_planned_within(1.1, "jobs", predicate);
+    }
+}
+
+#[test]
+fn older_statistics_do_not_overrule_it() {
+    let mut db = all(QUEUE);
+    db.run("UPDATE jobs SET state = 'done' WHERE id > 280 AND state = 'waiting'");
+    db.run("VACUUM jobs");
+    db.run("SELECT selectivity_create_sample('jobs')");
+    db.assert_planned_within(1.1, "jobs", "state = 'waiting'");
+    assert_eq!(db.text("SELECT stale FROM selectivity_samples"), "f");
+}
+
+#[test]
+fn newer_statistics_of_an_unchanged_table_change_nothing() {
+    let mut db = queue();
+    behind_its_back(&db, "ANALYZE jobs");
+    assert_eq!(
+        db.whole("jobs", "a = 7 AND b = 7", "").formula,
+        "sample: 280 of 28,000 rows"
+    );
+    assert_eq!(db.text("SELECT stale FROM selectivity_samples"), "f");
+}
+
+#[test]
+fn rows_added_with_no_analyze_may_hold_what_the_sample_lacks() {
+    let mut db = queue();
+    assert_eq!(db.planned("jobs", "owner = 777"), 1.0);
+    db.run("INSERT INTO jobs SELECT g, 'done', 0, 0, 0, 750 + g % 50 FROM generate_series(28001, 30800) g");
+    for predicate in ["owner = 777", "id > 28000"] {
+        db.assert_planned_within(1.3, "jobs", predicate);
+    }
+}

@@ -1,0 +1,270 @@
+//! Generated filters give stock's results, and keep the index scans that stock finds.
+//!
+//! Each arm of a filter is narrow on one index, or equally narrow on two, and wide on all others.
+//! So no sound estimate makes a close call between plans that examine different numbers of rows.
+
+use fastrand::Rng;
+use serde_json::Value;
+
+use crate::harness::*;
+use crate::seeded::{assert_none, generator, pick, rounds};
+
+/// ANALYZE reads every row of a table of this size.
+const ROWS: i32 = 30_000;
+
+/// `r` is `id` shuffled. `in_english` ascends only in that collation, and `in_bytes` only in "C".
+const TABLES: &str = r#"
+    CREATE EXTENSION citext; CREATE COLLATION english (locale = 'en_US.UTF-8');
+    CREATE FUNCTION in_english(int) RETURNS text IMMUTABLE RETURN translate(lpad($1::text, 5, '0'), '0123456789', 'aBcDeFgHiJ');
+    CREATE FUNCTION in_bytes(int) RETURNS text IMMUTABLE RETURN translate(lpad($1::text, 5, '0'), '0123456789', 'BDFHJacegi');
+    CREATE FUNCTION moment(int) RETURNS timestamp IMMUTABLE RETURN timestamp '2020-01-01' + $1 * interval '1 hour';
+    CREATE FUNCTION odd(int) RETURNS bool LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN $1 % 2 = 1; END';
+    CREATE TABLE t AS SELECT id, r, r + 7 AS twin, r / 100 AS area, moment(id) AS at, (r / 4.0)::numeric(8, 2) AS price,
+        in_english(r) COLLATE english AS word, in_bytes(r) COLLATE english AS code, in_bytes(r) COLLATE english AS path,
+        in_english(r) AS name, in_english(r)::citext AS email, r / 50 AS shop, id % 50 AS item, id % 11 = 0 AS live, r AS due,
+        r / 5 AS hashed, int4range(r, r + 3) AS span, point(r, id % 10) AS place, ARRAY[r / 10, 5000 + id % 3] AS tags,
+        id AS logged, nullif(id % 7, 6) AS few
+    FROM generate_series(0, 29999) id, LATERAL (SELECT id * 7919 % 30000 AS r) shuffled;
+    CREATE TABLE p (LIKE t) PARTITION BY HASH (id);
+    CREATE TABLE p0 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+    CREATE TABLE p1 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 1);
+    INSERT INTO p TABLE t;
+    SELECT selectivity_attach_operator(o::regoperator) FROM unnest('{=,<,>=}'::text[]) name, concat(name, '(citext,citext)') o;
+    SELECT selectivity_attach_function('odd(int)'); LOAD 'pg_selectivity'; SET jit = off"#;
+
+const INDEXES: [&str; 17] = [
+    "(id)",
+    "(r)",
+    "(twin)",
+    "(at)",
+    "(price DESC NULLS LAST)",
+    "(word)",
+    r#"(code COLLATE "C")"#,
+    "(path text_pattern_ops)",
+    "(lower(name))",
+    "(email)",
+    "(shop, item DESC)",
+    "(due) WHERE live",
+    "USING hash (hashed)",
+    "USING gist (span)",
+    "USING gist (place)",
+    "USING gin (tags)",
+    "USING brin (logged) WITH (pages_per_range = 1)",
+];
+
+/// Conditions on `{key}` that its B-tree serves. `{#}` is `#` or nothing.
+const BOUNDS: &[&str] = &[
+    "{key} >={#} {low} AND {key} <{#} {high}",
+    "{high} >={#} {key} AND {low} <{#} {key}",
+    "{key} BETWEEN {low} AND {high}",
+    "{key} ={#} {low}",
+    "{key} IN ({low}, {high})",
+    "({key} ={#} {low} OR {key} ={#} {high})",
+];
+
+/// A way into the table for the rows numbered `{a}` to `{b}`.
+struct Access {
+    key: &'static str,
+    /// The key of the row numbered `{}`. It gives `{low}` and `{high}`.
+    value: &'static str,
+    served: &'static [&'static str],
+    /// Conditions on the same column, or on one that moves with it.
+    beside: &'static [&'static str],
+}
+
+#[rustfmt::skip]
+const ACCESSES: [Access; 17] = [
+    Access { key: "id", value: "{}", served: BOUNDS,
+        beside: &["abs(id) <{#} {b}", "id > {a}.5", "id % 2 ={#} 0", "id / 10 = {a} / 10", "odd(id)"] },
+    Access { key: "r", value: "{}", served: BOUNDS,
+        beside: &["r + 0 BETWEEN {a} AND {b}", "r::text LIKE '{a}%'", "area ={#} {a} / 100", "r <>{#} {a}", "odd(r)"] },
+    Access { key: "r", value: "{}", served: &["r BETWEEN {a} AND {b} AND twin >={#} {a} + 7 AND twin <={#} {b} + 7"],
+        beside: &["area ={#} {a} / 100", "twin - r = 7", "abs(twin) < {b}"] },
+    Access { key: "at", value: "moment({})", served: BOUNDS,
+        beside: &["at::date ={#} {low}::date", "date_trunc('day', at) = date_trunc('day', {high})", "extract(hour FROM at) < 3"] },
+    Access { key: "price", value: "({} / 4.0)", served: BOUNDS,
+        beside: &["round(price) ={#} round({low})", "-price >{#} -{high}", "price::float8 >= {low}::float8"] },
+    Access { key: "word", value: "in_english({})", served: BOUNDS,
+        beside: &[r#"word COLLATE "C" >= {low}"#, "word ~<~ {high}", "upper(word) ={#} upper({low})", "word LIKE left({low}, 4) || '%'"] },
+    Access { key: r#"code COLLATE "C""#, value: "in_bytes({})", served: BOUNDS,
+        beside: &["code >={#} {low}", "code BETWEEN {low} AND {high}", "left(code, 4) = left({low}, 4)"] },
+    Access { key: "path", value: "in_bytes({})",
+        served: &["path ~>=~ {low} AND path ~<~ {high}", "path ~~{#} (left({low}, 3) || '%')", "path ={#} {low}"],
+        beside: &["path >={#} {low}", "path BETWEEN {low} AND {high}", "path ILIKE '%a'", "length(path) ={#} 5"] },
+    Access { key: "lower(name)", value: "lower(in_english({}))", served: BOUNDS,
+        beside: &["name ={#} in_english({a})", "name ILIKE left({low}, 4) || '%'", "upper(name) < upper({high})"] },
+    Access { key: "email", value: "upper(in_english({}))::citext", served: BOUNDS,
+        beside: &["email::text >= in_english({a})", "lower(email::text) ={#} lower({low}::text)", "email <> {high}"] },
+    Access { key: "shop", value: "({} / 50)", served: &["shop ={#} {low} AND item <{#} 30", "shop IN ({low}, {high}) AND item = 7"],
+        beside: &["shop + item >{#} {low} + 9", "shop * 2 = {low} * 2", "area ={#} {a} / 100"] },
+    Access { key: "due", value: "{}", served: &["live AND due >={#} {a} AND due <{#} {b}", "due ={#} {a} AND live"],
+        beside: &["due / 10 ={#} {a} / 10", "abs(due) < {b}"] },
+    Access { key: "hashed", value: "({} / 5)", served: &["hashed ={#} {low}", "hashed IN ({low}, {high})"],
+        beside: &["hashed >={#} {low}", "hashed % 100 ={#} {low} % 100", "area = {a} / 100"] },
+    Access { key: "span", value: "{}", served: &["span && int4range({a}, {b})", "span @> {a}", "place <@ box '({a},0),({b},9)'"],
+        beside: &["lower(span) >={#} {a}", "place[0] < {b}", "area ={#} {a} / 100"] },
+    Access { key: "tags", value: "({} / 10)", served: &["tags @> ARRAY[{low}]", "tags && ARRAY[{low}, {high}]"],
+        beside: &["tags[1] ={#} {low}", "cardinality(tags) = 2", "5001 = ANY (tags)"] },
+    Access { key: "logged", value: "{}", served: &["logged >= {a} AND logged < {b}", "logged = {a}"],
+        beside: &["logged / 10 ={#} {a} / 10", "abs(logged) <{#} {b}"] },
+    Access { key: "ctid", value: "('(' || {} / 80 || ',1)')::tid", served: &["ctid >= {low} AND ctid <= {high}", "ctid = {low}"],
+        beside: &["id <{#} 24000", "id >= 3000 AND few <{#} 5"] },
+];
+
+/// Conditions that keep most rows, or that no index serves. Some fail on the rows that they guard against.
+const WIDE: [&str; 10] = [
+    "id >={#} 3000",
+    "r <{#} 27000",
+    "price BETWEEN 300 AND 7000",
+    "word >{#} 'aB'",
+    "few ={#} 3",
+    "few IS NULL",
+    "(few <{#} 2 OR area % 2 = 0)",
+    "NOT odd(few)",
+    "few <> 0 AND 12 / few >{#} 2",
+    "CASE WHEN few > 0 THEN ln(few) < 1 ELSE true END",
+];
+
+fn arm(random: &mut Rng) -> String {
+    let access = random.choice(&ACCESSES).unwrap();
+    let mut parts = vec![pick(random, access.served)];
+    let count = random.usize(..3);
+    parts.extend(random.choose_multiple(access.beside.iter().copied(), count));
+    if random.usize(..3) == 0 {
+        parts.push(pick(random, &WIDE));
+    }
+    random.shuffle(&mut parts);
+    let width = pick(random, &[1, 10, 40, 100, 140]);
+    let a = match random.usize(..8) {
+        0 => 0,
+        1 => ROWS - width,
+        _ => random.i32(0..ROWS - width),
+    };
+    parts
+        .join(" AND ")
+        .replace("{key}", access.key)
+        .replace("{low}", &access.value.replace("{}", "{a}"))
+        .replace("{high}", &access.value.replace("{}", "{b}"))
+        .replace("{a}", &a.to_string())
+        .replace("{b}", &(a + width).to_string())
+        .replace("{#}", pick(random, &["", "", "#"]))
+}
+
+fn filter(random: &mut Rng) -> String {
+    let (a, b) = (arm(random), arm(random));
+    let wide = pick(random, &WIDE).replace("{#}", "");
+    match random.usize(..6) {
+        0 => format!("({a}) OR ({b})"),
+        1 => format!("(({a}) OR ({b})) AND {wide}"),
+        _ => a,
+    }
+}
+
+#[derive(Default)]
+struct Outcome {
+    result: String,
+    /// The table's rows that the scans returned or discarded.
+    examined: f64,
+    scans: Vec<String>,
+    plan: String,
+}
+
+impl Outcome {
+    /// Whether indexes or tids led to under 1% of the table. A filter that is proved false has no scan.
+    fn is_narrow(&self) -> bool {
+        !self.scans.is_empty()
+            && self.scans.iter().all(|scan| scan != "Seq Scan")
+            && self.examined < f64::from(ROWS) / 100.0
+    }
+
+    fn add(&mut self, node: &Value, depth: usize) {
+        let number = |key: &str| node[key].as_f64().unwrap_or(0.0);
+        let text = |key: &str| node[key].as_str().unwrap_or("");
+        let discarded = number("Rows Removed by Filter") + number("Rows Removed by Index Recheck");
+        let rows = (number("Actual Rows") + discarded) * number("Actual Loops");
+        if node["Relation Name"].is_string() {
+            self.examined += rows;
+            self.scans.push(text("Node Type").to_owned());
+        }
+        let [kind, table, index] = ["Node Type", "Relation Name", "Index Name"].map(text);
+        let (indent, planned) = ("  ".repeat(depth), number("Plan Rows"));
+        self.plan +=
+            &format!("\n{indent}{kind} {table} {index}: planned {planned}, examined {rows}");
+        for child in node["Plans"].as_array().into_iter().flatten() {
+            self.add(child, depth + 1);
+        }
+    }
+}
+
+fn run(db: &mut Db, scope: &str, table: &str, filter: &str) -> Outcome {
+    db.set("scope", scope);
+    let from = format!("FROM {table} WHERE {filter}");
+    let mut outcome = Outcome::default();
+    outcome.result = match db.try_query(&format!(
+        "EXPLAIN (ANALYZE, TIMING off, FORMAT JSON) SELECT * {from}; SELECT count(*), sum(hashint4(id)) {from}"
+    )) {
+        Ok(rows) => {
+            let plan: Value = serde_json::from_str(rows[0][0].as_ref().unwrap()).unwrap();
+            outcome.add(&plan[0]["Plan"], 1);
+            format!("{:?}", rows[1])
+        }
+        Err(error) => error.to_string(),
+    };
+    outcome
+}
+
+#[test]
+fn no_new_error_no_other_result_and_no_lost_index() {
+    let mut db = Db::with(TABLES);
+    for index in INDEXES {
+        db.run(&format!(
+            "CREATE INDEX ON t {index}; CREATE INDEX ON p {index}"
+        ));
+    }
+    let (mut random, rounds) = (generator(), rounds(900));
+    let (mut failures, mut narrow) = (Vec::new(), 0);
+    let states = [
+        ("no sample", "ANALYZE t, p"),
+        (
+            "a small sample",
+            "SELECT selectivity_create_sample(t, 2000) FROM unnest('{t,p}'::regclass[]) t",
+        ),
+        (
+            "a full sample",
+            "SELECT selectivity_create_sample(t) FROM unnest('{t,p}'::regclass[]) t",
+        ),
+    ];
+    for (state, setup) in states {
+        db.run(setup);
+        for _ in 0..rounds.div_ceil(states.len()) {
+            let (table, bare) = (pick(&mut random, &["t", "t", "p"]), filter(&mut random));
+            let stock = run(&mut db, "off", table, &bare);
+            assert!(!stock.plan.is_empty(), "{bare}: {}", stock.result);
+            narrow += usize::from(stock.is_narrow());
+            let mut cases = vec![("attached", bare.clone()), ("all", bare.clone())];
+            // Only `all` lets a wrapped filter use an index, so stock's plan is that of the bare one.
+            if random.usize(..6) == 0 {
+                cases.push(("all", format!("with_selectivity({bare}, 0.001)")));
+            }
+            for (scope, filter) in cases {
+                let ours = run(&mut db, scope, table, &filter);
+                let fault = if ours.result != stock.result {
+                    format!("{} in place of {}", ours.result, stock.result)
+                } else if stock.is_narrow() && ours.examined > 3.0 * stock.examined.max(1.0) {
+                    format!("{} rows examined for {}", ours.examined, stock.examined)
+                } else {
+                    continue;
+                };
+                failures.push(format!(
+                    "{table} with {state} WHERE {filter}\n{fault}\noff:{}\n{scope}:{}",
+                    stock.plan, ours.plan
+                ));
+            }
+        }
+    }
+    assert_none(&failures);
+    assert!(
+        narrow * 4 > rounds * 3,
+        "only {narrow} of {rounds} filters had a narrow index scan"
+    );
+}

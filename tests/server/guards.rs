@@ -1,0 +1,128 @@
+//! No clause is run on a value that the clauses before it would keep from it.
+
+use crate::harness::*;
+use crate::scope_all::all;
+
+/// Rows of kind `small` have an `n` under 20, and the others one from 1,000 on.
+const TABLE: &str = "
+    CREATE TABLE t AS SELECT i AS id, CASE WHEN i % 2 = 0 THEN 'small' ELSE 'large' END AS kind,
+        i % 20 + i % 2 * 1000 AS n, nullif(i % 2, 1) AS zero FROM generate_series(1, 20000) i; ANALYZE t;
+    CREATE FUNCTION seen(n int) RETURNS bool LANGUAGE plpgsql IMMUTABLE
+        AS $$ BEGIN IF n >= 1000 THEN RAISE NOTICE 'saw %', n; END IF; RETURN n % 4 = 0; END $$;
+    CREATE FUNCTION seen(kind text, n int) RETURNS bool LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN seen(n); END';
+    CREATE FUNCTION is_small(text) RETURNS bool LANGUAGE plpgsql IMMUTABLE COST 10 AS $$ BEGIN RETURN $1 = 'small'; END $$";
+
+const ON_THE_COLUMN: [&str; 5] = [
+    "n < 20 AND seen(n)",
+    "seen(n) AND n < 20",
+    "n >= 20 OR seen(n)",
+    "n + 0 < 20 AND (n = 2 OR seen(n))",
+    "CASE WHEN n < 20 THEN seen(n) END",
+];
+const ON_OTHER_COLUMNS: [&str; 8] = [
+    "kind = 'small' AND seen(n)",
+    "seen(n) AND is_small(kind)",
+    "seen(n) AND zero = 0",
+    "seen(n) AND zero + id > 0",
+    "kind = 'small' AND seen(kind, n)",
+    "kind = 'large' OR seen(n)",
+    "(kind = 'small' AND seen(n)) OR id < 100",
+    "CASE WHEN kind = 'small' THEN seen(n) ELSE false END",
+];
+
+#[track_caller]
+fn assert_guarded(db: &mut Db, predicate: &str) {
+    let heard = db.heard(&format!("SELECT FROM t WHERE {predicate}"));
+    assert_eq!(heard, [""; 0], "{predicate}");
+}
+
+#[test]
+fn on_the_statistics() {
+    let mut db = all(TABLE);
+    assert!(!db.heard("SELECT FROM t WHERE seen(n)").is_empty());
+    for predicate in ON_THE_COLUMN {
+        assert_guarded(&mut db, predicate);
+        db.assert_planned_within(1.3, "t", predicate);
+    }
+    for predicate in ON_OTHER_COLUMNS {
+        assert_guarded(&mut db, predicate);
+    }
+    assert_has(
+        &db.explain("t", ON_OTHER_COLUMNS[0], "")[2].advice,
+        "sample",
+    );
+}
+
+#[test]
+fn on_a_sample_attached_or_not() {
+    let mut db = all(&format!("{TABLE}; SELECT selectivity_create_sample('t')"));
+    for attach in ["", "SELECT selectivity_attach_function('seen(int)')"] {
+        db.run(attach);
+        for predicate in ON_THE_COLUMN.iter().chain(&ON_OTHER_COLUMNS) {
+            assert_guarded(&mut db, predicate);
+            db.assert_planned_within(1.3, "t", predicate);
+        }
+    }
+}
+
+#[test]
+fn a_guard_that_cannot_be_tested_keeps_every_value() {
+    let mut db = all(&format!(
+        "{TABLE}; SELECT selectivity_create_sample('t'); SET plan_cache_mode = force_generic_plan;
+         PREPARE p AS SELECT FROM t WHERE n < $1 AND seen(n)"
+    ));
+    assert_eq!(db.heard("EXECUTE p(20)"), [""; 0]);
+    for predicate in [
+        "n < (SELECT 20) AND seen(n)",
+        "n < random() AND seen(n)",
+        "now() < '2000-01-01' AND seen(n)",
+    ] {
+        assert_guarded(&mut db, predicate);
+    }
+}
+
+#[test]
+fn an_attached_function_obeys_the_guards_on_its_own_columns() {
+    let mut db = Db::with(&format!(
+        "{TABLE}; SELECT selectivity_attach_function('seen(int)'), selectivity_attach_function('seen(text,int)')"
+    ));
+    for predicate in &ON_THE_COLUMN[..3] {
+        assert_guarded(&mut db, predicate);
+        db.assert_planned_within(1.05, "t", predicate);
+    }
+    assert_eq!(
+        db.heard("SELECT FROM t a, t b WHERE b.n < 20 AND seen(a.kind, b.n)"),
+        [""; 0]
+    );
+    assert_eq!(
+        db.heard("SELECT FROM (SELECT n FROM t WHERE n < 20 OFFSET 0) s WHERE seen(n)"),
+        [""; 0]
+    );
+}
+
+/// With no limit on time, a run on a guarded value would meet the statement's timeout.
+#[test]
+fn guarded_calls_that_would_never_return() {
+    let mut db = all(
+        "CREATE TABLE t AS SELECT i % 64 AS n, CASE WHEN i % 2 = 0 THEN 'pad' ELSE 'id' END AS kind,
+             CASE WHEN i % 2 = 0 THEN i % 20 ELSE 200000000 + i % 20 END AS size,
+             CASE WHEN i % 2 = 0 THEN i % 10 ELSE 32000 - i END AS k FROM generate_series(1, 1000) i; ANALYZE t;
+         CREATE FUNCTION trailing_zeros(n int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS $$
+         DECLARE z int := 0; BEGIN WHILE n % 2 = 0 LOOP n := n / 2; z := (z + 1) % 64; END LOOP; RETURN z; END$$;
+         SET statement_timeout = '20s'; SET pg_selectivity.time_limit = '1h'",
+    );
+    for sample in ["", "SELECT selectivity_create_sample('t')"] {
+        db.run(sample);
+        for (predicate, rows) in [
+            ("n > 0 AND trailing_zeros(n) > 2", 110.0),
+            (
+                "CASE WHEN kind = 'pad' THEN length(repeat('x', size)) > 5 ELSE false END",
+                350.0,
+            ),
+            ("k <= 10 AND factorial(k) > 1000", 100.0),
+            ("kind = 'pad' AND factorial(k) > 1000", 100.0),
+        ] {
+            assert_eq!(db.actual("t", predicate), rows, "{predicate}");
+        }
+    }
+}
