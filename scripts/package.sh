@@ -21,7 +21,7 @@ scripts/install.sh "$1" "$tree"
 library=$tree$("$1" --pkglibdir)/pg_selectivity.so
 strip --strip-unneeded "$library"
 install -D -m 644 -t "$tree/usr/share/doc/$name/docs" docs/*.md
-install -m 644 README.md "$tree/usr/share/doc/$name/"
+install -m 644 README.md CHANGELOG.md "$tree/usr/share/doc/$name/"
 install -m 644 LICENSE "$tree/usr/share/doc/$name/copyright"
 # Only files are listed, so unpacking leaves the owners and modes of existing folders alone.
 (cd "$tree" && find . -type f -print0 | sort -z | tar -cz --owner=0 --group=0 --null -T -) >"$output.tar.gz"
