@@ -35,18 +35,19 @@ END
 $$;
 
 -- A trigger runs as whoever writes to its table, and a cascading foreign key passes that on to the
--- triggers of its own table. This runs as any role, so it names nothing in our schema.
+-- triggers of its own table. A superuser is refused too, since it is they who restore a dump
+-- that holds another role's key. Only an extension's script is let through.
 CREATE FUNCTION selectivity_guard_triggers() RETURNS event_trigger
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     command record;
     relation oid;
 BEGIN
-    FOR command IN SELECT DISTINCT classid, objid FROM pg_event_trigger_ddl_commands() LOOP
+    FOR command IN SELECT DISTINCT classid, objid FROM pg_event_trigger_ddl_commands() WHERE NOT in_extension LOOP
         FOR relation IN
             SELECT tgrelid FROM pg_trigger WHERE command.classid = 'pg_trigger'::regclass AND oid = command.objid
             UNION ALL
-            -- A key that is older than this transaction was made by a superuser.
+            -- A key that is older than this transaction was made while this guard was disabled.
             SELECT confrelid FROM pg_constraint
             WHERE command.classid = 'pg_class'::regclass AND conrelid = command.objid AND contype = 'f' AND age(xmin) <= 0
         LOOP
@@ -60,19 +61,18 @@ BEGIN
                     SELECT FROM pg_identify_object_as_address('pg_class'::regclass, relation, 0)
                     WHERE object_names[1] = (parse_ident('@extschema@'))[1] AND starts_with(object_names[2], 'selectivity_'));
             END IF;
-            IF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = current_user AND rolsuper) THEN
-                RAISE insufficient_privilege USING
-                    MESSAGE = format('must be superuser to put a trigger on %s, or to refer to it in a foreign key', relation::regclass),
-                    DETAIL = 'It is part of pg_selectivity, and a superuser''s write to it would run other roles'' triggers.';
-            END IF;
+            RAISE insufficient_privilege USING
+                MESSAGE = format('cannot put a trigger on %s, or refer to it in a foreign key', relation::regclass),
+                DETAIL = 'It is part of pg_selectivity, and a superuser''s write to it would run other roles'' triggers.',
+                HINT = 'A superuser who needs one can disable the event trigger selectivity_after_new_trigger meanwhile.';
         END LOOP;
     END LOOP;
 END
 $$;
-COMMENT ON FUNCTION selectivity_guard_triggers() IS 'internal: refuses a plain role''s trigger on one of our tables or views';
+COMMENT ON FUNCTION selectivity_guard_triggers() IS 'internal: refuses a trigger on one of our tables or views';
 
 CREATE EVENT TRIGGER selectivity_after_new_trigger ON ddl_command_end
     WHEN TAG IN ('ALTER TABLE', 'CREATE SCHEMA', 'CREATE TABLE', 'CREATE TRIGGER')
     EXECUTE FUNCTION selectivity_guard_triggers();
 ALTER EVENT TRIGGER selectivity_after_new_trigger ENABLE ALWAYS;
-COMMENT ON EVENT TRIGGER selectivity_after_new_trigger IS 'keeps plain roles'' triggers and foreign keys off our tables';
+COMMENT ON EVENT TRIGGER selectivity_after_new_trigger IS 'keeps triggers and foreign keys off our tables';

@@ -42,6 +42,11 @@ pub trait Scale {
     /// A new value of the column's type, `fraction` of the way from `low` to `high`.
     fn interpolate(&self, low: Value, high: Value, fraction: f64) -> Option<Value>;
 
+    /// For a string, a few others that differ from it in one character.
+    fn respelled(&self, _: Value) -> Vec<Value> {
+        Vec::new()
+    }
+
     /// For strings, how many characters the two start with in common.
     fn shared_prefix(&self, _: Value, _: Value) -> Option<usize> {
         None

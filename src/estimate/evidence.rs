@@ -92,6 +92,12 @@ pub trait Sample {
 
     /// Whether the column's statistics tell of a later state of the table than the sample does.
     fn is_superseded(&self, column: ColumnId) -> bool;
+
+    /// The same for any column of the clauses.
+    fn is_any_superseded(&self, clauses: &[ClauseId]) -> bool {
+        self.only_column(clauses)
+            .is_some_and(|id| self.is_superseded(id))
+    }
 }
 
 /// A sampled column.
@@ -192,7 +198,4 @@ pub trait Program {
 
     /// Whether two values are the same, byte for byte.
     fn identical(&self, a: Value, b: Value) -> bool;
-
-    /// The bytes in a string.
-    fn length(&self, value: Value) -> Option<usize>;
 }

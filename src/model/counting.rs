@@ -99,6 +99,20 @@ fn overruled(
     aged::overruled(sample, &dispute)
 }
 
+/// The count of some parts, moved toward what newer statistics expect, unless that is a default.
+fn yielding(sample: &dyn Sample, parts: &[&Estimate], expected: f64, counted: Factor) -> Factor {
+    let mut leaves = parts.iter().flat_map(|part| part.leaves());
+    if sample.changed_share() == 0.0 || leaves.any(|leaf| leaf.factor.method == Method::Default) {
+        return counted;
+    }
+    let clauses: Vec<ClauseId> = parts
+        .iter()
+        .flat_map(|part| &part.clauses)
+        .copied()
+        .collect();
+    aged::yielding(sample, &clauses, expected, counted)
+}
+
 /// A compound is a guess if any clause in it is.
 fn prior_of(parts: &[&Estimate], share: f64) -> Prior {
     let mut leaves = parts.iter().flat_map(|part| part.leaves());
@@ -160,6 +174,15 @@ pub fn together(
         .collect();
     if marked.len() == parts.len() {
         let (factor, marks) = marked_together(sample, connective, &marked, extended)?;
+        let estimates: Vec<&Estimate> = parts
+            .iter()
+            .filter(|_| extended.is_some())
+            .map(|part| &part.estimate)
+            .collect();
+        let factor = match extended {
+            Some(extended) => yielding(sample, &estimates, extended.share(), factor),
+            None => factor,
+        };
         return Some((factor, Some(marks)));
     }
     if connective == Connective::Or || extended.is_some() {
@@ -193,8 +216,10 @@ pub fn together(
         Some((factor, marks)) => {
             sampled::by_surviving_row(sample, (factor, marks), &clauses, prior)
         }
-        None => sampled::by_row(sample, Connective::And, &clauses, prior),
+        None => sampled::by_row(sample, Connective::And, &clauses, prior).map(|(factor, _)| factor),
     };
+    let expected = prior.share * counted.as_ref().map_or(1.0, |(factor, _)| factor.share());
+    let run = run.map(|run| yielding(sample, &estimates, expected, run));
     apart.extend(runnable.into_iter().filter(|_| run.is_none()));
     let known = run.or(counted.map(|(factor, _)| factor))?;
     if apart.is_empty() {
@@ -232,9 +257,10 @@ pub fn run(context: Context, sample: &dyn Sample, estimate: &mut Estimate) {
         true => sampled::prior(&estimate.factor, None),
         false => prior_of(&[estimate], estimate.factor.share()),
     };
-    if let Some(counted) = sampled::by_row(sample, connective, &estimate.clauses, prior) {
-        estimate.factor =
-            overruled(context, sample, estimate, None, &counted, true).unwrap_or(counted);
+    if let Some((counted, has_hits)) = sampled::by_row(sample, connective, &estimate.clauses, prior)
+    {
+        estimate.factor = overruled(context, sample, estimate, None, &counted, has_hits)
+            .unwrap_or_else(|| yielding(sample, &[estimate], prior.share, counted));
     }
 }
 

@@ -68,9 +68,55 @@ pub fn function_owner(function: Oid) -> Option<Oid> {
     function_row(function, |row| row.proowner)
 }
 
-pub fn is_sql_function(function: Oid) -> bool {
-    const SQL_LANGUAGE: u32 = 14;
-    function_row(function, |row| row.prolang.to_u32()) == Some(SQL_LANGUAGE)
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Language {
+    /// C, or the server's own.
+    Compiled,
+    Sql,
+    Plpgsql,
+    Other,
+}
+
+pub fn language(function: Oid) -> Language {
+    let oid = function_row(function, |row| row.prolang).unwrap_or_default();
+    let (cache, none) = (
+        pg_sys::SysCacheIdentifier::LANGNAME as c_int,
+        pg_sys::Datum::null(),
+    );
+    // SAFETY: that cache's key is a name, and its first column the oid.
+    let is_plpgsql = || {
+        oid == unsafe {
+            pg_sys::GetSysCacheOid(cache, 1, c"plpgsql".as_ptr().into(), none, none, none)
+        }
+    };
+    // The numbers are fixed in pg_language.dat.
+    match oid.to_u32() {
+        12 | 13 => Language::Compiled,
+        14 => Language::Sql,
+        _ if is_plpgsql() => Language::Plpgsql,
+        _ => Language::Other,
+    }
+}
+
+/// The transaction and place of a user's function's row, which any change to it moves.
+pub fn function_version(function: Oid) -> Option<(u32, u16)> {
+    if is_built_in(function) {
+        return None;
+    }
+    // SAFETY: that cache's key is a function, and a tuple has a header.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(
+            pg_sys::SysCacheIdentifier::PROCOID as c_int,
+            function.into(),
+        )
+        .as_mut()?;
+        let version = (
+            (*tuple.t_data).t_choice.t_heap.t_xmin.into(),
+            tuple.t_self.ip_posid,
+        );
+        pg_sys::ReleaseSysCache(tuple);
+        Some(version)
+    }
 }
 
 pub fn schema_owner(schema: Oid) -> Option<Oid> {

@@ -88,9 +88,9 @@ fn replaced(table: &Table, working: Expr) -> Option<(Stock, Expr)> {
 pub fn has_specialist(table: &Table, clause: ClauseId) -> bool {
     let working = table.clause(clause).working;
     // The statistics of an array column know how often each element is in it.
-    if working.is::<pg_sys::ScalarArrayOpExpr>()
-        && working.pair().is_some_and(|[_, array]| table.varies(array))
-    {
+    let searches_column = working.is::<pg_sys::ScalarArrayOpExpr>()
+        && working.pair().is_some_and(|[_, array]| table.varies(array));
+    if searches_column || working.is::<pg_sys::RowCompareExpr>() {
         return table.join.is_none();
     }
     if let Some((stock, _)) = replaced(table, working) {
@@ -132,7 +132,9 @@ pub fn is_informed(table: &Table, leaf: Expr, operand: Expr) -> bool {
         operator_of(wrapper::unwrap(leaf).unwrap_or(leaf)).map(|o| o.twin().map(|twin| twin.stock));
     let reads_statistics = match twin {
         None | Some(Some(Stock::Kind(Kind::Eq, _))) => true,
-        Some(Some(Stock::Kind(..) | Stock::Specialist)) => !leaf.has_parameter(),
+        Some(Some(Stock::Kind(..) | Stock::Pattern(_) | Stock::Specialist)) => {
+            !leaf.has_parameter()
+        }
         _ => false,
     };
     reads_statistics && table.columns.has_statistics(operand)
@@ -170,7 +172,10 @@ pub fn estimate(table: &Table, id: ClauseId) -> Option<ServerEstimate> {
         Some(_) => join(table, clause.working).or_else(formers)?,
         None => formers().or_else(|| joint(table, Connective::And, &[id]))?,
     };
-    let operands = call_in(clause.working).arguments().into_iter();
+    let operands = call_in(clause.working)
+        .leading_comparison()
+        .arguments()
+        .into_iter();
     let mut operands = operands.filter(|operand| table.varies(*operand));
     let informed = match (operands.next(), operands.next()) {
         (Some(only), None) => {

@@ -100,3 +100,69 @@ fn rows_added_with_no_analyze_may_hold_what_the_sample_lacks() {
         db.assert_planned_within(1.3, "jobs", predicate);
     }
 }
+
+/// The server's counts of changed rows are then up to date.
+fn changed(db: &Db, change: &str) {
+    let mut other = Db::connect(&db.name);
+    other.run(change);
+    other.run("SELECT pg_stat_force_next_flush()");
+    other.run("VACUUM ANALYZE t");
+}
+
+#[track_caller]
+fn assert_no_worse(db: &mut Db, predicate: &str, factor: f64) {
+    let actual = db.actual("t", predicate);
+    let [stock, ours] = ["off", "all"].map(|scope| {
+        db.set("scope", scope);
+        q_error(db.planned("t", predicate), actual)
+    });
+    assert!(ours <= stock * factor, "{predicate}: {ours}, stock {stock}");
+}
+
+const DOCUMENTS: &str = "
+    CREATE TABLE t AS SELECT i AS id, jsonb_build_object('s', state, 'i', i) AS j, ARRAY[state] AS tags,
+        state || '/' || md5(i::text) AS path, i % 20 AS a, i % 20 AS b
+    FROM generate_series(1, 60000) i, LATERAL (SELECT CASE WHEN i % 10 = 0 THEN 'todo' ELSE 'done' END AS state) s;
+    CREATE STATISTICS ab (mcv) ON a, b FROM t; ANALYZE t; SELECT selectivity_create_sample('t')";
+
+#[test]
+fn clauses_that_are_run_yield_when_their_rows_have_gone() {
+    let mut db = all(DOCUMENTS);
+    changed(
+        &db,
+        r#"UPDATE t SET j = j || '{"s":"done"}', tags = '{done}', path = 'done/' || id WHERE id % 10 = 0"#,
+    );
+    for predicate in ["tags @> '{todo}'", "path ~ '^todo/'"] {
+        assert_no_worse(&mut db, predicate, 1.1);
+    }
+    // No bound passes, which leaves less than one bucket of 600 rows.
+    for predicate in [
+        r#"j @> '{"s":"todo"}'"#,
+        "j->>'s' = 'todo'",
+        "j->>'s' = 'todo' AND a = 0",
+    ] {
+        assert!(db.planned("t", predicate) < 600.0, "{predicate}");
+    }
+}
+
+#[test]
+fn and_when_new_rows_have_come() {
+    let mut db = all(&format!("{DOCUMENTS}; CREATE INDEX ON t ((j->>'s'))"));
+    changed(
+        &db,
+        "INSERT INTO t SELECT i, jsonb_build_object('s', 'held', 'i', i), '{held}', 'held/' || i, 1, 1 FROM generate_series(1, 1800) i",
+    );
+    db.assert_planned_within(1.3, "t", "j->>'s' = 'held'");
+    for predicate in ["path LIKE 'held%'", r#"j @> '{"s":"held"}'"#] {
+        db.assert_planned_within(2.5, "t", predicate);
+    }
+}
+
+#[test]
+fn newer_extended_statistics_overrule_it() {
+    let mut db = all(DOCUMENTS);
+    changed(&db, "UPDATE t SET b = 3 - b WHERE a IN (1, 2)");
+    for predicate in ["a = 1 AND b = 1", "a = 1 AND b = 2"] {
+        assert_no_worse(&mut db, predicate, 1.1);
+    }
+}

@@ -40,7 +40,11 @@ fn a_query_that_an_index_makes_cheap_runs_nothing() {
         "{HEARD}; CREATE TABLE t AS SELECT i AS id, i / 5 AS few, i % 1000 AS a, 'u' || i AS email, NULL::date AS deleted
          FROM generate_series(1, 30000) i; CREATE UNIQUE INDEX ON t (id); CREATE INDEX ON t (few);
          CREATE UNIQUE INDEX ON t (email) WHERE deleted IS NULL; CREATE TABLE o AS TABLE t; ALTER TABLE o ADD PRIMARY KEY (id);
-         ANALYZE t, o; SELECT selectivity_attach_function('heard(int)')"
+         CREATE INDEX ON o (email text_pattern_ops); CREATE INDEX ON o (few, id);
+         CREATE TABLE p (LIKE t) PARTITION BY HASH (id); CREATE UNIQUE INDEX ON p (id);
+         CREATE TABLE p0 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         CREATE TABLE p1 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 1); INSERT INTO p TABLE t;
+         ANALYZE t, o, p; SELECT selectivity_attach_function('heard(int)')"
     ));
     for sample in ["", "SELECT selectivity_create_sample('t')"] {
         db.run(sample);
@@ -52,6 +56,12 @@ fn a_query_that_an_index_makes_cheap_runs_nothing() {
             "t WHERE id BETWEEN 5000 AND 5020",
             "t WHERE (id = 7 OR few = 9)",
             "t WHERE ctid = '(1,1)'",
+            "o t WHERE email LIKE 'u7777%'",
+            "o t WHERE email ~ '^u7777'",
+            "o t WHERE (few, id) > (5995, 0)",
+            "o JOIN p t ON t.id = o.a WHERE o.id = 7",
+            "(VALUES (1), (2)) v (id) JOIN t USING (id) WHERE true",
+            "unnest('{1,2}'::int[]) v (id) JOIN t USING (id) WHERE true",
             "o JOIN t ON t.few = o.a WHERE o.id = 7",
             "o LEFT JOIN t ON t.id = o.a AND heard(t.a + 1) JOIN o o2 ON o2.id = t.id WHERE o.id = 7",
         ] {
@@ -165,4 +175,66 @@ fn a_text_search_that_its_index_serves_is_not_counted_on_the_sample() {
         case.db.whole("r50_notes", predicate, "").method,
         "histogram"
     );
+}
+
+fn waiting(seconds: f64, handler: &str) -> Db {
+    all(&format!(
+        "CREATE TABLE t AS SELECT i AS id, i % 2 AS two FROM generate_series(1, 20000) i; ANALYZE t;
+         CREATE FUNCTION wait(int) RETURNS bool LANGUAGE plpgsql STABLE AS $$ BEGIN LOOP BEGIN
+             RAISE NOTICE 'start'; PERFORM pg_sleep({seconds}); RAISE NOTICE 'end'; RETURN true;
+             EXCEPTION WHEN query_canceled THEN {handler}; END; END LOOP; END $$"
+    ))
+}
+
+#[test]
+fn code_that_catches_the_alarm_is_not_called_again() {
+    let mut db = waiting(1.0, "RETURN false");
+    assert_eq!(db.heard("SELECT FROM t WHERE wait(id)").len(), 1);
+    assert_eq!(db.heard("SELECT FROM t WHERE wait(id)").len(), 0);
+}
+
+#[test]
+fn code_that_retries_gets_to_finish() {
+    let mut db = waiting(0.3, "NULL");
+    let heard = db.heard("SELECT FROM t WHERE wait(id)");
+    assert!(heard.iter().filter(|notice| notice.contains("end")).count() <= 1);
+    assert_eq!(db.heard("SELECT FROM t WHERE wait(id)").len(), 0);
+}
+
+#[test]
+fn the_limit_falls_between_short_calls() {
+    let mut db = waiting(0.03, "RAISE");
+    db.set("time_limit", "2s");
+    let heard = db.heard("SELECT FROM t WHERE wait(id)");
+    assert!(heard.len() < 200);
+    assert_has(heard.last().unwrap(), "end");
+}
+
+#[test]
+fn runs_of_few_slow_calls_are_remembered_too() {
+    let mut db = waiting(0.012, "RAISE");
+    for _ in 0..2 {
+        db.heard("SELECT FROM t WHERE wait(two)");
+    }
+    assert_eq!(db.heard("SELECT FROM t WHERE wait(two)").len(), 0);
+}
+
+#[test]
+fn a_slow_comparator_is_charged_what_it_takes() {
+    let mut db = all(
+        "CREATE TYPE version AS (a int);
+         CREATE FUNCTION compare(x version, y version) RETURNS int LANGUAGE plpgsql IMMUTABLE STRICT AS $$ BEGIN
+             IF current_setting('test.slow', true) = 'on' THEN RAISE NOTICE 'run'; PERFORM pg_sleep(0.002); END IF;
+             RETURN btint4cmp(x.a, y.a); END $$;
+         CREATE FUNCTION less(x version, y version) RETURNS bool LANGUAGE sql IMMUTABLE RETURN x.a < y.a;
+         CREATE FUNCTION same(x version, y version) RETURNS bool LANGUAGE sql IMMUTABLE RETURN x.a = y.a;
+         CREATE OPERATOR < (LEFTARG = version, RIGHTARG = version, FUNCTION = less);
+         CREATE OPERATOR = (LEFTARG = version, RIGHTARG = version, FUNCTION = same);
+         CREATE OPERATOR CLASS versions DEFAULT FOR TYPE version USING btree
+             AS OPERATOR 1 <, OPERATOR 3 =, FUNCTION 1 compare(version, version);
+         CREATE TABLE t AS SELECT ROW(CASE WHEN i % 2 = 0 THEN i * 7919 % 200 ELSE i END)::version AS v
+             FROM generate_series(1, 6000) i; ANALYZE t; SET test.slow = on",
+    );
+    let calls = [0; 2].map(|_| db.heard("SELECT FROM t WHERE (v).a = 3").len());
+    assert!(calls[0] <= 12 && calls[1] <= 3, "{calls:?}");
 }

@@ -126,3 +126,63 @@ fn guarded_calls_that_would_never_return() {
         }
     }
 }
+
+#[test]
+fn leakproof_code_is_guarded_like_any_other() {
+    let mut db = all(&format!("{TABLE}; ALTER FUNCTION seen(int) LEAKPROOF"));
+    for predicate in ON_THE_COLUMN.iter().chain(&ON_OTHER_COLUMNS) {
+        assert_guarded(&mut db, predicate);
+    }
+}
+
+/// The language stands for Python or Perl, which need never look for a cancel.
+#[test]
+fn code_that_may_not_stop_gets_only_what_rows_hold() {
+    let mut db = all(&format!(
+        "{TABLE}; CREATE LANGUAGE other HANDLER plpgsql_call_handler;
+         CREATE TABLE spans AS SELECT i * 1000 AS low, i * 1000 + i % 5 AS high FROM generate_series(1, 20000) i; ANALYZE spans;
+         CREATE FUNCTION long(low int, high int) RETURNS bool LANGUAGE other IMMUTABLE
+             AS $$ BEGIN IF low > high OR low % 1000 > 0 THEN RAISE NOTICE 'made up'; END IF; RETURN high - low > 2; END $$;
+         CREATE FUNCTION theirs(int) RETURNS bool LANGUAGE other IMMUTABLE AS 'BEGIN RETURN seen($1); END'"
+    ));
+    for attach in [
+        "",
+        "SELECT selectivity_attach_function('long(int,int)'), selectivity_attach_function('theirs(int)')",
+    ] {
+        db.run(attach);
+        for predicate in ["long(low, high)", "long(low, low)"] {
+            assert_eq!(
+                db.heard(&format!("SELECT FROM spans WHERE {predicate}")),
+                [""; 0]
+            );
+        }
+        assert_guarded(&mut db, "kind = 'small' AND theirs(n)");
+        db.assert_planned_within(1.05, "t", "n < 20 AND theirs(n)");
+    }
+}
+
+#[test]
+fn a_format_that_varies_is_guarded() {
+    let mut db = all(TABLE);
+    let formula = |db: &mut Db, call: &str| {
+        db.explain("t", &format!("kind = 'small' AND length({call}) > 5"), "")[2]
+            .formula
+            .clone()
+    };
+    assert_has(
+        &formula(&mut db, "format('%5s', n::text)"),
+        "run on the known values",
+    );
+    assert!(!formula(&mut db, "format('%' || n || 's', 'x')").contains("run on"));
+}
+
+#[test]
+fn a_call_with_no_column_is_guarded_by_the_clauses_around_it() {
+    let mut db = all(&format!("{TABLE}; ALTER FUNCTION seen(int) STABLE"));
+    for predicate in [
+        "n < 0 AND (seen(1000) OR id = 1)",
+        "n >= 0 OR NOT (seen(1000) OR id = 1) IS TRUE",
+    ] {
+        assert_guarded(&mut db, predicate);
+    }
+}

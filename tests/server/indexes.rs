@@ -46,7 +46,11 @@ fn a_bound_beside_an_expression_on_its_column() {
 #[test]
 fn ranges_of_row_addresses() {
     let mut db = all(TABLE);
-    db.assert_planned_within(1.01, "t", "ctid >= '(10,0)' AND ctid < '(1000,0)'");
+    let [stock, ours] = ["off", "all"].map(|scope| {
+        db.set("scope", scope);
+        db.planned("t", "ctid >= '(10,0)' AND ctid < '(1000,0)'")
+    });
+    assert_eq!(ours, stock);
     db.run("SELECT selectivity_create_sample('t')");
     let narrow = "SELECT count(*) FROM t WHERE id < 90000 AND ctid >= '(10,0)' AND ctid < '(20,0)'";
     assert_stocks_plan(&mut db, narrow, "Tid Range Scan");

@@ -119,6 +119,18 @@ fn prefixes_and_expressions_on_the_names_of_players() {
     }
     assert!(db.planned("fielding", "left(player, 4) = 'abad'") > plain);
 
+    for pattern in [
+        "player ILIKE 'abadan01'",
+        "player ~ '^abadan'",
+        "player LIKE '%badan01'",
+    ] {
+        let [stock, ours] = ["off", "all"].map(|scope| {
+            db.set("scope", scope);
+            db.planned("fielding", pattern)
+        });
+        assert!(ours <= stock.max(plain), "{pattern}: {ours}, stock {stock}");
+    }
+
     let prefixes = db.text(
         "SELECT DISTINCT left(bound, 2) FROM pg_stats, unnest((histogram_bounds::text::text[])[2:100]) bound
          WHERE tablename = 'fielding' AND attname = 'player'",
@@ -153,4 +165,29 @@ fn an_expression_that_merges_values_does_not_keep_their_count() {
         ),
         1.0
     );
+}
+
+#[test]
+fn nor_does_one_that_takes_a_part() {
+    let mut db = all(
+        "CREATE TABLE t AS SELECT jsonb_build_object('acct', i % 500, 'serial', i) AS j,
+             'tenant' || lpad((i % 400)::text, 14, '0') || '/' || i AS path FROM generate_series(1, 30000) i; ANALYZE t",
+    );
+    for predicate in [
+        "j->>'acct' = '7'",
+        "split_part(path, '/', 1) = 'tenant00000000000007'",
+        "md5(left(path, 20)) = md5('tenant00000000000007')",
+    ] {
+        db.assert_planned_within(10.0, "t", predicate);
+    }
+}
+
+#[test]
+fn a_comparison_of_rows_goes_by_its_first_column() {
+    let mut db = all(
+        "CREATE TABLE t AS SELECT i AS id, i * 7919 % 30000 AS r FROM generate_series(1, 30000) i; CREATE INDEX ON t (r, id); ANALYZE t",
+    );
+    for predicate in ["(r, id) > (29950, 0)", "(r, id) <= (4000, 0)"] {
+        db.assert_planned_within(1.1, "t", predicate);
+    }
 }

@@ -16,7 +16,7 @@ const VIEWS: [&str; 3] = [
 ];
 
 const NO_WRITE: &str = "must be superuser or its owner to change table";
-const NO_TRIGGER: &str = "must be superuser to put a trigger on";
+const NO_TRIGGER: &str = "cannot put a trigger on";
 
 const STORED: &str = "SELECT * FROM selectivity_attached ORDER BY 1, 2; TABLE selectivity_sampled;
     SELECT relation, column_number, md5(content) FROM selectivity_sample_data ORDER BY 1, 2";
@@ -285,7 +285,9 @@ fn other_triggers_and_keys_need_no_privilege_on_our_schema() {
 fn what_a_superuser_added_does_not_stop_other_commands() {
     let (mut db, role) = granted();
     db.run(&format!(
-        "ALTER TABLE mine ADD {KEY}; CREATE TRIGGER tell AFTER TRUNCATE ON selectivity_sampled EXECUTE FUNCTION tell()"
+        "ALTER EVENT TRIGGER selectivity_after_new_trigger DISABLE;
+         ALTER TABLE mine ADD {KEY}; CREATE TRIGGER tell AFTER TRUNCATE ON selectivity_sampled EXECUTE FUNCTION tell();
+         ALTER EVENT TRIGGER selectivity_after_new_trigger ENABLE ALWAYS"
     ));
     db.run(&format!(
         "SET ROLE {role}; ALTER TABLE mine ADD note text; CREATE TABLE other (LIKE mine)"
@@ -354,4 +356,25 @@ fn dumps_restore_with_their_guards_and_a_plain_role_can_take_one() {
         copy.assert_error("DELETE FROM selectivity_sampled", "42501", NO_WRITE);
         copy.assert_error(&format!("ALTER TABLE mine ADD {KEY}"), "42501", NO_TRIGGER);
     }
+}
+
+/// A restore runs these very commands, as a superuser.
+#[test]
+fn a_superuser_cannot_bring_back_another_roles_key() {
+    let (mut db, _) = granted();
+    db.assert_error(
+        &format!("ALTER TABLE ONLY public.mine ADD {KEY}"),
+        "42501",
+        NO_TRIGGER,
+    );
+}
+
+#[test]
+fn closed_catalogs_do_not_stop_a_plain_roles_commands() {
+    let (mut db, role) = granted();
+    db.run(&format!(
+        "REVOKE SELECT ON pg_trigger, pg_constraint, pg_depend FROM PUBLIC; SET ROLE {role};
+         CREATE TABLE a (id int PRIMARY KEY); CREATE TABLE b (id int REFERENCES a)"
+    ));
+    db.assert_error(&format!("ALTER TABLE mine ADD {KEY}"), "42501", NO_TRIGGER);
 }

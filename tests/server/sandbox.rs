@@ -123,3 +123,16 @@ fn the_progress_report_of_the_command_goes_on() {
     copy.finish().unwrap();
     assert_has(&db.take_notices().concat(), "reports: 1");
 }
+
+#[test]
+fn a_lock_that_only_the_estimate_waits_for_raises_no_timeout() {
+    let mut db = all(&format!(
+        "{TABLE}; CREATE TABLE lookup (k int);
+         CREATE FUNCTION look(x int) RETURNS bool LANGUAGE plpgsql STABLE AS 'BEGIN RETURN EXISTS (TABLE lookup); END';
+         SET lock_timeout = '20ms'"
+    ));
+    let mut other = Db::connect(&db.name);
+    other.run("BEGIN; LOCK lookup");
+    assert_eq!(db.planned("t", "look(a)"), 1000.0);
+    db.assert_error("TABLE lookup", "55P03", "lock timeout");
+}

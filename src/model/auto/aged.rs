@@ -5,7 +5,7 @@
 
 use super::is_guess;
 use crate::estimate::{
-    Column, ColumnId, Connective, Factor, Method, Rule, Sample, Selectivity, Weakness,
+    ClauseId, Column, ColumnId, Connective, Factor, Method, Rule, Sample, Selectivity, Weakness,
 };
 use crate::model::logic;
 
@@ -14,6 +14,7 @@ const ADJUSTED: Rule = Rule::new(
     "{F on the sample} * {share still there} + {rows that it has not seen}",
 );
 const SUPERSEDED: &str = "the sample disagrees, but is older than the statistics";
+const CHANGED: &str = "moved toward the newer statistics, by no more than the rows changed since";
 const UNSEEN: &str = "but rows have changed since, so the statistics' estimate stands";
 
 /// Two counts disagree when they are this many standard deviations apart.
@@ -35,11 +36,27 @@ pub fn overruled(sample: &dyn Sample, dispute: &Dispute) -> Option<Factor> {
     let Dispute {
         expected, counted, ..
     } = *dispute;
+    if expected.method != Method::Default && sample.is_superseded(dispute.id) {
+        let statistics = &dispute.column.statistics;
+        let bounds = statistics
+            .distribution
+            .as_ref()
+            .map_or(0, |lists| lists.bounds().len());
+        // A run on the bounds has seen only as many rows as there are bounds.
+        let running = match bounds {
+            1.. if !dispute.is_measured => dispute.column.rest() / bounds as f64,
+            _ => 0.0,
+        };
+        let analyzing = noise(sample, statistics.sampled_rows) + running;
+        if !is_guess(expected) && disagree(sample, expected.share(), counted.share(), analyzing) {
+            return Some(expected.clone().noted(SUPERSEDED));
+        }
+        if let Some(moved) = moved(sample, expected.share(), counted) {
+            return Some(moved);
+        }
+    }
     if is_guess(expected) || expected.weakness == Some(Weakness::NoHit) {
         return None;
-    }
-    if sample.is_superseded(dispute.id) && disagree(sample, dispute) {
-        return Some(expected.clone().noted(SUPERSEDED));
     }
     // A value that the sample never saw may be in every row that has changed.
     let possible = expected.share().min(sample.changed_share());
@@ -53,23 +70,37 @@ pub fn has_overruled(factor: &Factor) -> bool {
     factor.derivation.notes.contains(&SUPERSEDED)
 }
 
-/// Both are counts of random rows. A run on the bounds has seen only as many as there are bounds.
-fn disagree(sample: &dyn Sample, dispute: &Dispute) -> bool {
-    let (expected, counted) = (dispute.expected.share(), dispute.counted.share());
-    let statistics = &dispute.column.statistics;
-    let noise = |seen: f64| (seen.recip() - statistics.rows.recip()).max(0.0);
-    let bounds = statistics
-        .distribution
-        .as_ref()
-        .map_or(0, |lists| lists.bounds().len());
-    let running = match bounds {
-        1.. if !dispute.is_measured => dispute.column.rest() / bounds as f64,
-        _ => 0.0,
-    };
+/// The count of several clauses, where statistics that may be newer expect another share. That
+/// rests on an assumption, so it wins only as far as the table's changes can bear it out.
+pub fn yielding(
+    sample: &dyn Sample,
+    clauses: &[ClauseId],
+    expected: f64,
+    counted: Factor,
+) -> Factor {
+    let moved = moved(sample, expected, &counted).filter(|_| sample.is_any_superseded(clauses));
+    moved.unwrap_or(counted)
+}
+
+/// The share nearest to `expected` that the rows changed since the sample can have led to.
+fn moved(sample: &dyn Sample, expected: f64, counted: &Factor) -> Option<Factor> {
+    let (changed, share) = (sample.changed_share(), counted.share());
+    (changed > 0.0 && disagree(sample, expected, share, 0.0)).then(|| Factor {
+        selectivity: Selectivity::new(expected.clamp(share - changed, share + changed)),
+        ..counted.clone().noted(CHANGED)
+    })
+}
+
+/// The variance of a share of `seen` random rows, divided by that share.
+fn noise(sample: &dyn Sample, seen: f64) -> f64 {
+    (seen.recip() - sample.table_rows().recip()).max(0.0)
+}
+
+/// Whether two shares differ beyond chance. `expected` has a noise of its own.
+fn disagree(sample: &dyn Sample, expected: f64, counted: f64, its_noise: f64) -> bool {
     let share = expected.max(counted).min(1.0 - expected.min(counted));
-    let variance =
-        share * (noise(statistics.sampled_rows) + noise(sample.rows().len() as f64) + running);
-    (expected - counted).abs() > BEYOND_CHANCE * variance.sqrt() + statistics.rows.recip()
+    let variance = share * (its_noise + noise(sample, sample.rows().len() as f64));
+    (expected - counted).abs() > BEYOND_CHANCE * variance.sqrt() + sample.table_rows().recip()
 }
 
 /// The AND or OR of parts that kept `then` of the sample and are now taken to keep `now`.

@@ -91,6 +91,15 @@ pub fn authors_share(context: Context, condition: &Condition) -> Option<f64> {
     Some(has_one.then(|| server(context, condition))??.share())
 }
 
+/// The server's share for a pattern, if it has gone by the histogram alone, as `patternsel` does
+/// from a hundred bounds on.
+pub fn pattern_share(context: Context, condition: &Condition, column: &Column) -> Option<f64> {
+    let is_pattern = matches!(condition.test, Test::Like(_) | Test::Matches)
+        && column.statistics.distribution.as_ref()?.bounds().len() >= 100;
+    let factor = is_pattern.then(|| server(context, condition))??;
+    (!is_guess(&factor)).then(|| factor.share())
+}
+
 /// The planner estimates most subqueries as semi joins, with the statistics of both sides.
 pub fn subquery(context: Context, column: Option<&Column>, subquery: &Subquery) -> Factor {
     match subquery

@@ -4,7 +4,7 @@
 //! Running the clause would say far more: a whole bucket if a bound happened to pass.
 
 use super::{ValueSet, measure, points};
-use crate::estimate::{Column, Condition, Factor, Method, Program, Rule, Scale, Value};
+use crate::estimate::{Column, Condition, Factor, Method, Rule, Scale, Value};
 use crate::model::Context;
 
 const ONE_TO_ONE: Rule = Rule::new(
@@ -12,10 +12,8 @@ const ONE_TO_ONE: Rule = Rule::new(
     "{common values passing} + {other rows} * {other values wanted} / {other distinct values}",
 );
 
-/// Strings that shrink to less than this share have lost more than padding.
-const LEAST_KEPT: f64 = 0.9;
-/// A shrunken string of this length still has room for any table's values, as a hash does.
-const AMPLE_LENGTH: usize = 16;
+/// So many bounds of a string column get neighbours. It is a guess that this is enough.
+const MOST_VARIED: usize = 8;
 
 pub fn equality(context: Context, condition: &Condition, expression: &Column) -> Option<Factor> {
     let output = expression.scale.as_deref()?;
@@ -40,7 +38,6 @@ pub fn equality(context: Context, condition: &Condition, expression: &Column) ->
     if sorted
         .windows(2)
         .any(|pair| output.compare(pair[0], pair[1]).is_eq())
-        || truncates(program.as_ref(), &inputs, &outputs)
     {
         return None;
     }
@@ -76,35 +73,23 @@ pub fn equality(context: Context, condition: &Condition, expression: &Column) ->
     )
 }
 
-/// Different values of the column: the known ones, and if the type can make them, one more in
-/// each bucket and the neighbour of each bound. Rounding keeps far values apart, but not those.
+/// Different values of the column: the known ones, one more in each bucket, and neighbours of
+/// the bounds. Rounding, or taking a part, keeps far values apart but not those. So for a type
+/// that can make no neighbours, such as jsonb, nothing can be shown.
 fn witnesses(column: &Column, bounds: &[Value], scale: &dyn Scale) -> Option<Vec<Value>> {
     let buckets = bounds.len().checked_sub(1)?;
     let step = (buckets as f64 / column.other_values()).min(0.5);
-    let neighbours = bounds
+    let next = bounds
         .windows(2)
         .filter_map(|pair| scale.interpolate(pair[0], pair[1], step));
-    let known = column.statistics.distribution.as_ref()?.known_values();
-    let mut values: Vec<Value> = known
-        .chain(neighbours)
-        .chain(points::spread(column, 1))
+    let varied = bounds.iter().step_by(bounds.len().div_ceil(MOST_VARIED));
+    let mut values: Vec<Value> = next
+        .chain(varied.flat_map(|bound| scale.respelled(*bound)))
         .collect();
+    values.first()?;
+    values.extend(column.statistics.distribution.as_ref()?.known_values());
+    values.extend(points::spread(column, 1));
     values.sort_by(|a, b| scale.compare(*a, *b));
     values.dedup_by(|a, b| scale.compare(*a, *b).is_eq());
     Some(values)
-}
-
-/// No neighbour can be made of a string, but cutting it short does what rounding does.
-fn truncates(program: &dyn Program, inputs: &[Value], outputs: &[Value]) -> bool {
-    let total = |values: &[Value]| {
-        values
-            .iter()
-            .map(|value| program.length(*value))
-            .sum::<Option<usize>>()
-    };
-    total(inputs)
-        .zip(total(outputs))
-        .is_some_and(|(before, after)| {
-            (after as f64) < LEAST_KEPT * before as f64 && after < AMPLE_LENGTH * outputs.len()
-        })
 }

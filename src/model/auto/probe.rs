@@ -185,7 +185,10 @@ pub fn general(
     if missed {
         let untried = 1.0 - tally.rare_tried as f64 / distinct.max(1.0);
         let servers = fallback::authors_share(context, condition).map(|share| share / tally.rare);
-        passing = points::unseen(tried, distinct, servers) * untried.max(0.0);
+        let unseen = points::unseen(tried, distinct, servers);
+        let pattern = fallback::pattern_share(context, condition, &column)
+            .map(|share| (share / tally.rare).max(distinct.recip()));
+        passing = pattern.map_or(unseen, |share| share.min(unseen)) * untried.max(0.0);
     }
     let factor = if several {
         let share = tally.common + tally.rare * passing;

@@ -271,16 +271,16 @@ pub fn together(
     Some((whole, marks))
 }
 
-/// Clauses that have to be run row by row, alone.
+/// Clauses that have to be run row by row, alone, and whether any row passed.
 pub fn by_row(
     sample: &dyn Sample,
     connective: Connective,
     clauses: &[ClauseId],
     prior: Prior,
-) -> Option<Factor> {
+) -> Option<(Factor, bool)> {
     let program = sample.program(connective, clauses)?;
     let (count, unknown) = run(sample, program.as_ref(), None, sample.table_rows(), prior)?;
-    Some(counted(sample, count, unknown, prior))
+    Some((counted(sample, count, unknown, prior), count.hits > 0))
 }
 
 /// The same after clauses that were counted, on the rows that those leave.

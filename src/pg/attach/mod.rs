@@ -164,7 +164,7 @@ pub fn announce_change(_call: &Call) -> Returned {
 
 /// Whether the planner would replace a call of the function, on columns, by its body.
 pub fn is_inlined(function: Oid) -> bool {
-    if !catalog::is_sql_function(function) {
+    if catalog::language(function) != catalog::Language::Sql {
         return false;
     }
     let simplify = || {

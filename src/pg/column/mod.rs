@@ -209,7 +209,7 @@ impl Columns {
                 || !stored.exists()
                 || expr.variables().iter().all(is_open)
         };
-        let guarded = !concealed && !(readable && is_open());
+        let guarded = !(concealed || (readable && is_open()));
         let collation = stored.collation().unwrap_or_else(|| expr.collation());
         let (values, budget) = (self.values.clone(), self.budget.clone());
         let scale = (self.access.setback.is_none())

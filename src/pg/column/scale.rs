@@ -2,6 +2,7 @@
 
 use std::cell::{OnceCell, RefCell};
 use std::cmp::Ordering;
+use std::ffi::CString;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
@@ -15,7 +16,7 @@ use super::strings::{self, Alphabet};
 use super::values::{Typed, Values};
 use crate::estimate::{Scale, Span, Statistics, Value};
 use crate::pg::node::Few;
-use crate::pg::run::Budget;
+use crate::pg::run::{Budget, Shape};
 use crate::pg::{catalog, guard, text};
 
 pub type LiveShare = Box<dyn Fn(Typed) -> Option<f64>>;
@@ -151,9 +152,10 @@ impl TypeScale {
             .iter()
             .find(|(types, _)| *types == [a.type_id, b.type_id]);
         let (_, comparer) = found.expect("only admitted types are compared");
-        self.budget.charge_comparison(comparer.cost);
         // SAFETY: it was made for exactly these types, in the values' arena.
-        unsafe { comparer.compare([a.datum, b.datum], self.collation) }
+        let compare = || unsafe { comparer.compare([a.datum, b.datum], self.collation) };
+        self.budget
+            .compare(Shape::of_comparator(self.type_id), comparer.cost, compare)
     }
 
     fn scalar(&self) -> Option<&Scalar> {
@@ -246,6 +248,15 @@ impl Scale for TypeScale {
         let [a, b] = [a, b].map(|value| strings::content(self.values.get(value)));
         let pairs = text::characters(a?).zip(text::characters(b?));
         Some(pairs.take_while(|(a, b)| a == b).count())
+    }
+
+    fn respelled(&self, value: Value) -> Vec<Value> {
+        let string = strings::content(self.values.get(value)).unwrap_or_default();
+        let make = |bytes: Vec<u8>| {
+            let source = text::from_server(&CString::new(bytes).ok()?);
+            Some(self.values.parse(self.type_id, &source))
+        };
+        strings::respelled(string).filter_map(make).collect()
     }
 
     fn live_share(&self, value: Value) -> Option<f64> {

@@ -153,6 +153,24 @@ impl Alphabet {
     }
 }
 
+/// The string with another first, middle or last letter or digit, of the same kind.
+pub fn respelled(string: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    // No server encoding has an ASCII byte inside a longer character.
+    let places: Vec<usize> = (0..string.len())
+        .filter(|place| string[*place].is_ascii_alphanumeric())
+        .collect();
+    let chosen =
+        [places.first(), places.get(places.len() / 2), places.last()].map(Option::<&usize>::copied);
+    chosen.into_iter().flatten().map(|place| {
+        let mut other = string.to_vec();
+        other[place] = match string[place] {
+            last @ (b'9' | b'Z' | b'z') => last - 1,
+            byte => byte + 1,
+        };
+        other
+    })
+}
+
 /// The same for bytea, whose alphabet is every byte.
 pub fn byte_span(value: &[u8], low: &[u8], high: &[u8]) -> Span {
     let shared = low.iter().zip(high).take_while(|(a, b)| a == b).count();

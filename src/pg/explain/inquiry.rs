@@ -12,10 +12,10 @@ use super::statement::Statement;
 use crate::estimate::{Selectivity, Subquery};
 use crate::model::Options;
 use crate::pg::column::{self, Access, Audience, Given};
+use crate::pg::guard;
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
 use crate::pg::table::Setting;
-use crate::pg::{compat, guard};
 
 pub struct Inquiry<'a> {
     pub statement: &'a Statement,
@@ -134,27 +134,20 @@ impl<'a> Inquiry<'a> {
         {
             Some(parent) => {
                 let estimate = |child: Relation| {
-                    // SAFETY: with one base relation, every member descends from it.
-                    let translate = |output: &Expr| unsafe {
-                        Expr::of(compat::translate_to_child(
-                            planner.raw(),
-                            output.raw(),
-                            child.raw(),
-                            parent.raw(),
-                        ))
-                    };
-                    let outputs: Vec<Expr> = self.outputs.iter().map(translate).collect();
-                    self.part(
+                    let translate = |output: &Expr| child.translate_from(parent, *output);
+                    let outputs: Vec<Expr> =
+                        self.outputs.iter().map(translate).collect::<Option<_>>()?;
+                    Some(self.part(
                         outline,
                         &outputs,
                         Some(child),
                         child.info().rows.min(child.tuples()),
-                    )
+                    ))
                 };
                 let leaves = planner
                     .relations()
                     .filter(|r| planner.parent_of(*r).is_some() && !r.has_children());
-                leaves.map(estimate).collect()
+                leaves.filter_map(estimate).collect()
             }
             None => Vec::new(),
         };

@@ -52,6 +52,24 @@ impl Expr {
         }
     }
 
+    /// For `(a, b) > (x, y)`, the `a > x` that the server estimates it by and searches an index for.
+    /// For anything else, the expression itself.
+    pub(in crate::pg) fn leading_comparison(self) -> Self {
+        let Some(rows) = self.get::<pg_sys::RowCompareExpr>() else {
+            return self;
+        };
+        // SAFETY: each list has an item for each pair of fields, and there is a pair.
+        unsafe {
+            let [operator, collation] =
+                [rows.opnos, rows.inputcollids].map(|list| (*(*list).elements).oid_value);
+            Self::new_operator(
+                operator,
+                &[rows.largs, rows.rargs].map(|list| Self::all(list)[0]),
+                collation,
+            )
+        }
+    }
+
     /// `function` must take the arguments' types and return `result`.
     pub(in crate::pg) fn new_call(
         function: Oid,

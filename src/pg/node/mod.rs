@@ -46,6 +46,7 @@ tagged!(
     Param = T_Param,
     RelabelType = T_RelabelType,
     RestrictInfo = T_RestrictInfo,
+    RowCompareExpr = T_RowCompareExpr,
     ScalarArrayOpExpr = T_ScalarArrayOpExpr,
     TargetEntry = T_TargetEntry,
     Var = T_Var,

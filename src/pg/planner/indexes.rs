@@ -26,8 +26,12 @@ impl Index {
         self.info().unique
     }
 
+    /// A partitioned index has no count of its own.
     pub(in crate::pg) fn tuples(self) -> f64 {
-        self.info().tuples
+        match self.relation.has_children() {
+            true => self.relation.tuples(),
+            false => self.info().tuples,
+        }
     }
 
     /// Whether conditions on these keys narrow a scan. A B-tree needs its first.
@@ -36,7 +40,7 @@ impl Index {
     }
 
     /// The key that can search for the clause, and the clause's operand that is that key. This is
-    /// `match_clause_to_indexcol` for operators and IS NULL.
+    /// `match_clause_to_indexcol` for operators, functions and IS NULL.
     pub(in crate::pg) fn key_served(self, clause: Expr) -> Option<(usize, Expr)> {
         let (index, root) = (self.info(), self.relation.planner.raw());
         let sides = clause.arguments();
@@ -58,12 +62,51 @@ impl Index {
                 _ => clause.is::<pg_sys::NullTest>() && index.amsearchnulls,
             };
             pg_sys::match_index_to_operand(sides[own].raw(), key as c_int, self.info)
-                && is_searchable()
+                && (is_searchable() || self.has_support_for(clause, own, key))
         };
         let keys = 0..index.nkeycolumns as usize;
         let mut pairs = keys.flat_map(|key| (0..sides.len().min(2)).map(move |own| (key, own)));
         let (key, own) = pairs.find(|(key, own)| serves(*key, *own))?;
         Some((key, sides[own].without_relabel()))
+    }
+
+    /// Whether the call's support function makes conditions for that key, as LIKE's does of a
+    /// prefix. This is `get_index_clause_from_support`.
+    ///
+    /// # Safety
+    /// Argument `own` of the clause is that key of the index.
+    unsafe fn has_support_for(self, clause: Expr, own: usize, key: usize) -> bool {
+        let function = (clause.get::<pg_sys::FuncExpr>().map(|call| call.funcid)).or_else(|| {
+            Some(catalog::operator_function(
+                clause.get::<pg_sys::OpExpr>()?.opno,
+            ))
+        });
+        let support = function
+            .map(catalog::support_function)
+            .and_then(catalog::valid);
+        // SAFETY: the caller's promise. A support function answers with a list, or NULL.
+        function
+            .zip(support)
+            .is_some_and(|(funcid, support)| unsafe {
+                let mut request = pg_sys::SupportRequestIndexCondition {
+                    type_: pg_sys::NodeTag::T_SupportRequestIndexCondition,
+                    root: self.relation.planner.raw(),
+                    funcid,
+                    node: clause.raw(),
+                    indexarg: own as c_int,
+                    index: self.info,
+                    indexcol: key as c_int,
+                    opfamily: *self.info().opfamily.add(key),
+                    indexcollation: *self.info().indexcollations.add(key),
+                    lossy: true,
+                };
+                !pg_sys::OidFunctionCall1Coll(
+                    support,
+                    pg_sys::InvalidOid,
+                    (&raw mut request).into(),
+                )
+                .is_null()
+            })
     }
 }
 

@@ -160,6 +160,44 @@ impl Relation {
         unsafe { Expr::all(self.info().joininfo) }
     }
 
+    /// An expression on a table that this one is a member of, as one on this table. A
+    /// RestrictInfo comes back as its clause, unless nothing needs translating.
+    pub(in crate::pg) fn translate_from(self, parent: Self, expr: Expr) -> Option<Expr> {
+        if self == parent {
+            return Some(expr);
+        }
+        let expr = expr.without_restriction();
+        // SAFETY: it descends from the parent, and there is no subquery.
+        (self.and_parents().any(|own| own == parent) && !expr.has_subquery()).then(|| unsafe {
+            Expr::of(compat::translate_to_child(
+                self.planner.raw(),
+                expr.raw(),
+                self.raw(),
+                parent.raw(),
+            ))
+        })
+    }
+
+    /// The rows of a VALUES list, or those expected of a function in FROM, such as `unnest`.
+    pub(in crate::pg) fn listed_rows(self) -> Option<f64> {
+        let entry = self.entry()?;
+        // SAFETY: the lists of those kinds of entry, whose functions are this query's.
+        unsafe {
+            let rows = |function: *mut pg_sys::RangeTblFunction| {
+                pg_sys::expression_returns_set_rows(self.planner.raw(), (*function).funcexpr)
+            };
+            match entry.rtekind {
+                pg_sys::RTEKind::RTE_VALUES => Some(entry.values_lists.as_ref()?.length.into()),
+                // Those rows may be estimated from a table that the function is given values of.
+                pg_sys::RTEKind::RTE_FUNCTION if !entry.lateral => node::items(entry.functions)
+                    .into_iter()
+                    .map(rows)
+                    .reduce(f64::max),
+                _ => None,
+            }
+        }
+    }
+
     /// The conditions by which it could be looked up for each row of `outer`. Both are base
     /// relations.
     pub(in crate::pg) fn conditions_from(self, outer: Self) -> Vec<Expr> {

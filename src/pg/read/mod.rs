@@ -217,19 +217,22 @@ impl<'a> Reader<'a> {
             }
         }
         match clauses {
-            [_] => self.node(Place::alone(clauses, None), &columns),
-            _ => self.compound(None, None, Connective::And, clauses, &columns),
+            [_] => self.node(Place::alone(clauses, None, false), &columns),
+            _ => self.compound(None, Connective::And, clauses, &columns),
         }
     }
 
     fn compound(
         &self,
-        whole: Option<Expr>,
-        parent: Option<ClauseId>,
+        place: Option<Place>,
         connective: Connective,
         parts: &[Expr],
         columns: &[Expr],
     ) -> Predicate {
+        let parent = place.and_then(|place| place.parent);
+        // Restrictions are tested in the order of their costs, so none is sure to come first.
+        let is_guarded = place.is_none_or(|place| place.is_guarded);
+        let whole = place.map(|place| place.siblings[place.index].without_restriction());
         let whole = whole.unwrap_or_else(|| {
             let bare: Vec<Expr> = parts.iter().map(|p| p.without_restriction()).collect();
             Expr::joined(connective, &bare)
@@ -241,6 +244,7 @@ impl<'a> Reader<'a> {
                 index,
                 connective,
                 parent: Some(id),
+                is_guarded: is_guarded || index > 0,
             };
             self.node(place, columns)
         };
@@ -256,11 +260,14 @@ impl<'a> Reader<'a> {
         let is_leaf = matches!(structure, Structure::Leaf);
         match structure {
             Structure::Compound(connective, parts) if !foreign => {
-                return self.compound(Some(shown), place.parent, connective, &parts, columns);
+                return self.compound(Some(place), connective, &parts, columns);
             }
             Structure::Truth(truth, argument) if !foreign => {
                 let id = self.table.add(Clause::new(shown, shown, place.parent));
-                let argument = self.node(Place::alone(&[argument], Some(id)), columns);
+                let argument = self.node(
+                    Place::alone(&[argument], Some(id), place.is_guarded),
+                    columns,
+                );
                 return Predicate::Truth(id, truth, Box::new(argument));
             }
             _ => {}
@@ -306,7 +313,7 @@ impl<'a> Reader<'a> {
         let plain = wrapper::unwrap(working).unwrap_or(working);
         // The executor calls a function in a later arm only if the earlier ones leave it to.
         if !table.varies(plain)
-            && (place.index == 0 || !plain.calls_user_code())
+            && !(place.is_guarded && plain.calls_user_code())
             && let Some(value) = table.fold(plain).constant()
         {
             condition.test = Test::Constant(value.map(|datum| datum.value() != 0));
@@ -343,15 +350,18 @@ struct Place<'a> {
     index: usize,
     connective: Connective,
     parent: Option<ClauseId>,
+    /// The executor may test something else before it.
+    is_guarded: bool,
 }
 
 impl<'a> Place<'a> {
-    fn alone(node: &'a [Expr], parent: Option<ClauseId>) -> Self {
+    fn alone(node: &'a [Expr], parent: Option<ClauseId>, is_guarded: bool) -> Self {
         Self {
             siblings: node,
             index: 0,
             connective: Connective::And,
             parent,
+            is_guarded,
         }
     }
 

@@ -5,18 +5,21 @@
 
 use std::cell::Cell;
 use std::ffi::c_int;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use pgrx::pg_sys::{self, TimestampTz};
 
-/// Code that catches the cancel gets another this many milliseconds later.
-const RING_AGAIN: c_int = 10;
+/// The timer's period, in milliseconds.
+const TICK: c_int = 5;
 /// Any number from `USER_TIMEOUT` on, which differs between versions, asks for a free timeout.
 const ANY_TIMEOUT: c_int = 255;
 
-static RANG: AtomicBool = AtomicBool::new(false);
+/// Ticks since the time was up, and how many of them pass before a call is cancelled.
+static TICKS: AtomicUsize = AtomicUsize::new(0);
+static GRACE: AtomicUsize = AtomicUsize::new(0);
+static SIGNALS_BEFORE: AtomicUsize = AtomicUsize::new(0);
 static SIGNALS: AtomicUsize = AtomicUsize::new(0);
 static SERVERS_HANDLER: AtomicUsize = AtomicUsize::new(0);
 
@@ -54,9 +57,17 @@ pub fn set_cancel_pending(pending: bool) {
     }
 }
 
+/// Code that catches the cancel gets more, ever further apart, so that a retry can finish.
 extern "C" fn ring() {
-    RANG.store(true, SeqCst);
-    set_cancel_pending(true);
+    let overdue = (TICKS.fetch_add(1, SeqCst) + 1).saturating_sub(GRACE.load(SeqCst));
+    if overdue.is_power_of_two() {
+        set_cancel_pending(true);
+    }
+}
+
+/// Whether the time is up or the user has cancelled, even if the code has caught that.
+pub fn is_due() -> bool {
+    TICKS.load(SeqCst) > 0 || SIGNALS.load(SeqCst) != SIGNALS_BEFORE.load(SeqCst)
 }
 
 extern "C" fn count(signal: c_int) {
@@ -88,22 +99,24 @@ fn timeout() -> c_int {
     })
 }
 
-/// Runs `work`, which must not unwind, and cancels it once `limit` has passed. A cancel that is
-/// still pending afterwards is the user's.
-pub fn within<T>(limit: Duration, work: impl FnOnce() -> T) -> (T, Heard) {
+/// Runs `work`, which must not unwind. It [`is_due`] once `limit` has passed, and is cancelled
+/// `grace` later. A cancel that is still pending afterwards is the user's.
+pub fn within<T>(limit: Duration, grace: Duration, work: impl FnOnce() -> T) -> (T, Heard) {
     let (id, signals) = (timeout(), SIGNALS.load(SeqCst));
     let was_pending = is_cancel_pending();
     let cancelled = || was_pending || SIGNALS.load(SeqCst) != signals;
-    RANG.store(false, SeqCst);
+    SIGNALS_BEFORE.store(signals, SeqCst);
+    TICKS.store(0, SeqCst);
+    GRACE.store(grace.as_millis() as usize / TICK as usize, SeqCst);
     // SAFETY: the timeout is ours, and is disabled again below.
     let result = unsafe {
         let end = pg_sys::GetCurrentTimestamp() + limit.as_micros() as TimestampTz;
-        enable_timeout_every(id, end, RING_AGAIN);
+        enable_timeout_every(id, end, TICK);
         let result = work();
         disable_timeout(id, false);
         result
     };
-    let rang = RANG.load(SeqCst);
+    let rang = TICKS.load(SeqCst) > 0;
     if rang && is_cancel_pending() {
         // Clearing comes first, so that no signal can fall between the test and it.
         set_cancel_pending(false);

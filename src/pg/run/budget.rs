@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
-use super::{Shape, sandbox};
+use super::{Shape, costs, sandbox};
 use crate::estimate::{ClauseId, Weakness};
 use crate::pg::error::{Code, Error};
 use crate::pg::memo::Memo;
@@ -29,12 +29,17 @@ struct Account {
     time: Cell<Duration>,
 }
 
+/// The last part of the time limit, which only lets a call that is under way finish.
+fn grace() -> Duration {
+    settings::time_limit() / 4
+}
+
 impl Account {
     fn of(budget: f64) -> Self {
         Self {
             running: [Cell::new(budget), Cell::new(budget)],
             comparing: Cell::new(budget / 2.0),
-            time: Cell::new(settings::time_limit()),
+            time: Cell::new(settings::time_limit() - grace()),
         }
     }
 }
@@ -57,6 +62,7 @@ pub struct Budget {
     /// Looked up at its first use, which most estimates never come to.
     account: RefCell<Option<Rc<Account>>>,
     compares: Cell<bool>,
+    slow_comparisons: Cell<u32>,
     clauses: Cell<usize>,
     spent: RefCell<FxHashMap<ClauseId, f64>>,
     all_spent: Cell<f64>,
@@ -101,6 +107,38 @@ impl Budget {
                 Error::new(EXHAUSTED, "pg_selectivity.budget is used up").raise();
             }
         }
+    }
+
+    /// Makes one call of a type's own comparator. ANALYZE has given it these very values, so it
+    /// needs no sandbox, but its declared cost may be as false as any.
+    pub fn compare<T>(&self, code: Shape, declared: f64, work: impl FnOnce() -> T) -> T {
+        /// So many slow calls in a row are no accident of scheduling.
+        const STREAK: u32 = 8;
+        if declared == 0.0 || self.planner.is_none() {
+            return work();
+        }
+        let account = self.account();
+        let cost = code
+            .measured_cost()
+            .map_or(declared, |cost| cost.max(declared));
+        self.charge_comparison(if account.time.get().is_zero() {
+            f64::INFINITY
+        } else {
+            cost
+        });
+        let (started, result) = (Instant::now(), work());
+        let taken = started.elapsed();
+        account.time.set(account.time.get().saturating_sub(taken));
+        let streak = if costs::is_understated(taken, cost) {
+            self.slow_comparisons.get() + 1
+        } else {
+            0
+        };
+        self.slow_comparisons.set(streak);
+        if streak >= STREAK || taken > grace() {
+            code.note_time(taken, declared);
+        }
+        result
     }
 
     pub fn add_clause(&self) {
@@ -158,7 +196,7 @@ impl Budget {
             return Err(Weakness::TooSlow);
         }
         let started = Instant::now();
-        let outcome = sandbox::run(limit, code.is_users, work);
+        let outcome = sandbox::run(limit, grace(), code.is_users, work);
         let taken = started.elapsed();
         account.time.set(limit.saturating_sub(taken));
         // Code that was stopped after other code had taken most of the time may not be slow.

@@ -2,13 +2,12 @@
 
 use std::cell::RefCell;
 use std::hash::{Hash, Hasher};
-use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::{FxHashMap, FxHasher};
 
-use crate::pg::cache::Single;
+use crate::pg::catalog;
 use crate::pg::node::Expr;
 
 /// The time that one of the planner's cost units stands for. It makes a built-in operator 25 ns
@@ -24,7 +23,8 @@ const SLOW_RUN: Duration = Duration::from_millis(1);
 const REMEMBERED_FOR: Duration = Duration::from_secs(600);
 const MOST_REMEMBERED: usize = 1024;
 
-/// Some code, whatever its constants are: two logins differ in their passwords alone.
+/// Some code, whatever its constants are: two logins differ in their passwords alone. A
+/// function that has been replaced is other code.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Shape {
     hash: u64,
@@ -35,15 +35,23 @@ pub struct Shape {
 type Corrections = FxHashMap<Shape, (f64, Instant)>;
 
 thread_local! {
-    /// Replacing a function empties it.
-    static CORRECTED: Single<Rc<RefCell<Corrections>>> = const { Single::new() };
+    static CORRECTED: RefCell<Corrections> = RefCell::default();
+    /// The code whose last run was slow, but had too few calls to judge by.
+    static SUSPECTS: RefCell<FxHashMap<Shape, Duration>> = RefCell::default();
 }
 
-fn corrected() -> Rc<RefCell<Corrections>> {
-    CORRECTED.with(|cache| cache.get(Rc::default))
+pub fn is_understated(call: Duration, declared: f64) -> bool {
+    call > SLOW_CALL && call.div_duration_f64(UNIT) > UNDERSTATED * declared
 }
 
 impl Shape {
+    pub fn of_comparator(type_id: Oid) -> Self {
+        Self {
+            hash: type_id.to_u32().into(),
+            is_users: true,
+        }
+    }
+
     /// `table` is the one whose columns the expressions use, if any.
     pub fn of(exprs: impl IntoIterator<Item = Expr>, table: Option<Oid>) -> Self {
         let (mut hasher, mut is_users) = (FxHasher::default(), false);
@@ -54,7 +62,7 @@ impl Shape {
                 let column = node.get::<pg_sys::Var>().map(|column| column.varattno);
                 (node.tag() as u32, column).hash(&mut hasher);
                 node.calls(|function| {
-                    function.hash(&mut hasher);
+                    (function, catalog::function_version(function)).hash(&mut hasher);
                     false
                 })
             });
@@ -65,25 +73,44 @@ impl Shape {
 
     /// What a call was found to cost, if that is far over its declared cost.
     pub fn measured_cost(self) -> Option<f64> {
-        let known = corrected().borrow().get(&self).copied();
+        let known = CORRECTED.with_borrow(|all| all.get(&self).copied());
         let (cost, _) = known.filter(|(_, when)| when.elapsed() < REMEMBERED_FOR)?;
         Some(cost)
     }
 
+    /// A run of few calls can be slow by chance, so it takes two in a row.
+    pub fn note_run(self, stopwatch: Stopwatch, declared: f64) {
+        let (earlier, is_conclusive) = (
+            SUSPECTS.with_borrow_mut(|all| all.remove(&self)),
+            stopwatch.is_conclusive(),
+        );
+        match (stopwatch.usual(), earlier) {
+            (None, _) => {}
+            (Some(call), _) if is_conclusive => self.note_time(call, declared),
+            (Some(call), Some(earlier)) => self.note_time(call.min(earlier), declared),
+            (Some(call), None) => SUSPECTS.with_borrow_mut(|all| {
+                if all.len() >= MOST_REMEMBERED {
+                    all.clear();
+                }
+                all.insert(self, call);
+            }),
+        }
+    }
+
     pub fn note_time(self, call: Duration, declared: f64) {
-        let cost = call.div_duration_f64(UNIT);
-        if call > SLOW_CALL && cost > UNDERSTATED * declared {
-            self.note_cost(cost);
+        if is_understated(call, declared) {
+            self.note_cost(call.div_duration_f64(UNIT));
         }
     }
 
     pub fn note_cost(self, cost: f64) {
-        let (cost, corrected) = (cost.max(self.measured_cost().unwrap_or(0.0)), corrected());
-        let mut corrected = corrected.borrow_mut();
-        if corrected.len() >= MOST_REMEMBERED {
-            corrected.clear();
-        }
-        corrected.insert(self, (cost, Instant::now()));
+        let cost = cost.max(self.measured_cost().unwrap_or(0.0));
+        CORRECTED.with_borrow_mut(|all| {
+            if all.len() >= MOST_REMEMBERED {
+                all.clear();
+            }
+            all.insert(self, (cost, Instant::now()));
+        });
     }
 }
 
@@ -118,10 +145,14 @@ impl Stopwatch {
         }
     }
 
-    /// `None` if the run was too short to matter or to judge.
-    pub fn usual(mut self) -> Option<Duration> {
+    fn is_conclusive(&self) -> bool {
+        self.laps.len() >= Self::FEWEST_LAPS
+    }
+
+    /// `None` if the run was too short to matter.
+    fn usual(mut self) -> Option<Duration> {
         self.laps.sort_unstable();
-        (self.laps.len() >= Self::FEWEST_LAPS && self.laps.iter().sum::<Duration>() > SLOW_RUN)
+        (self.laps.iter().sum::<Duration>() > SLOW_RUN)
             .then(|| self.laps[(self.laps.len() - 1) / 2] / self.stretch as u32)
     }
 }

@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::{self, CoercionForm, NodeTag, Oid};
 
+use crate::pg::catalog::Language;
 use crate::pg::node::Expr;
 use crate::pg::{catalog, column, read};
 
@@ -61,10 +62,9 @@ pub enum Risk {
 pub fn risk(expr: Expr) -> Risk {
     let mut worst = Risk::Harmless;
     expr.any(|node| {
-        let is_users =
-            |function: Oid| !catalog::is_built_in(function) && !catalog::is_leakproof(function);
+        let is_users = |function: Oid| !catalog::is_built_in(function);
         if node.tag() == NodeTag::T_CoerceToDomain || node.calls(is_users) || amplifies(node) {
-            let attached = read::is_ours(node).then_some(Risk::Attached);
+            let attached = is_vouched_for(node).then_some(Risk::Attached);
             worst = worst.max(attached.unwrap_or(Risk::Unknown));
         }
         worst == Risk::Unknown
@@ -72,9 +72,33 @@ pub fn risk(expr: Expr) -> Risk {
     worst
 }
 
+/// Attaching does not vouch for Python, Perl and the like, where nothing could end a loop.
+fn is_vouched_for(node: Expr) -> bool {
+    read::is_ours(node) && !node.calls(|function| catalog::language(function) == Language::Other)
+}
+
+/// Whether the alarm can be relied on to end it, or it has been vouched for. SQL and PL/pgSQL look
+/// for a cancel at every step; other code need never do so.
+pub fn is_interruptible(expr: Expr) -> bool {
+    let may_not_stop = |function: Oid| {
+        !catalog::is_built_in(function)
+            && matches!(
+                catalog::language(function),
+                Language::Compiled | Language::Other
+            )
+    };
+    !expr.any(|node| (amplifies(node) || node.calls(may_not_stop)) && !is_vouched_for(node))
+}
+
 /// A built-in function's work is bounded by the size of its arguments, unless it makes a value of
-/// any length from a number, as `factorial`, `repeat` and `^` do.
+/// any length from a number, as `factorial`, `repeat` and `^` do, or from a width in a format.
 fn amplifies(node: Expr) -> bool {
+    let formats = |function: Oid| {
+        [pg_sys::F_FORMAT_TEXT, pg_sys::F_FORMAT_TEXT_ANY].contains(&function.to_u32())
+    };
+    if node.calls(formats) && node.arguments()[0].constant().is_none() {
+        return true;
+    }
     let is_call = node.get::<pg_sys::FuncExpr>().is_some_and(|call| {
         ![
             CoercionForm::COERCE_EXPLICIT_CAST,

@@ -1,12 +1,13 @@
 //! Runs a clause on values from the statistics or the sample, when that is safe.
 
 use pgrx::pg_sys::{self, BoolTestType, Datum, NodeTag};
+use rustc_hash::FxHashSet;
 
 use super::costs::{Shape, Stopwatch};
 use super::guards::{self, Guard};
 use super::hazard::{self, Risk};
+use super::sandbox;
 use crate::estimate::{ClauseId, ColumnId, Connective, Program, Sample, Value, Verdict, Weakness};
-use crate::pg::column::content;
 use crate::pg::compiled::Compiled;
 use crate::pg::memory::Arena;
 use crate::pg::node::Expr;
@@ -25,6 +26,8 @@ pub struct Runnable<'a> {
     inputs: Vec<ColumnId>,
     declared_cost: f64,
     shape: Shape,
+    /// The alarm may not end the code, so it gets no value that no row has.
+    needs_real_values: bool,
 }
 
 /// `given` is the clause, or an operand of it.
@@ -157,6 +160,10 @@ fn prepare<'a>(
         risk => gate(table, ids, risk, is_sampled, &mut inputs)?,
     };
     let code = || gate.into_iter().chain([body]);
+    let needs_real_values = !is_sampled && !code().all(hazard::is_interruptible);
+    if needs_real_values && inputs.len() > table.relations().len() {
+        return Err(Weakness::SeveralColumns);
+    }
     let columns = inputs.iter().map(|id| table.columns.get(*id).expr);
     let owner = table
         .relations()
@@ -173,6 +180,7 @@ fn prepare<'a>(
             .max(f64::MIN_POSITIVE),
         shape: Shape::of(code().chain(columns), owner),
         inputs,
+        needs_real_values,
     })
 }
 
@@ -229,6 +237,20 @@ impl Runnable<'_> {
         measured.map_or(self.declared_cost, |cost| cost.max(self.declared_cost))
     }
 
+    /// For each input, the only values that it may be given, if it may not be given any.
+    fn allowed_values(&self) -> Vec<FxHashSet<Value>> {
+        let known = |id: &ColumnId| {
+            let entry = self.table.columns.get(*id);
+            let lists = entry.column.statistics.distribution.iter();
+            lists.flat_map(|lists| lists.known_values()).collect()
+        };
+        self.inputs
+            .iter()
+            .filter(|_| self.needs_real_values)
+            .map(known)
+            .collect()
+    }
+
     /// The body's result for each row, or `None` where the gate is shut. `read` is given a result
     /// before the memory that it is in is reused; with `kept`, that is the values' arena instead.
     fn each<T>(
@@ -240,6 +262,7 @@ impl Runnable<'_> {
         let (columns, slots) = (&self.table.columns, self.inputs.len());
         let rows = rows.chunks_exact(slots);
         let (calls, mut stopwatch) = (rows.len(), Stopwatch::new(rows.len()));
+        let allowed = self.allowed_values();
         let (own, scratch) = (Arena::new(), Arena::new());
         let [state, memory] = if kept {
             [&columns.values.arena; 2]
@@ -252,7 +275,11 @@ impl Runnable<'_> {
             let compile = |expr: Expr| state.within(|| Compiled::new(expr, slots));
             let (gate, body) = (self.gate.map(compile), compile(self.body));
             let run_one = |row: &[Option<Value>]| {
-                guard::check_for_interrupts();
+                sandbox::stop_if_due();
+                let mut given = row.iter().zip(&allowed);
+                given
+                    .all(|(value, known)| value.is_none_or(|value| known.contains(&value)))
+                    .then_some(())?;
                 let datums = || {
                     row.iter()
                         .map(|value| Some(columns.values.get((*value)?).datum))
@@ -270,9 +297,7 @@ impl Runnable<'_> {
             rows.map(run_one).collect()
         };
         let results = columns.budget.run(self.shape, calls, run_all);
-        if let Some(call) = stopwatch.usual() {
-            self.shape.note_time(call, self.declared_cost);
-        }
+        self.shape.note_run(stopwatch, self.declared_cost);
         // What was stopped has used up time, and must not cost the other clauses their parts too.
         let cost = if results.is_ok() {
             self.cost()
@@ -340,9 +365,5 @@ impl Program for Runnable<'_> {
 
     fn identical(&self, a: Value, b: Value) -> bool {
         self.table.columns.values.identical(a, b)
-    }
-
-    fn length(&self, value: Value) -> Option<usize> {
-        content(self.table.columns.values.get(value)).map(<[u8]>::len)
     }
 }

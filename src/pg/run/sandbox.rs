@@ -24,8 +24,23 @@ thread_local! {
     static PREVIOUS_HOOK: Cell<pg_sys::ExecutorStart_hook_type> = const { Cell::new(None) };
 }
 
-/// `is_users` says that the code is not all the server's own.
-pub fn run<T>(limit: Duration, is_users: bool, work: impl FnOnce() -> T) -> Result<T, Weakness> {
+/// For the `work` of [`run`], between its calls. Stopping there leaves no call half done, such as
+/// one that has a query under way on a dblink connection.
+pub fn stop_if_due() {
+    if RUNNING.get() && alarm::is_due() {
+        alarm::set_cancel_pending(true);
+    }
+    guard::check_for_interrupts();
+}
+
+/// A call that is under way at the `limit` has `grace` to finish. `is_users` says that the code is
+/// not all the server's own.
+pub fn run<T>(
+    limit: Duration,
+    grace: Duration,
+    is_users: bool,
+    work: impl FnOnce() -> T,
+) -> Result<T, Weakness> {
     if !guard::can_trap() {
         return Err(Weakness::ParallelMode);
     }
@@ -39,11 +54,19 @@ pub fn run<T>(limit: Duration, is_users: bool, work: impl FnOnce() -> T) -> Resu
     }
     let confined = || {
         RUNNING.set(true);
-        let outcome = guard::keeping_progress(|| alarm::within(limit, || capture(work)));
+        let outcome = guard::keeping_progress(|| alarm::within(limit, grace, || capture(work)));
         RUNNING.set(false);
         outcome
     };
-    let (outcome, heard) = guard::trap(confined, true).unwrap_or_else(|error| error.raise());
+    // The user's `lock_timeout` is about their own waits. The alarm ends ours.
+    // SAFETY: the backend has one thread, and no wait for a lock is under way.
+    let trapped = unsafe {
+        let timeout = (&raw mut pg_sys::LockTimeout).replace(0);
+        let trapped = capture(|| guard::trap(confined, true));
+        pg_sys::LockTimeout = timeout;
+        trapped
+    };
+    let (outcome, heard) = trapped.flatten().unwrap_or_else(|error| error.raise());
     let refused = REFUSED.take();
     if !holds_locks {
         locks::release_advisory();

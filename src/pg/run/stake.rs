@@ -149,6 +149,7 @@ fn is_lookup(clause: Expr) -> bool {
 fn by_index(table: &Table, relation: Relation, conjuncts: &[ClauseId]) -> f64 {
     let indexes = relation.usable_indexes();
     let key_served = |index: &Index, leaf: Expr| {
+        let leaf = leaf.leading_comparison();
         let (key, operand) = index.key_served(wrapper::unwrap(leaf).unwrap_or(leaf))?;
         (server::is_informed(table, leaf, operand) || index.is_unique()).then_some(key)
     };
@@ -209,7 +210,19 @@ fn has_bitmap(clause: Expr, is_served: &dyn Fn(Expr) -> bool) -> bool {
 /// The rows that are read by looking the relation up for each row of another, in a nested loop.
 fn by_join(relation: Relation, inner: Option<Relation>, joins: usize) -> f64 {
     let planner = relation.planner();
-    let indexes = match relation.is_base() && joins > 0 {
+    if relation.has_children() {
+        // The planner asks about the parent too. Its first partition stands for the others.
+        let mut leaves = planner.relations().filter(|leaf| {
+            !leaf.has_children()
+                && !leaf.is_proven_empty()
+                && leaf.and_parents().any(|parent| parent == relation)
+        });
+        return leaves.next().map_or(f64::INFINITY, |first| {
+            by_join(first, inner, joins) * (1 + leaves.count()) as f64
+        });
+    }
+    let whole = relation.and_parents().last().unwrap_or(relation);
+    let indexes = match joins > 0 {
         true => relation.usable_indexes(),
         false => Vec::new(),
     };
@@ -224,13 +237,19 @@ fn by_join(relation: Relation, inner: Option<Relation>, joins: usize) -> f64 {
             .any(|index| index.can_start_at(key(index).as_slice()))
     };
     let from = |outer: Relation| {
-        let mut conditions = relation.conditions_from(outer);
-        conditions.retain(is_keyed);
+        let conditions = whole.conditions_from(outer).into_iter();
+        let conditions =
+            conditions.filter_map(|condition| relation.translate_from(whole, condition));
+        let conditions: Vec<Expr> = conditions.filter(is_keyed).collect();
+        conditions.first()?;
         // How often the user's code runs must say nothing of a table that they may not read.
-        (!conditions.is_empty() && outer.is_open(None)).then(|| {
-            let filtered = outer.tuples() * theirs(outer.filter(), 0);
+        let tuples = outer
+            .listed_rows()
+            .or_else(|| outer.is_open(None).then(|| outer.tuples()));
+        tuples.map(|tuples| {
+            let filtered = tuples * theirs(outer.filter(), 0);
             let lookups = filtered
-                .min(by_join(outer, Some(relation), joins - 1))
+                .min(by_join(outer, Some(whole), joins - 1))
                 .max(1.0);
             lookups * relation.tuples() * theirs(conditions, relation.info().relid as i32)
         })
@@ -239,8 +258,8 @@ fn by_join(relation: Relation, inner: Option<Relation>, joins: usize) -> f64 {
         !indexes.is_empty()
             && other.is_base()
             && !other.has_children()
-            && *other != relation
+            && *other != whole
             && Some(*other) != inner
     });
-    others.filter_map(from).fold(relation.tuples(), f64::min)
+    others.filter_map(from).fold(f64::INFINITY, f64::min)
 }

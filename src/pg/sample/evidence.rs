@@ -158,6 +158,11 @@ impl Sample for Table {
             .then(|| self.columns.exact(first))
     }
 
+    fn is_any_superseded(&self, clauses: &[ClauseId]) -> bool {
+        let mut used = clauses.iter().flat_map(|id| self.expr(*id).variables());
+        used.any(|column| self.is_superseded(self.columns.exact(column)))
+    }
+
     fn is_superseded(&self, column: ColumnId) -> bool {
         Sampled::of(self).is_superseded(self, column)
     }

@@ -114,6 +114,6 @@ unsafe fn remake(planner: Planner, relation: Relation) {
             }
         }
         pg_sys::create_index_paths(root, info);
-        _ = pg_sys::create_tidscan_paths(root, info);
+        pg_sys::create_tidscan_paths(root, info);
     }
 }
