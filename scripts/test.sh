@@ -8,6 +8,9 @@ major=$1
 shift
 home=$(scripts/postgres.sh "$major")
 
+# A test that needs one of these extensions has needs_NAME in its name, and fails without it.
+skipped=()
+
 # Unpacks one of Debian's extension packages, where it has one, into the private server.
 add_extension() {
     local package=postgresql-$major-$1 folder
@@ -23,7 +26,8 @@ add_extension() {
     elif [[ -n ${CI:-} && $major == 15 ]]; then
         die "could not download $package"
     else
-        say "$package is not available, so the tests leave $1 out"
+        say "$package is not available, so the tests named *needs_$1 are skipped"
+        skipped+=(--skip "needs_$1")
     fi
     rm -r "$folder"
 }
@@ -36,5 +40,8 @@ RELEASED=$(scripts/released.sh "$major")
 LEAGUE=$(scripts/league.sh)
 export RELEASED LEAGUE
 
+# What follows -- goes to the tests and not to cargo.
+[[ " $* " == *" -- "* ]] || set -- "$@" --
+
 # pg_upgrade is tested from the oldest supported version to the newest.
-ALSO_INSTALL="15 18" exec scripts/with-server.sh "$major" cargo test --locked "$@"
+ALSO_INSTALL="15 18" exec scripts/with-server.sh "$major" cargo test --locked "$@" "${skipped[@]}"

@@ -36,6 +36,14 @@ fn simple_predicates_are_no_worse_than_stock() {
         let (stock, ours) = (percentile(&stock, percent), percentile(&ours, percent));
         assert!(ours <= stock, "percentile {percent}: {ours}, stock {stock}");
     }
+    // docs/performance.md has 1.01, 2.2 and 3.1.
+    for (percent, limit) in [(50, 1.02), (95, 2.6), (99, 5.0)] {
+        let found = percentile(&ours, percent);
+        assert!(found <= limit, "percentile {percent}: {found}");
+    }
+    // The server's own estimates meet those limits too, so ours must also be closer on the whole.
+    let [stock, ours] = [stock, ours].map(|errors| errors.iter().map(|q| q.ln()).sum::<f64>());
+    assert!(ours < stock, "summed logarithms: {ours}, stock {stock}");
 }
 
 /// Each of `limits` is a percentile and the most that its q-error may be.

@@ -19,9 +19,7 @@ fn advice_about(db: &mut Db, statement: &str, actual: bool) -> (String, Vec<Stri
 /// Case 14 has no predicate but its policy, and cases 11 and 34 cannot be counted.
 #[track_caller]
 fn check(number: u32, cause: &str, curable: bool) {
-    let Some(mut case) = Case::load(number) else {
-        return;
-    };
+    let mut case = Case::load(number);
     case.apply_settings();
     let (statement, actual) = (case.statement(), case.field("params").is_none());
     let (advice, cures) = advice_about(&mut case.db, &statement, actual);
@@ -74,7 +72,7 @@ cases! {
     ascending_key: 33, "stale", true;
     generic_range: 34, "generic plan", true;
     partitioned_parent: 35, "partitioned parent", true;
-    semver_range: 36, "has no estimator", true;
+    version_range_needs_semver: 36, "has no estimator", true;
     uuid_range: 37, "cannot interpolate on type uuid", true;
 }
 

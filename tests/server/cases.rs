@@ -2,6 +2,7 @@
 
 use crate::harness::*;
 use crate::scope_all::ALL;
+use crate::workload::percentile;
 
 pub struct Case {
     pub db: Db,
@@ -9,8 +10,7 @@ pub struct Case {
 }
 
 impl Case {
-    /// `None` if the case needs an extension that this server lacks.
-    pub fn load(number: u32) -> Option<Self> {
+    pub fn load(number: u32) -> Self {
         let files = std::fs::read_dir("tests/cases")
             .unwrap()
             .map(|entry| entry.unwrap().path());
@@ -18,13 +18,10 @@ impl Case {
             files.filter(|path| path.to_str().unwrap().contains(&format!("/{number:02}_")));
         let source = std::fs::read_to_string(files.next().unwrap()).unwrap();
         let mut db = Db::new();
-        if source.contains("EXISTS semver") && !db.offers("semver") {
-            return None;
-        }
         // Roles are shared by all databases.
         let source = source.replace("repro_app", &format!("app_{}", db.name));
         db.run(&source);
-        Some(Self { db, source })
+        Self { db, source }
     }
 
     pub fn field(&self, name: &str) -> Option<String> {
@@ -59,9 +56,7 @@ impl Case {
 
 #[track_caller]
 pub fn assert_cured(number: u32, cure: &str, within: f64) {
-    let Some(mut case) = Case::load(number) else {
-        return;
-    };
+    let mut case = Case::load(number);
     case.db.run(cure);
     case.apply_settings();
     let error = case.error();
@@ -106,6 +101,19 @@ cured! {
     correlated_columns: 30 within 3.0 by &sample("r30", 30_000);
     // Nine rows in 100,000, each found by six PL/pgSQL calls, are seen for sure only by running all.
     inlined_ranges: 8 within 3.0 by &(sample("r08", 100_000) + "; SET pg_selectivity.budget = 200000");
-    semver_range: 36 within 2.0 by "
+    version_range_needs_semver: 36 within 2.0 by "
         SELECT selectivity_attach_operator('>=(semver,semver)'), selectivity_attach_operator('<(semver,semver)')";
+}
+
+/// The default budget's 4,000 calls try 666 rows, and one sample in 17 has a hit among those.
+/// That many rule out a share over 3 in 666, which is 50 times the truth. The server is off by 166.
+#[test]
+fn inlined_ranges_at_the_default_budget() {
+    let mut case = Case::load(8);
+    let errors = [(); 11].map(|()| {
+        case.db.run(&sample("r08", 100_000));
+        case.error()
+    });
+    assert!(percentile(&errors, 50) <= 3.0, "{errors:?}");
+    assert!(percentile(&errors, 100) <= 50.0, "{errors:?}");
 }

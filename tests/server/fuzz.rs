@@ -2,6 +2,7 @@
 //! `make fuzz` runs more of them, through FUZZ_ROUNDS and FUZZ_SEED.
 
 use fastrand::Rng;
+use postgres::error::DbError;
 
 use crate::harness::*;
 
@@ -97,9 +98,16 @@ fn setup(db: &mut Db) -> Vec<Vec<String>> {
     calls.into_iter().map(text).collect()
 }
 
-fn predicate(db: &mut Db, random: &mut Rng, calls: &[Vec<String>], depth: usize) -> String {
+/// Adds each call in the predicate to `leaves`.
+fn predicate(
+    db: &mut Db,
+    random: &mut Rng,
+    calls: &[Vec<String>],
+    depth: usize,
+    leaves: &mut Vec<String>,
+) -> String {
     if depth > 0 && random.bool() {
-        let [a, b] = [(); 2].map(|()| predicate(db, random, calls, depth - 1));
+        let [a, b] = [(); 2].map(|()| predicate(db, random, calls, depth - 1, leaves));
         return match random.usize(..5) {
             0 => format!("NOT {a}"),
             1 => format!("({a} IS NOT FALSE)"),
@@ -121,7 +129,21 @@ fn predicate(db: &mut Db, random: &mut Rng, calls: &[Vec<String>], depth: usize)
         1 => [&a[1], &b[0]],
         _ => [&a[0], &b[1]],
     };
-    call[0].replace("{a}", a).replace("{b}", b)
+    let leaf = call[0].replace("{a}", a).replace("{b}", b);
+    leaves.push(leaf.clone());
+    leaf
+}
+
+/// Whether one of the calls raises such an error on some row without us. Whether a query meets
+/// that row depends on its plan.
+fn is_in_the_data(db: &mut Db, leaves: &[String], error: &DbError) -> bool {
+    db.set("scope", "off");
+    let found = leaves.iter().any(|leaf| {
+        db.try_query(&format!("SELECT count({leaf}) FROM t x"))
+            .is_err_and(|own| own.code() == error.code())
+    });
+    db.set("scope", "all");
+    found
 }
 
 #[test]
@@ -132,7 +154,8 @@ fn every_type_model_and_function() {
     let mut random = Rng::with_seed(number("FUZZ_SEED", 1));
     let (rounds, mut valid) = (number("FUZZ_ROUNDS", 600), 0);
     for _ in 0..rounds {
-        let predicate = predicate(&mut db, &mut random, &calls, 2);
+        let mut leaves = Vec::new();
+        let predicate = predicate(&mut db, &mut random, &calls, 2, &mut leaves);
         let (table, model) = (
             random.choice(["t", "s"]).unwrap(),
             random.choice(MODELS).unwrap(),
@@ -151,9 +174,15 @@ fn every_type_model_and_function() {
         db.set("scope", "all");
         db.set("model", model);
         db.plan_rows(&query);
-        if let Ok(found) = db.try_query(&query) {
-            valid += 1;
-            assert_eq!(found, expected, "{model}: {query}");
+        match db.try_query(&query) {
+            Ok(found) => {
+                valid += 1;
+                assert_eq!(found, expected, "{model}: {query}");
+            }
+            Err(error) => assert!(
+                is_in_the_data(&mut db, &leaves, &error),
+                "{model}: {query}: {error}"
+            ),
         }
         let predicate = predicate.replace("x.c_", "c_");
         for node in db.explain(table, &predicate, "") {

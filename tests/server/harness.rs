@@ -122,12 +122,6 @@ impl Db {
         }
     }
 
-    /// Whether the server has an extension that `make test` can fetch only for some versions.
-    pub fn offers(&mut self, extension: &str) -> bool {
-        let query = format!("SELECT FROM pg_available_extensions WHERE name = '{extension}'");
-        !self.query(&query).is_empty()
-    }
-
     /// A new role with no privileges.
     pub fn role(&mut self, name: &str) -> String {
         let role = format!("{name}_{}", self.name);

@@ -45,7 +45,14 @@ fn inner_outer_semi_and_anti() {
 fn a_band_is_no_worse_than_the_servers_constants() {
     let mut db = Db::with(TABLES);
     let ours = db.planned("a, b", "a.k >=# b.low AND a.k <=# b.high");
-    assert!(ours <= db.planned("a, b", "a.k >= b.low AND a.k <= b.high"));
+    let plain = "a.k >= b.low AND a.k <= b.high";
+    let (stock, actual) = (db.planned("a, b", plain), db.actual("a, b", plain));
+    assert!(
+        (actual..=stock).contains(&ours),
+        "{ours}, stock {stock}, actual {actual}"
+    );
+    // Each bound keeps a third of the pairs.
+    assert_eq!(ours, (4000.0 * 100.0 / 9.0_f64).round());
 }
 
 #[test]

@@ -141,6 +141,16 @@ fn a_redeployed_function_is_repaired() {
 
 #[test]
 fn dropping_the_extension_takes_nothing_else() {
+    assert_dropping_spares("citext", "a");
+}
+
+#[test]
+fn nor_does_it_take_operators_that_had_no_estimator_needs_semver() {
+    assert_dropping_spares("semver", "1.2.3");
+}
+
+/// `extension` has a type of the same name, and `value` is one of that type.
+fn assert_dropping_spares(extension: &str, value: &str) {
     for drop in [
         "DROP EXTENSION pg_selectivity",
         "DROP EXTENSION pg_selectivity CASCADE",
@@ -151,10 +161,6 @@ fn dropping_the_extension_takes_nothing_else() {
     ] {
         let mut db = Db::create("");
         let role = db.role("landlord");
-        let (extension, value) = match db.offers("semver") {
-            true => ("semver", "1.2.3"),
-            false => ("citext", "a"),
-        };
         db.run(&format!(
             "CREATE SCHEMA home AUTHORIZATION {role}; CREATE EXTENSION pg_selectivity SCHEMA home;
              CREATE EXTENSION {extension}; CREATE TABLE t AS SELECT '{value}'::{extension} AS v; CREATE INDEX ON t (v);

@@ -78,12 +78,8 @@ fn no_hit_keeps_near_the_former_estimators_constant() {
 }
 
 #[test]
-fn nor_does_a_range_join_turn_into_an_underestimate() {
-    let mut db = Db::new();
-    if !db.offers("ip4r") {
-        return println!("skipped: this server has no ip4r");
-    }
-    db.run(
+fn nor_does_a_range_join_turn_into_an_underestimate_needs_ip4r() {
+    let mut db = Db::with(
         "CREATE EXTENSION ip4r; SELECT setseed(0.2);
          CREATE TABLE blocks AS SELECT ip4r((g * 65536)::ip4, (g * 65536 + 65535)::ip4) AS r FROM generate_series(1::bigint, 50000) g;
          CREATE TABLE hits AS SELECT (floor(random() * 3.2e9)::bigint)::ip4 AS ip FROM generate_series(1, 2000);

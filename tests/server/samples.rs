@@ -95,7 +95,7 @@ fn declared_factors_parameters_and_unique_keys_keep_their_own() {
 
 #[test]
 fn one_hit_or_none_outweighs_the_servers_constant() {
-    let mut case = crate::cases::Case::load(28).unwrap();
+    let mut case = crate::cases::Case::load(28);
     case.db
         .run(&format!("SELECT selectivity_create_sample('r28'); {ALL}"));
     // Each is in one row, which the sample has for about a third of them.

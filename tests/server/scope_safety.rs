@@ -90,8 +90,7 @@ fn guarded_expressions_plan_and_run_everywhere() {
     }
 }
 
-#[test]
-fn works_beside_other_extensions_in_either_order() {
+fn beside_other_extensions(test: impl Fn(&mut Db)) {
     for libraries in [
         "pg_selectivity,pg_stat_statements,auto_explain",
         "auto_explain,pg_stat_statements,pg_selectivity",
@@ -101,23 +100,28 @@ fn works_beside_other_extensions_in_either_order() {
         db.run(&format!(
             "CREATE EXTENSION pg_selectivity; CREATE EXTENSION pg_stat_statements; {TABLE}; {ALL}"
         ));
+        test(&mut db);
+    }
+}
+
+#[test]
+fn works_beside_other_extensions_in_either_order() {
+    beside_other_extensions(|db| {
         db.run("SET auto_explain.log_min_duration = 0; SET auto_explain.log_level = notice");
         db.actual("t", "lower(word) = 'a'");
         assert_has(&db.take_notices().concat(), "rows=12000");
         let explained = "SELECT e.clause FROM pg_stat_statements, explain_query_selectivity(query) e WHERE query LIKE 'SELECT count%'";
         assert_eq!(db.text(explained), "lower(word) = $1");
-        if db.offers("hypopg") {
-            db.run("RESET auto_explain.log_min_duration; CREATE EXTENSION hypopg; DROP INDEX t_k_idx; SELECT hypopg_create_index('CREATE INDEX ON t (k)')");
-            assert_eq!(
-                rows_of(
-                    &mut db,
-                    "SELECT * FROM t WHERE k = 1 AND lower(word) = 'a'",
-                    "Bitmap Heap"
-                ),
-                119.0
-            );
-        }
-    }
+    });
+}
+
+#[test]
+fn a_hypothetical_index_gets_our_rows_needs_hypopg() {
+    beside_other_extensions(|db| {
+        db.run("CREATE EXTENSION hypopg; DROP INDEX t_k_idx; SELECT hypopg_create_index('CREATE INDEX ON t (k)')");
+        let query = "SELECT * FROM t WHERE k = 1 AND lower(word) = 'a'";
+        assert_eq!(rows_of(db, query, "Bitmap Heap"), 119.0);
+    });
 }
 
 #[test]
