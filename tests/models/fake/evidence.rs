@@ -205,8 +205,4 @@ impl Program for Compiled<'_> {
     fn identical(&self, a: Value, b: Value) -> bool {
         a == b
     }
-
-    fn length(&self, _: Value) -> Option<usize> {
-        None
-    }
 }
