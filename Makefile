@@ -3,7 +3,7 @@ PG ?= 15
 # The installation that `make` builds for and `make install` installs into.
 PG_CONFIG ?= pg_config
 
-.PHONY: all install package demo psql test test-all fuzz valgrind regress bench lint clean
+.PHONY: all install package deps demo psql test test-all fuzz valgrind regress bench lint clean
 
 all:
 	@scripts/build.sh "$(PG_CONFIG)"
@@ -13,6 +13,10 @@ install:
 
 package:
 	@scripts/package.sh "$(PG_CONFIG)"
+
+# The targets above only name what they lack. This installs it, as those below do for themselves.
+deps:
+	@scripts/deps.sh "$(PG_CONFIG)"
 
 demo:
 	@scripts/with-server.sh $(PG) psql -X -q -P pager=off -v ON_ERROR_STOP=1 -f scripts/demo.sql

@@ -10,7 +10,17 @@ die() {
     exit 1
 }
 
+# The Debian packages that compiling the library needs, besides the server's headers.
+# shellcheck disable=SC2034 # The scripts that source this use it.
+build_packages=(gcc libc6-dev clang libclang-dev pkg-config)
+
+# Whether a Debian package that matches the pattern $1 is installed.
+has_package() {
+    [[ $(dpkg-query -W -f ' ${db:Status-Status}' "$1" 2>/dev/null) == *' installed'* ]]
+}
+
 # Installs those of the named Debian packages that are missing.
+# Nothing that make, make install or make package runs may call this; see needs.sh.
 need_packages() {
     if ! command -v dpkg-query >/dev/null; then
         say "not a Debian system, so make sure that these are installed: $*"
@@ -18,8 +28,7 @@ need_packages() {
     fi
     local package missing=() as_root=()
     for package in "$@"; do
-        [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed* ]] ||
-            missing+=("$package")
+        has_package "$package" || missing+=("$package")
     done
     ((${#missing[@]})) || return 0
     if ((EUID == 0)); then

@@ -3,7 +3,7 @@
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 
-need_packages shellcheck gcc libc6-dev clang libclang-dev pkg-config
+need_packages shellcheck "${build_packages[@]}"
 home=$(scripts/postgres.sh "$1")
 shellcheck -x scripts/*.sh .ci/run
 cargo fmt --check

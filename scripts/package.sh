@@ -1,11 +1,13 @@
 #!/usr/bin/env bash
 # Usage: package.sh PG_CONFIG
 # Writes a Debian package and a tarball of that installation's files into target/package.
-# shellcheck source=scripts/common.sh
-source "$(dirname "$0")/common.sh"
+# shellcheck source=scripts/needs.sh
+source "$(dirname "$0")/needs.sh"
 
+is_built "$1" || look_for_build_needs "$1"
+look_for_package_needs
+stop_if_lacking "$1"
 scripts/build.sh "$1"
-need_packages binutils
 major=$(major_of "$1")
 minor=$(oldest_minor "$major")
 name=postgresql-$major-pg-selectivity

@@ -10,7 +10,7 @@ source "$(dirname "$0")/common.sh"
 home=$(scripts/postgres.sh "$1")
 shift
 flights=$(scripts/flights.sh)
-need_packages locales
+need_packages locales "${build_packages[@]}"
 scripts/install.sh "$home/bin/pg_config"
 for other in ${ALSO_INSTALL:-}; do
     scripts/install.sh "$(scripts/postgres.sh "$other")/bin/pg_config"
