@@ -3,7 +3,7 @@ PG ?= 15
 # The installation that `make` builds for and `make install` installs into.
 PG_CONFIG ?= pg_config
 
-.PHONY: all install package deps demo psql test test-all fuzz valgrind regress bench lint clean
+.PHONY: all install package deps demo psql test test-all test-pgrx fuzz valgrind regress bench lint clean
 
 all:
 	@scripts/build.sh "$(PG_CONFIG)"
@@ -29,6 +29,9 @@ test:
 
 test-all:
 	@for major in 15 16 17 18; do scripts/test.sh $$major || exit; done
+
+test-pgrx:
+	@scripts/test-pgrx.sh $(PG)
 
 fuzz:
 	@FUZZ_ROUNDS=$(or $(ROUNDS),30000) FUZZ_SEED=$(or $(SEED),2) scripts/test.sh $(PG) --test server -- fuzz:: differential:: secrecy::

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: install.sh PG_CONFIG [DESTDIR]
-# Each folder under sql/ is one script: 0.1.0 installs, and 0.1.0--0.2.0 upgrades.
+# The files of sql/0.1.0 are joined into the install script. CREATE EXTENSION runs the upgrades after it.
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 
@@ -10,11 +10,13 @@ extensions=${2:-}$("$1" --sharedir)/extension
 
 install -D -m 755 "$(library_for "$1")" "$libraries/pg_selectivity.so" ||
     die "could not write to $libraries; try sudo make install"
-sed "s/@VERSION@/$(version)/" pg_selectivity.control |
-    install -D -m 644 /dev/stdin "$extensions/pg_selectivity.control"
-for script in sql/*/; do
-    {
-        printf '%s\n' '\echo Use CREATE EXTENSION or ALTER EXTENSION to load this file. \quit'
-        cat "$script"*.sql
-    } | install -m 644 /dev/stdin "$extensions/pg_selectivity--$(basename "$script").sql"
+# The files that cargo pgrx copies too, with the placeholder that it fills in.
+for file in pg_selectivity.control sql/pg_selectivity--*--*.sql; do
+    sed "s/@CARGO_VERSION@/$(version)/g" "$file" | install -D -m 644 /dev/stdin "$extensions/${file#sql/}"
 done
+# An install script that cargo pgrx left here would be run instead of ours.
+rm -f "$extensions/pg_selectivity--$(version).sql"
+{
+    printf '%s\n' '\echo Use CREATE EXTENSION to load this file. \quit'
+    cat sql/0.1.0/*.sql
+} | install -m 644 /dev/stdin "$extensions/pg_selectivity--0.1.0.sql"

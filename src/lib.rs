@@ -9,3 +9,5 @@ pub mod sample;
 mod api;
 #[cfg(feature = "server")]
 mod pg;
+#[cfg(feature = "server")]
+mod schema;
