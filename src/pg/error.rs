@@ -2,6 +2,12 @@
 //!
 //! pgrx turns a server error into a panic that keeps only the message, detail, hint and a
 //! SQLSTATE from its own list. [`capture`] also keeps the rest, such as the position.
+//!
+//! An [`Error`] unwinds together with a report in pgrx's form, so either side's guard can read it.
+//! `#[pg_guard]` passes on only that report, so a function that the server calls should use
+//! [`boundary`] where a position or a SQLSTATE outside pgrx's list matters.
+
+mod crossings;
 
 use std::any::Any;
 use std::cell::Cell;
@@ -9,7 +15,8 @@ use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 pub use pgrx::PgSqlErrorCode as Code;
-use pgrx::pg_sys::{self, panic::CaughtError};
+use pgrx::pg_sys::panic::{CaughtError, ErrorReport, ErrorReportWithLevel};
+use pgrx::{PgLogLevel, pg_sys};
 
 use super::text;
 
@@ -131,28 +138,70 @@ impl Error {
             || self.is(Code::ERRCODE_LOCK_NOT_AVAILABLE)
     }
 
-    /// Unwinds to the nearest [`capture`].
+    /// Unwinds to the nearest [`capture`] or guard of pgrx's.
+    ///
+    /// `RustPanic` is the only one of pgrx's errors with room for ours, and `PgTryBuilder` rethrows
+    /// it whole. So `catch_rust_panic` catches these too, even a cancel: use `catch_when`.
     pub fn raise(self) -> ! {
-        resume_unwind(Box::new(self))
+        let ereport = self.to_report();
+        let payload = Box::new(self);
+        CaughtError::RustPanic { ereport, payload }.rethrow()
+    }
+
+    fn to_report(&self) -> ErrorReportWithLevel {
+        // pgrx holds text as UTF-8, yet gives it to the server unconverted. Only ASCII is both.
+        let text = |field: usize| {
+            let text = self.texts[field].as_deref()?;
+            let ascii = |&byte: &u8| if byte.is_ascii() { byte as char } else { '?' };
+            Some(match text.to_str() {
+                Ok(text) => text.to_owned(),
+                Err(_) => text.to_bytes().iter().map(ascii).collect(),
+            })
+        };
+        let message = text(MESSAGE).unwrap_or_default();
+        let mut report = ErrorReport::new(self.code.into(), message, "pg_selectivity");
+        if let Some(detail) = text(DETAIL) {
+            report = report.set_detail(detail);
+        }
+        if let Some(hint) = text(HINT) {
+            report = report.set_hint(hint);
+        }
+        // Only throwing a report gives it a level. pgrx's panic hook prints nothing.
+        let thrown = catch_unwind(AssertUnwindSafe(|| report.report(PgLogLevel::ERROR)));
+        let thrown = thrown.expect_err("an ERROR does not return").downcast();
+        *thrown.unwrap_or_else(|other| resume_unwind(other))
+    }
+
+    fn from_report(report: &ErrorReportWithLevel) -> Self {
+        let mut error = Self::new(report.sql_error_code(), report.message());
+        error.texts[DETAIL] = report.detail().map(text::to_server);
+        error.texts[HINT] = report.hint().map(text::to_server);
+        error
     }
 
     fn from_panic(payload: Box<dyn Any + Send>, recorded: Option<Self>) -> Self {
+        let payload = match payload.downcast::<CaughtError>().map(|caught| *caught) {
+            Ok(CaughtError::PostgresError(report)) => {
+                let same = |error: &Self| {
+                    let message = error.texts[MESSAGE].as_deref();
+                    message.is_some_and(|text| text.to_string_lossy() == report.message())
+                };
+                return Self {
+                    is_servers: true,
+                    ..recorded
+                        .filter(same)
+                        .unwrap_or_else(|| Self::from_report(&report))
+                };
+            }
+            Ok(CaughtError::ErrorReport(report)) => return Self::from_report(&report),
+            Ok(CaughtError::RustPanic { payload, .. }) | Err(payload) => payload,
+        };
         let payload = match payload.downcast::<Self>() {
             Ok(error) => return *error,
             Err(other) => other,
         };
-        if let Some(CaughtError::PostgresError(report)) = payload.downcast_ref() {
-            let same = |error: &Self| {
-                let message = error.texts[MESSAGE].as_deref();
-                message.is_some_and(|text| text.to_string_lossy() == report.message())
-            };
-            let error = recorded
-                .filter(same)
-                .unwrap_or_else(|| Self::new(report.sql_error_code(), report.message()));
-            return Self {
-                is_servers: true,
-                ..error
-            };
+        if let Some(report) = payload.downcast_ref() {
+            return Self::from_report(report);
         }
         let text = payload.downcast_ref::<String>().map(String::as_str);
         let text = text.or_else(|| payload.downcast_ref::<&str>().copied());

@@ -16,6 +16,7 @@ mod caches;
 mod cases;
 mod differential;
 mod documents;
+mod error_crossings;
 mod explain;
 mod formats;
 mod formulas;
