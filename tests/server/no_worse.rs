@@ -187,3 +187,15 @@ fn a_comparison_of_rows_goes_by_its_first_column() {
         db.assert_planned_within(1.1, "t", predicate);
     }
 }
+
+#[test]
+fn a_pattern_that_an_index_serves_is_still_tried_on_every_known_value() {
+    let mut db = all(
+        "CREATE TABLE t AS SELECT CASE WHEN i <= 6 THEN 'rare' ELSE 'v' || i % 90 END AS code FROM generate_series(1, 30000) i;
+         CREATE INDEX ON t (code text_pattern_ops); ANALYZE t",
+    );
+    for sample in ["", "SELECT selectivity_create_sample('t')"] {
+        db.run(sample);
+        assert_eq!(db.planned("t", "code LIKE 'ra%'"), 6.0);
+    }
+}

@@ -94,6 +94,8 @@ struct Tally {
     rare_hits: usize,
     /// Some combinations were left out, and the weights are among the others.
     is_guarded: bool,
+    /// If the budget paid for only some of the known values, how many those were.
+    thinned_to: Option<usize>,
     /// Kept if the clause was run on every known value of one column.
     results: Option<Results>,
 }
@@ -128,6 +130,7 @@ impl Tally {
                 Verdict::Guarded => tally.is_guarded = true,
             }
         }
+        tally.thinned_to = (!grid.is_complete()).then_some(results.len());
         let is_whole = program.inputs().len() == 1 && grid.is_complete() && !tally.is_guarded;
         tally.results = is_whole.then(|| Results(results.iter().map(|v| v.truth()).collect()));
         Ok(tally)
@@ -168,7 +171,7 @@ pub fn general(
     condition: &Condition,
     program: &dyn Program,
 ) -> Result<(Factor, Option<Results>), Weakness> {
-    let tally = Tally::of(context, condition, program)?;
+    let mut tally = Tally::of(context, condition, program)?;
     let column = context.evidence.column(program.inputs()[0]);
     let mut passing = tally.rare_passing / tally.rare.max(f64::MIN_POSITIVE);
     let mut tried = tally.rare_tried;
@@ -176,11 +179,19 @@ pub fn general(
     if !several && let Some(finer) = look_closer(condition, &column, program, &tally) {
         (passing, tried) = finer;
     }
-    let distinct = if several {
+    let mut distinct = if several {
         column.statistics.rows
     } else {
         column.other_values()
     };
+    // A common value that was left out may pass too, so all that were tried count as stand-ins.
+    if let Some(count) = tally
+        .thinned_to
+        .filter(|_| !several && tally.common + passing == 0.0 && !tally.is_guarded)
+    {
+        distinct = column.statistics.distinct.unwrap_or(distinct);
+        (tally.rare, tally.rare_tried, tried) = (1.0 - tally.unknown, count, tried.max(count));
+    }
     let missed = tally.common + passing == 0.0 && tally.rare > 0.0;
     if missed {
         let untried = 1.0 - tally.rare_tried as f64 / distinct.max(1.0);
@@ -299,8 +310,11 @@ pub fn prefix(
     let range = Range::closed(Operand::Known(*low), Operand::Known(*high));
     let interval = Interval::of(&range).ok_or(Weakness::NoValues)?;
     let bounds = distribution.bounds();
-    let tally = Tally::of(context, condition, program)?;
-    // Over budget, only some of the bounds were tried.
+    let mut tally = Tally::of(context, condition, program)?;
+    // Over budget, only some of the bounds were tried, or none.
+    if tally.rare_offered == 0 {
+        tally.rare = column.rest();
+    }
     let coverage = tally.rare_tried as f64 / bounds.len().max(1) as f64;
     let inside = interval.bounds(bounds, scale).len() as f64 * coverage.min(1.0);
     let prior = LITERAL_CHARACTER.powf(*literals as f64);

@@ -164,6 +164,12 @@ impl Budget {
             .max(0.0)
     }
 
+    /// What a clause may still spend of a sum that is all its own.
+    pub fn left_of(&self, clause: ClauseId, sum: f64, is_open: bool) -> f64 {
+        let spent = self.spent.borrow().get(&clause).copied().unwrap_or(0.0);
+        (sum - spent).min(self.account().running[usize::from(is_open)].get())
+    }
+
     pub fn charge(&self, clause: Option<ClauseId>, cost: f64, is_open: bool) {
         let left = &self.account().running[usize::from(is_open)];
         left.set(left.get() - cost);

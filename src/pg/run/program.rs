@@ -15,6 +15,10 @@ use crate::pg::read::{Structure, call_in};
 use crate::pg::table::Table;
 use crate::pg::{catalog, guard, wrapper};
 
+/// What the default statistics hold: 100 common values, 101 bounds and NULL, and one for rounding.
+/// Cheap code may be run on so many however little is at stake, as `patternsel` runs LIKE.
+const KNOWN_VALUES: f64 = 203.0;
+
 pub struct Runnable<'a> {
     table: &'a Table,
     /// Whose part of the budget pays for a run on statistics. The sample has what those leave.
@@ -327,12 +331,16 @@ impl Program for Runnable<'_> {
     }
 
     fn affordable(&self) -> usize {
-        let (table, allowance) = (self.table, self.table.stake().allowance);
-        (table
-            .columns
-            .budget
-            .left_for(self.clause, allowance, table.is_open())
-            / self.cost()) as usize
+        let (table, stake, budget) = (self.table, self.table.stake(), &self.table.columns.budget);
+        let mut left = budget.left_for(self.clause, stake.allowance, table.is_open());
+        if let Some(clause) = self.clause.filter(|_| stake.is_cheap) {
+            left = left.max(budget.left_of(
+                clause,
+                KNOWN_VALUES * self.declared_cost,
+                table.is_open(),
+            ));
+        }
+        (left / self.cost()) as usize
     }
 
     fn shortfall(&self) -> Weakness {

@@ -31,6 +31,8 @@ pub struct Stake {
     rows: f64,
     /// In the planner's cost units.
     pub allowance: f64,
+    /// The filter calls only the server's cheap functions.
+    pub is_cheap: bool,
 }
 
 impl Stake {
@@ -68,13 +70,15 @@ impl Stake {
             !catalog::is_built_in(function)
                 || catalog::call_cost(function) >= EXPENSIVE * per_operator
         };
-        let worth = match clauses().any(|clause| clause.any(|node| node.calls(is_dear))) {
-            true => (cost * PART_OF_SCAN).max(cost.min(ONE_PASS)),
-            false => cost,
+        let is_cheap = !clauses().any(|clause| clause.any(|node| node.calls(is_dear)));
+        let worth = match is_cheap {
+            true => cost,
+            false => (cost * PART_OF_SCAN).max(cost.min(ONE_PASS)),
         };
         let part = worth / settings::DEFAULT_BUDGET;
         Self {
             rows,
+            is_cheap,
             allowance: (settings::budget() * part).min(statement_share(table)),
         }
     }
