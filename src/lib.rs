@@ -8,6 +8,30 @@ pub mod sample;
 #[cfg(feature = "server")]
 mod api;
 #[cfg(feature = "server")]
+mod attach;
+#[cfg(feature = "server")]
+mod budget;
+#[cfg(feature = "server")]
+mod clausesel;
+#[cfg(feature = "server")]
+mod costsize;
+#[cfg(feature = "server")]
+mod explain;
+#[cfg(feature = "server")]
+mod guc;
+#[cfg(feature = "server")]
+mod init;
+#[cfg(feature = "server")]
+mod operators;
+#[cfg(feature = "server")]
 mod pg;
 #[cfg(feature = "server")]
+mod query;
+#[cfg(feature = "server")]
+mod sample_store;
+#[cfg(feature = "server")]
 mod schema;
+#[cfg(feature = "server")]
+mod selfuncs;
+#[cfg(feature = "server")]
+mod stats;

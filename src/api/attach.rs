@@ -2,11 +2,13 @@
 
 use pgrx::pg_sys::REGPROCEDUREOID;
 
-use crate::pg::{attach, sql_function};
+use crate::attach;
+use crate::pg::call::sql_function;
+use crate::pg::node;
 
 sql_function!(selectivity_attached_changed, attach::announce_change);
 sql_function!(selectivity_guard_drop, attach::guard_drop);
 sql_function!(selectivity_is_inlined, |call| call
     .oid(0, REGPROCEDUREOID)
-    .map(attach::is_inlined)
+    .map(node::is_inlined)
     .into());

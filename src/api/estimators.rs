@@ -1,10 +1,13 @@
 //! The estimators for `RESTRICT` and `JOIN`. Their names declare what an operator means.
 
-use crate::pg::{factor_function, plan, sql_function};
+use crate::operators::with_selectivity;
+use crate::pg::call::sql_function;
+use crate::pg::request::{EstimatorCall, SupportCall};
+use crate::selfuncs;
 
 macro_rules! estimators {
     ($($name:ident)*) => {$(
-        sql_function!($name, |call| plan::estimate(call).get().into());
+        sql_function!($name as EstimatorCall, |call| selfuncs::estimate(call).get().into());
     )*};
 }
 
@@ -20,7 +23,9 @@ estimators!(
     selectivity_match selectivity_match_join
 );
 
-sql_function!(selectivity_support, plan::support);
+sql_function!(selectivity_support as SupportCall, selfuncs::support);
 
-sql_function!(with_selectivity, factor_function::execute);
-sql_function!(with_selectivity_support, factor_function::support);
+sql_function!(with_selectivity, with_selectivity::execute);
+sql_function!(with_selectivity_support as SupportCall, |call| call
+    .simplify(|_, call| with_selectivity::simplify(call))
+    .unwrap_or_else(|| selfuncs::support(call)));

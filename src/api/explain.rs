@@ -3,10 +3,11 @@
 use pgrx::pg_sys::REGCLASSOID;
 
 use super::required;
+use crate::explain::{self, Subject};
+use crate::guc::{self, METHOD, MODEL};
 use crate::model::Options;
-use crate::pg::explain::{self, Question};
-use crate::pg::settings::{self, METHOD, MODEL};
-use crate::pg::{Call, Field, Returned, is_unicode, sql_function};
+use crate::pg::call::{Call, Field, Returned, sql_function};
+use crate::pg::text::is_unicode;
 use crate::report::{self, Explanation, Glyphs};
 
 const HISTOGRAM_BAR: usize = 40;
@@ -16,12 +17,12 @@ fn options(call: &Call, first: usize) -> Options {
     Options {
         model: MODEL.given(call.text(first)),
         method: METHOD.given(call.text(first + 1)),
-        ..settings::options()
+        ..guc::options()
     }
 }
 
-fn question(call: &Call, model: usize) -> Question {
-    Question {
+fn subject(call: &Call, model: usize) -> Subject {
+    Subject {
         relation: required(call.oid(0, REGCLASSOID), "relation"),
         predicate: required(call.source(1), "predicate"),
         options: options(call, model),
@@ -31,7 +32,7 @@ fn question(call: &Call, model: usize) -> Question {
 
 fn explanation(call: &Call, pictures: bool) -> Explanation {
     explain::explain(
-        &question(call, 3),
+        &subject(call, 3),
         call.boolean(2).unwrap_or(false),
         pictures,
     )
@@ -91,7 +92,7 @@ fn query(call: &Call) -> Returned {
 
 sql_function!(explain_access_paths, access_paths);
 fn access_paths(call: &Call) -> Returned {
-    let paths = explain::access_paths(&question(call, 2));
+    let paths = explain::access_paths(&subject(call, 2));
     let cheapest = (0..paths.len()).min_by(|a, b| paths[*a].cost.total_cmp(&paths[*b].cost));
     call.rows(paths.into_iter().enumerate().map(|(index, path)| {
         vec![

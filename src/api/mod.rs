@@ -6,7 +6,7 @@ mod explain;
 mod operators;
 mod samples;
 
-use crate::pg::{Code, Error};
+use crate::pg::error::{Code, Error};
 
 fn required<T>(argument: Option<T>, name: &str) -> T {
     argument.unwrap_or_else(|| {

@@ -1,6 +1,8 @@
 //! The functions behind the `#` operators.
 
-use crate::pg::{Kind, sql_function, wrapper};
+use crate::operators::{Kind, wrapper};
+use crate::pg::call::sql_function;
+use crate::pg::request::SupportCall;
 
 macro_rules! operators {
     ($($name:ident = $kind:ident),* $(,)?) => {$(
@@ -19,4 +21,7 @@ operators!(
     selectivity_operator_like = Like,
 );
 
-sql_function!(selectivity_operator_support, wrapper::support);
+sql_function!(
+    selectivity_operator_support as SupportCall,
+    wrapper::support
+);

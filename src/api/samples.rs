@@ -3,8 +3,8 @@
 use pgrx::pg_sys::{OIDOID, REGCLASSOID};
 
 use super::required;
-use crate::pg::sample::{self, Definition, follow};
-use crate::pg::{Call, Field, Returned, sql_function};
+use crate::pg::call::{Call, Field, Returned, sql_function};
+use crate::sample_store::{self, Definition, follow};
 
 sql_function!(selectivity_create_sample, create);
 fn create(call: &Call) -> Returned {
@@ -13,12 +13,12 @@ fn create(call: &Call) -> Returned {
         rows: required(call.integer(1), "sample_rows"),
         columns: call.names(2),
     };
-    Returned::text(&sample::create(&definition))
+    Returned::text(&sample_store::create(&definition))
 }
 
 sql_function!(selectivity_drop_sample, remove);
 fn remove(call: &Call) -> Returned {
-    Returned::text(&sample::remove(required(
+    Returned::text(&sample_store::remove(required(
         call.oid(0, REGCLASSOID),
         "relation",
     )))
@@ -27,7 +27,7 @@ fn remove(call: &Call) -> Returned {
 sql_function!(selectivity_refresh_samples, refresh);
 fn refresh(call: &Call) -> Returned {
     call.rows(
-        sample::refresh(None, false)
+        sample_store::refresh(None, false)
             .into_iter()
             .map(|done| vec![Field::Text(Some(done))]),
     )
@@ -37,7 +37,7 @@ sql_function!(selectivity_sample_state, state);
 fn state(call: &Call) -> Returned {
     let state = call
         .oid(0, REGCLASSOID)
-        .and_then(|relation| sample::state(relation, true));
+        .and_then(|relation| sample_store::state(relation, true));
     call.rows(state.map(|state| {
         vec![
             Field::BigInt(Some(state.rows as i64)),

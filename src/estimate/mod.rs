@@ -16,8 +16,9 @@ pub use derivation::{Derivation, Input, Rule, format_number, shorten};
 pub use evidence::{Dictionary, Evidence, Program, Sample, ServerEstimate, Verdict};
 pub use factor::{Estimate, Factor, Method, Shape};
 pub use predicate::{
-    Bound, ClauseId, ColumnId, Condition, Connective, Join, Operand, Pattern, Predicate, Range,
-    Subquery, Test, Truth,
+    Bound, ClauseId, ColumnId, Condition, Join, Operand, Pattern, Predicate, Range, Subquery, Test,
 };
 pub use selectivity::Selectivity;
 pub use weakness::Weakness;
+
+pub use crate::sample::{Connective, Truth};

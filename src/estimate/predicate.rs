@@ -1,6 +1,6 @@
 //! A predicate as the models see it: what is tested, on which column, against what.
 
-use super::{Factor, Selectivity, Value};
+use super::{Connective, Factor, Selectivity, Truth, Value};
 
 /// A node of the SQL expression that the predicate was read from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -188,31 +188,6 @@ pub struct Condition {
     pub settled: Option<Factor>,
     /// The planner will estimate this clause itself, so the models must not.
     pub foreign: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Connective {
-    And,
-    Or,
-}
-
-/// NOT, and the IS TRUE family.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Truth {
-    pub inverts: bool,
-    /// The result when the argument is NULL.
-    pub on_null: Option<bool>,
-}
-
-impl Truth {
-    pub const NOT: Self = Self {
-        inverts: true,
-        on_null: None,
-    };
-
-    pub fn apply(self, argument: Option<bool>) -> Option<bool> {
-        argument.map_or(self.on_null, |holds| Some(holds != self.inverts))
-    }
 }
 
 #[derive(Clone, Debug)]

@@ -4,14 +4,44 @@ use std::cell::{Cell, RefCell};
 use std::ffi::c_int;
 use std::hash::Hash;
 
-use pgrx::pg_sys::{self, Datum, SysCacheIdentifier};
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 use rustc_hash::FxHashMap;
 
+/// With more changed relations than this, all count as changed. It only bounds the memory.
+const MOST_REMEMBERED: usize = 64;
+
 thread_local! {
+static CHANGED: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
     static GENERATION: Cell<u64> = const { Cell::new(0) };
 }
 
-pub fn watch_catalogs() {
+/// The relations that were invalidated since the last call. An invalid oid stands for all.
+pub fn take_changed_relations() -> Vec<Oid> {
+    CHANGED.take()
+}
+
+/// At commit, empties these caches and the cached plans in every connection.
+pub fn invalidate_everywhere() {
+    // SAFETY: only queues a message.
+    unsafe { pg_sys::CacheInvalidateCatalog(pg_sys::OperatorRelationId) };
+}
+
+fn watch_tables() {
+    unsafe extern "C-unwind" fn changed(_argument: Datum, relation: Oid) {
+        _ = CHANGED.try_with(|changed| {
+            let mut changed = changed.borrow_mut();
+            if changed.len() >= MOST_REMEMBERED {
+                *changed = vec![Oid::INVALID];
+            }
+            changed.push(relation);
+        });
+    }
+    // SAFETY: the callback cannot fail, and the library is never unloaded.
+    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(changed), Datum::null()) };
+}
+
+pub(super) fn watch_catalogs() {
+    watch_tables();
     unsafe extern "C-unwind" fn changed(_argument: Datum, _cache: c_int, _hash: u32) {
         GENERATION.set(GENERATION.get() + 1);
     }

@@ -5,13 +5,18 @@ use std::ffi::{CStr, CString};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NullableDatum, Oid};
 use pgrx::{FromDatum, IntoDatum};
 
-use super::column::parse_value;
-use super::error::{Code, Error};
-use super::{catalog, text};
+use super::datum::{self, parts};
+use super::error::{self, Code, Error};
+use super::node::Expr;
+use super::{catalog, executor, memory, text};
 
-/// Exports `$name` to the server. `$body` takes a [`Call`] and returns a [`Returned`].
+/// Exports `$name` to the server. `$body` takes a [`Call`] and returns a [`Returned`]. With `as`, it
+/// takes that kind of call instead, and SQL must declare the function as such.
 macro_rules! sql_function {
     ($name:ident, $body:expr) => {
+        sql_function!($name as $crate::pg::call::Call, $body);
+    };
+    ($name:ident as $call:ty, $body:expr) => {
         #[allow(unsafe_code)]
         const _: () = {
             use pgrx::pg_sys::{Datum, FunctionCallInfo, Pg_finfo_record};
@@ -23,9 +28,9 @@ macro_rules! sql_function {
 
             #[unsafe(export_name = stringify!($name))]
             unsafe extern "C-unwind" fn function(info: FunctionCallInfo) -> Datum {
-                let body: fn(&$crate::pg::Call) -> $crate::pg::Returned = $body;
+                let body: fn(&$call) -> $crate::pg::call::Returned = $body;
                 // SAFETY: only the server calls this, with a valid `info`.
-                unsafe { $crate::pg::Call::enter(info, body) }
+                unsafe { <$call>::enter(info, body) }
             }
         };
     };
@@ -60,7 +65,7 @@ impl Returned {
     }
 
     pub fn json(json: &str) -> Self {
-        Self(Some(parse_value(pg_sys::JSONBOID, &text::to_server(json))))
+        Self(Some(datum::parse(pg_sys::JSONBOID, &text::to_server(json))))
     }
 }
 
@@ -101,16 +106,47 @@ fn mismatch() -> ! {
 impl Call {
     /// # Safety
     /// `info` is the call in progress, and the caller's frame holds nothing to drop.
-    pub unsafe fn enter(info: FunctionCallInfo, body: fn(&Self) -> Returned) -> Datum {
+    pub unsafe fn enter(
+        info: FunctionCallInfo,
+        body: impl FnOnce(&Self) -> Returned + Copy,
+    ) -> Datum {
         // SAFETY: the caller's promise.
         unsafe {
-            let Returned(result) = super::error::boundary(|| body(&Self(info)));
+            let Returned(result) = error::boundary(|| body(&Self(info)));
             (*info).isnull = result.is_none();
             result.unwrap_or(Datum::null())
         }
     }
 
-    pub(super) fn arguments(&self) -> &[NullableDatum] {
+    /// The result of a boolean expression on the call's two arguments. `make` is given their types and
+    /// the collation, and is called once for each call site.
+    pub fn delegate(&self, make: impl FnOnce([Oid; 2], Oid) -> Expr) -> Returned {
+        // SAFETY: `fn_extra` is ours to use and lives in `fn_mcxt`, as does the compiled expression.
+        // Its slots are checked against the types of this call site's arguments.
+        unsafe {
+            let info = (*self.0).flinfo;
+            if info.is_null() || (*info).fn_extra.is_null() {
+                let types = [0, 1].map(|index| pg_sys::get_fn_expr_argtype(info, index));
+                if types.contains(&Oid::INVALID) || self.arguments().len() != 2 {
+                    let message = "could not determine the operand types of a # operator";
+                    Error::new(Code::ERRCODE_INDETERMINATE_DATATYPE, message).raise();
+                }
+                (*info).fn_extra = memory::within((*info).fn_mcxt, || {
+                    let expr = make(types, self.collation());
+                    let mut slots = types.into_iter().zip(executor::slot_types(expr, 2));
+                    assert!(slots.all(|(given, slot)| executor::fits(given, slot)));
+                    memory::allocate(executor::State::new(expr, 2)).cast()
+                });
+            }
+            let arguments = self.arguments().iter().take(2);
+            let arguments = arguments.map(|argument| (!argument.isnull).then_some(argument.value));
+            let result = (*(*info).fn_extra.cast::<executor::State>()).evaluate(arguments);
+            result.map(|datum| datum.value() != 0).into()
+        }
+    }
+
+    /// The arguments as they were passed. This costs no lookup, for a function that runs on each row.
+    pub fn arguments(&self) -> &[NullableDatum] {
         // SAFETY: the server allocates `nargs` arguments.
         unsafe { (*self.0).args.as_slice((*self.0).nargs as usize) }
     }
@@ -120,7 +156,7 @@ impl Call {
         unsafe { (*self.0).fncollation }
     }
 
-    pub(super) fn function(&self) -> Oid {
+    pub fn function(&self) -> Oid {
         // SAFETY: the call is in progress; a direct call from C has no `flinfo`.
         unsafe { (*self.0).flinfo.as_ref() }.map_or(Oid::INVALID, |info| info.fn_oid)
     }
@@ -161,7 +197,7 @@ impl Call {
 
     pub fn names(&self, index: usize) -> Option<Vec<String>> {
         // SAFETY: the argument is an array of names.
-        Some(unsafe { text::names(self.typed(index, pg_sys::NAMEARRAYOID)?) })
+        Some(unsafe { parts::names(self.typed(index, pg_sys::NAMEARRAYOID)?) })
     }
 
     pub fn name(&self, index: usize) -> Option<String> {

@@ -5,7 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, Oid, PlannerInfo, RelOptInfo};
 
-use super::node::items;
+use super::{guard, list};
 
 pub type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
 pub type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
@@ -58,9 +58,9 @@ pub unsafe fn only_select(query: &mut pg_sys::Query) {
     // SAFETY: the caller's promise.
     unsafe {
         #[cfg(feature = "pg15")]
-        let entries = items::<pg_sys::RangeTblEntry>(query.rtable);
+        let entries = list::items::<pg_sys::RangeTblEntry>(query.rtable);
         #[cfg(not(feature = "pg15"))]
-        let entries = items::<pg_sys::RTEPermissionInfo>(query.rteperminfos);
+        let entries = list::items::<pg_sys::RTEPermissionInfo>(query.rteperminfos);
         for entry in entries
             .into_iter()
             .filter(|entry| (**entry).requiredPerms != 0)
@@ -116,7 +116,7 @@ pub unsafe fn flatten_groups(query: &mut pg_sys::Query) {
 /// From PostgreSQL 18, the planner may drop a relation in favour of another on the same table.
 pub fn keeping_self_joins<T>(work: impl FnOnce() -> T) -> T {
     match cfg!(feature = "pg18") {
-        true => super::guard::with_setting(c"enable_self_join_elimination", c"off", work),
+        true => guard::with_setting(c"enable_self_join_elimination", c"off", work),
         false => work(),
     }
 }
@@ -223,7 +223,10 @@ pub unsafe fn implied_equalities(
 }
 
 /// Raises the server's error unless the user may run the plan.
-pub fn check_permissions(plan: &pg_sys::PlannedStmt) {
+///
+/// # Safety
+/// The planner made it.
+pub unsafe fn check_permissions(plan: &pg_sys::PlannedStmt) {
     // SAFETY: the lists are the plan's own.
     unsafe {
         #[cfg(feature = "pg15")]

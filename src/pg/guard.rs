@@ -23,7 +23,7 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Error> {
 }
 
 /// Like [`attempt`], but `work` may not write, and is rolled back. This is for what the server
-/// would run too, or the user asked for. Code that only an estimate needs goes to `run::sandbox`.
+/// would run too, or the user asked for. Code that only an estimate needs goes to `sandbox`.
 pub fn read_only<T>(work: impl FnOnce() -> T) -> Result<T, Error> {
     subtransaction(work, true)
 }

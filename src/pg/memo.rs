@@ -7,8 +7,8 @@ use std::thread::LocalKey;
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
 
+use super::memory;
 use super::planner::Planner;
-use super::{memory, node};
 
 pub struct Memo<T>(RefCell<FxHashMap<Planner, T>>);
 
@@ -46,9 +46,9 @@ impl<T: Default + 'static> Memo<T> {
             unsafe {
                 let context = planner.info().planner_cxt;
                 let callback = memory::within(context, || {
-                    node::allocate(pg_sys::MemoryContextCallback {
+                    memory::allocate(pg_sys::MemoryContextCallback {
                         func: Some(forget::<T>),
-                        arg: node::allocate((memo, planner)).cast(),
+                        arg: memory::allocate((memo, planner)).cast(),
                         next: std::ptr::null_mut(),
                     })
                 });

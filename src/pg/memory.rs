@@ -52,8 +52,11 @@ impl Arena {
             .map_or(0, |context| unsafe { (**context).mem_allocated })
     }
 
-    /// A copy of the bytes, aligned for any type.
-    pub fn copy(&self, bytes: &[u8]) -> pg_sys::Datum {
+    /// The word that the bytes spell, or else a copy of them that is aligned for any type.
+    pub fn datum_of(&self, bytes: &[u8], by_value: bool) -> pg_sys::Datum {
+        if let Some(word) = bytes.first_chunk().filter(|_| by_value) {
+            return usize::from_le_bytes(*word).into();
+        }
         // SAFETY: the new memory has that length.
         unsafe {
             let copy = pg_sys::MemoryContextAlloc(self.context(), bytes.len());
@@ -106,5 +109,15 @@ impl Drop for Arena {
             // SAFETY: the context is ours, and `within` has switched away from it.
             unsafe { pg_sys::MemoryContextDelete(context) };
         }
+    }
+}
+
+/// Moves a node into the current memory context.
+pub fn allocate<T>(node: T) -> *mut T {
+    // SAFETY: palloc returns enough memory, aligned for any of the server's structs.
+    unsafe {
+        let place = pg_sys::palloc(size_of::<T>()).cast::<T>();
+        place.write(node);
+        place
     }
 }

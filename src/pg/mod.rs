@@ -1,54 +1,51 @@
-//! The boundary with the server. All `unsafe` code is here, behind safe types.
+//! Safe wrappers of the server, and no estimation. All `unsafe` code is here.
+//!
+//! A safe function takes no raw pointer or datum on trust: it checks a tag, a type or a signature,
+//! or it takes a handle that only this folder can make. One rule is not checked by the compiler.
+//! `Expr`, `Planner`, `Relation` and their kin point into the memory of the statement in hand, so
+//! they are used with that statement alone, and are kept past a call only in a `Memo`.
 #![allow(unsafe_code)]
 
-pub mod attach;
-mod cache;
-mod call;
-mod catalog;
-mod column;
-mod compat;
-mod compiled;
-mod error;
-pub mod explain;
-pub mod factor_function;
-mod guard;
-mod memo;
+pub mod cache;
+pub mod call;
+pub mod catalog;
+pub mod compat;
+pub mod datum;
+pub mod dropped;
+pub mod error;
+pub mod executor;
+pub mod guard;
+pub mod hooks;
+mod list;
+pub mod memo;
 mod memory;
-mod node;
-mod operator;
-pub mod plan;
-mod planner;
-mod read;
-mod run;
-pub mod sample;
-mod scope;
-mod server;
+pub mod node;
+pub mod planner;
+pub mod request;
+pub mod rows;
+pub mod sandbox;
 pub mod settings;
-mod store;
-mod table;
-mod text;
-pub mod wrapper;
+pub mod statement;
+pub mod statistic;
+pub mod store;
+mod syscache;
+pub mod tables;
+pub mod text;
 
-pub(crate) use call::sql_function;
-pub use call::{Call, Field, Returned};
-pub use error::{Code, Error};
-pub use operator::Kind;
-pub use text::is_unicode;
+pub use list::Few;
 
 pgrx::pg_module_magic!(name, version);
 
-#[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn _PG_init() {
+/// # Safety
+/// As for [`error::boundary`].
+pub unsafe fn load(start: fn()) {
     error::prepare();
-    let start = || {
-        settings::define();
+    let all = || {
         cache::watch_catalogs();
-        explain::install_hook();
-        run::install_hook();
-        scope::install_hook();
-        sample::install_hook();
-        sample::watch_tables();
+        statement::install_hook();
+        sandbox::install_hook();
+        start();
     };
-    // SAFETY: this frame holds nothing to drop.
-    unsafe { error::boundary(start) };
+    // SAFETY: the caller's promise.
+    unsafe { error::boundary(all) };
 }

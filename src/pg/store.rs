@@ -7,11 +7,12 @@ use pgrx::FromDatum;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::cache::Single;
-use super::column::parse_value;
+use super::datum::{self, parts};
 use super::error::{Code, Error};
 use super::memory::Arena;
 use super::node::Expr;
-use super::{catalog, read, text};
+
+use super::{catalog, syscache, text};
 
 /// The extension in this database.
 #[derive(Clone, Copy)]
@@ -41,7 +42,7 @@ impl Extension {
             }
         };
         // SAFETY: the row type of that catalog.
-        unsafe { catalog::scan(pg_sys::ExtensionRelationId, read) };
+        unsafe { syscache::scan(pg_sys::ExtensionRelationId, read) };
         found
     }
 
@@ -61,7 +62,7 @@ impl Extension {
 }
 
 #[derive(Clone, Copy)]
-pub struct Store(pub Oid);
+pub struct Store(Oid);
 
 pub struct Row {
     tuple: pg_sys::HeapTuple,
@@ -123,7 +124,9 @@ pub enum Written<'a> {
 impl Written<'_> {
     fn datum(&self) -> (Oid, Option<Datum>) {
         let array = |type_id: Oid, elements: Option<Vec<Datum>>| {
-            let element = |datum| Expr::new_constant(catalog::element_type(type_id), Some(datum));
+            // SAFETY: each arm below makes its elements for its array's type.
+            let element =
+                |datum| unsafe { Expr::new_constant(catalog::element_type(type_id), Some(datum)) };
             let constants =
                 |datums: Vec<Datum>| datums.into_iter().map(element).collect::<Vec<_>>();
             (
@@ -135,7 +138,7 @@ impl Written<'_> {
                 }),
             )
         };
-        let name = |name: &String| parse_value(pg_sys::NAMEOID, &text::to_server(name));
+        let name = |name: &String| datum::parse(pg_sys::NAMEOID, &text::to_server(name));
         match *self {
             Self::Oid(oid) => (pg_sys::OIDOID, Some(oid.into())),
             Self::Relation(oid) => (pg_sys::REGCLASSOID, Some(oid.into())),
@@ -270,7 +273,7 @@ impl Row {
 
     pub fn names(&self, column: &CStr) -> Option<Vec<String>> {
         // SAFETY: the field is an array of names.
-        Some(unsafe { text::names(self.field(column, pg_sys::NAMEARRAYOID)?) })
+        Some(unsafe { parts::names(self.field(column, pg_sys::NAMEARRAYOID)?) })
     }
 
     /// The length of a bytea, without fetching it.
@@ -282,10 +285,12 @@ impl Row {
         )
     }
 
-    pub fn with_bytes<T>(&self, column: &CStr, read: impl FnOnce(&[u8]) -> T) -> Option<T> {
+    pub fn with_bytes<T>(&self, column: &CStr, read: impl FnOnce(StoredBytes) -> T) -> Option<T> {
         let (field, memory) = (self.field(column, pg_sys::BYTEAOID)?, Arena::new());
         // SAFETY: the field is a varlena, and `memory` outlives the use of its content.
-        Some(read(memory.within(|| unsafe { text::varlena(field) })))
+        Some(read(StoredBytes(
+            memory.within(|| unsafe { text::varlena(field) }),
+        )))
     }
 
     pub fn uuid(&self, column: &CStr) -> Vec<u8> {
@@ -298,14 +303,24 @@ impl Row {
 
     /// An array of `oid` or of one of its aliases.
     pub fn oids(&self, column: &CStr, array_type: Oid) -> Vec<Oid> {
-        let array = self.field(column, array_type);
-        let elements = read::elements(Expr::new_constant(array_type, array));
-        let datums = elements
+        // SAFETY: the field has that type.
+        let elements = self
+            .field(column, array_type)
+            .map(|array| unsafe { parts::present(array_type, array) });
+        elements
             .into_iter()
             .flatten()
-            .filter_map(|element| element.constant()?);
-        datums
             .map(|datum| Oid::from(datum.value() as u32))
             .collect()
+    }
+}
+
+/// The content of a field of one of our tables, which only we and superusers can write.
+#[derive(Clone, Copy)]
+pub struct StoredBytes<'a>(&'a [u8]);
+
+impl<'a> StoredBytes<'a> {
+    pub fn get(self) -> &'a [u8] {
+        self.0
     }
 }

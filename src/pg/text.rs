@@ -1,8 +1,9 @@
 //! Text between the server's encoding and Rust's.
 
+use std::cmp::Ordering;
 use std::ffi::{CStr, CString, c_char, c_int};
 
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::{self, Datum, Oid};
 
 const UTF8: c_int = pg_sys::pg_enc::PG_UTF8 as c_int;
 
@@ -29,7 +30,7 @@ pub fn from_server(text: &CStr) -> String {
 
 /// # Safety
 /// `text` is NULL, which gives an empty string, or a C string.
-pub(super) unsafe fn read(text: *const c_char) -> String {
+pub unsafe fn read(text: *const c_char) -> String {
     if text.is_null() {
         return String::new();
     }
@@ -50,7 +51,7 @@ pub fn to_server(text: &str) -> CString {
 }
 
 /// Splits text in the server's encoding into its characters.
-pub(super) fn characters(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn characters(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     let encoding = encoding();
     std::iter::from_fn(move || {
         let length = match bytes.first()? {
@@ -65,7 +66,7 @@ pub(super) fn characters(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// The byte at which the character at an error's position, counted from 1, starts.
-pub(super) fn offset_of(bytes: &[u8], position: usize) -> usize {
+pub fn offset_of(bytes: &[u8], position: usize) -> usize {
     characters(bytes)
         .take(position.saturating_sub(1))
         .map(<[u8]>::len)
@@ -73,7 +74,7 @@ pub(super) fn offset_of(bytes: &[u8], position: usize) -> usize {
 }
 
 /// A `text` datum in the current memory context.
-pub(super) fn datum(bytes: &[u8]) -> Datum {
+pub fn datum(bytes: &[u8]) -> Datum {
     // SAFETY: the length is the slice's own.
     unsafe { pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as c_int).into() }
 }
@@ -82,33 +83,15 @@ pub(super) fn datum(bytes: &[u8]) -> Datum {
 ///
 /// # Safety
 /// `datum` is a varlena that outlives the result, as does the current memory context.
-pub(super) unsafe fn varlena<'a>(datum: Datum) -> &'a [u8] {
+pub unsafe fn varlena<'a>(datum: Datum) -> &'a [u8] {
     // SAFETY: the caller's promise; detoasting leaves a value with an in-line header.
     unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) }
 }
 
-pub(super) fn name(name: &pg_sys::NameData) -> &CStr {
-    // SAFETY: a name always ends in a zero within its buffer.
-    unsafe { CStr::from_ptr(name.data.as_ptr()) }
-}
-
-/// NULL elements are left out.
-///
-/// # Safety
-/// `array` is a `name[]`.
-pub(super) unsafe fn names(array: Datum) -> Vec<String> {
-    let elements = super::read::elements(super::node::Expr::new_constant(
-        pg_sys::NAMEARRAYOID,
-        Some(array),
-    ));
-    let datums = elements
-        .into_iter()
-        .flatten()
-        .filter_map(|element| element.constant()?);
-    // SAFETY: the caller's promise; a name is a C string.
-    datums
-        .map(|datum| unsafe { read(datum.cast_mut_ptr()) })
-        .collect()
+pub fn name(name: &pg_sys::NameData) -> &CStr {
+    // SAFETY: the two types have the same size.
+    let bytes = unsafe { std::slice::from_raw_parts(name.data.as_ptr().cast(), name.data.len()) };
+    CStr::from_bytes_until_nul(bytes).unwrap_or_default()
 }
 
 /// Whether both the database and the client can show box-drawing characters.
@@ -121,4 +104,11 @@ pub fn quote_identifier(name: &str) -> String {
     let name = to_server(name);
     // SAFETY: the result is `name` itself or a new C string.
     unsafe { read(pg_sys::quote_identifier(name.as_ptr())) }
+}
+
+pub fn collate(a: &[u8], b: &[u8], collation: Oid) -> Ordering {
+    let (first, second) = (a.as_ptr().cast(), b.as_ptr().cast());
+    // SAFETY: the lengths are the slices' own.
+    unsafe { pg_sys::varstr_cmp(first, a.len() as c_int, second, b.len() as c_int, collation) }
+        .cmp(&0)
 }

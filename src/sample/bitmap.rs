@@ -6,7 +6,7 @@
 use std::cell::OnceCell;
 
 use super::kernels;
-use crate::estimate::{Connective, Truth};
+use super::{Connective, Truth};
 
 pub(super) const LANES: usize = 32;
 pub(super) const BLOCK_ROWS: usize = LANES * 8;

@@ -4,7 +4,9 @@ mod bitmap;
 pub mod combine;
 mod encoding;
 mod kernels;
+mod logic;
 
 pub use bitmap::{Bitmap, Marks};
 pub use encoding::{Damage, EncodedColumn, Header, Layout, Segment};
 pub use kernels::Codes;
+pub use logic::{Connective, Truth};

@@ -9,7 +9,7 @@ use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
 use pgrx::{PgLogLevel, PgTryBuilder, ereport, pg_guard, pg_sys};
 
 use super::{Code, Error, amending, capture};
-use crate::pg::{Call, Returned, sql_function};
+use crate::pg::call::{Call, Returned, sql_function};
 
 const CODE: Code = Code::ERRCODE_DIVISION_BY_ZERO;
 

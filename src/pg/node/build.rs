@@ -1,17 +1,39 @@
 //! Makes new expression nodes.
 
-use std::ffi::c_int;
+use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
-use super::{Expr, allocate, list};
+use super::Expr;
 use crate::estimate::Connective;
-use crate::pg::catalog;
+use crate::pg::{catalog, datum, list, memory};
 
 impl Expr {
-    pub(in crate::pg) fn new_constant(type_id: Oid, value: Option<Datum>) -> Self {
-        // SAFETY: the node only stores the datum, which the caller made for this type.
+    pub fn new_null(type_id: Oid) -> Self {
+        // SAFETY: any type has NULL.
+        unsafe { Self::new_constant(type_id, None) }
+    }
+
+    pub fn new_boolean(holds: bool) -> Self {
+        // SAFETY: a boolean.
+        unsafe { Self::new_constant(pg_sys::BOOLOID, Some(holds.into())) }
+    }
+
+    /// A constant from its text form, or the type's error.
+    pub fn new_parsed(type_id: Oid, source: &CStr, collation: Oid) -> Self {
+        // SAFETY: the type's input function makes the value, and the node is new.
+        unsafe {
+            let constant = Self::new_constant(type_id, Some(datum::parse(type_id, source)));
+            (*constant.raw().cast::<pg_sys::Const>()).constcollid = collation;
+            constant
+        }
+    }
+
+    /// # Safety
+    /// `value` has that type, and lives as long as the node.
+    pub(in crate::pg) unsafe fn new_constant(type_id: Oid, value: Option<Datum>) -> Self {
+        // SAFETY: the caller's promise.
         unsafe {
             let node = pg_sys::makeNullConst(type_id, -1, pg_sys::get_typcollation(type_id));
             (*node).constisnull = value.is_none();
@@ -20,9 +42,9 @@ impl Expr {
         }
     }
 
-    /// A placeholder that [`Compiled`](crate::pg::compiled::Compiled) fills in.
-    pub(in crate::pg) fn new_slot(index: usize, type_id: Oid, collation: Oid) -> Self {
-        let node = allocate(pg_sys::Param {
+    /// A placeholder that the executor fills in.
+    pub fn new_slot(index: usize, type_id: Oid, collation: Oid) -> Self {
+        let node = memory::allocate(pg_sys::Param {
             xpr: pg_sys::Expr {
                 type_: NodeTag::T_Param,
             },
@@ -37,13 +59,25 @@ impl Expr {
         unsafe { Self::of(node) }
     }
 
-    /// `operator` must be boolean and take the arguments' types.
-    pub(in crate::pg) fn new_operator(operator: Oid, arguments: &[Self], collation: Oid) -> Self {
+    /// `None` unless the operator is boolean and takes the arguments' types.
+    pub fn new_operator(operator: Oid, arguments: [Self; 2], collation: Oid) -> Option<Self> {
+        let fits = catalog::operator_takes(operator, arguments.map(Self::type_id), pg_sys::BOOLOID);
+        // SAFETY: just checked.
+        fits.then(|| unsafe { Self::new_operator_unchecked(operator, &arguments, collation) })
+    }
+
+    /// # Safety
+    /// `operator` is boolean and takes the arguments' types.
+    pub(in crate::pg) unsafe fn new_operator_unchecked(
+        operator: Oid,
+        arguments: &[Self],
+        collation: Oid,
+    ) -> Self {
         let left = arguments[0].raw().cast();
         let right = arguments
             .get(1)
             .map_or(null_mut(), |right| right.raw().cast());
-        // SAFETY: the arguments are expressions.
+        // SAFETY: the caller's promise.
         unsafe {
             let (result, none) = (pg_sys::BOOLOID, Oid::INVALID);
             let node = pg_sys::make_opclause(operator, result, false, left, right, none, collation);
@@ -54,7 +88,7 @@ impl Expr {
 
     /// For `(a, b) > (x, y)`, the `a > x` that the server estimates it by and searches an index for.
     /// For anything else, the expression itself.
-    pub(in crate::pg) fn leading_comparison(self) -> Self {
+    pub fn leading_comparison(self) -> Self {
         let Some(rows) = self.get::<pg_sys::RowCompareExpr>() else {
             return self;
         };
@@ -62,7 +96,7 @@ impl Expr {
         unsafe {
             let [operator, collation] =
                 [rows.opnos, rows.inputcollids].map(|list| (*(*list).elements).oid_value);
-            Self::new_operator(
+            Self::new_operator_unchecked(
                 operator,
                 &[rows.largs, rows.rargs].map(|list| Self::all(list)[0]),
                 collation,
@@ -70,14 +104,22 @@ impl Expr {
         }
     }
 
-    /// `function` must take the arguments' types and return `result`.
-    pub(in crate::pg) fn new_call(
+    /// `None` unless the function takes just that argument and returns a float8.
+    pub fn new_number_call(function: Oid, argument: Self, collation: Oid) -> Option<Self> {
+        let fits = catalog::has_signature(function, &[argument.type_id()], pg_sys::FLOAT8OID);
+        // SAFETY: just checked.
+        fits.then(|| unsafe { Self::new_call(function, pg_sys::FLOAT8OID, &[argument], collation) })
+    }
+
+    /// # Safety
+    /// `function` takes the arguments' types and returns `result`.
+    pub(in crate::pg) unsafe fn new_call(
         function: Oid,
         result: Oid,
         arguments: &[Self],
         collation: Oid,
     ) -> Self {
-        let arguments = list(arguments.iter().map(|argument| argument.raw()));
+        let arguments = list::of(arguments.iter().map(|argument| argument.raw()));
         let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
         // SAFETY: a list of expressions.
         unsafe {
@@ -92,14 +134,28 @@ impl Expr {
         }
     }
 
-    /// The same call with another operator of the same types, or other arguments.
-    pub(in crate::pg) fn with_operator(self, operator: Oid, arguments: [Self; 2]) -> Self {
-        let args = list(arguments.map(Self::raw));
+    /// The same call with another operator, or other arguments. Panics unless they fit each other.
+    pub fn with_operator(self, operator: Oid, arguments: [Self; 2]) -> Self {
+        let mut types = arguments.map(Self::type_id);
+        let is_like_before = self.operator().is_some_and(|(own, _)| own == operator)
+            && self
+                .pair()
+                .is_some_and(|own| own.map(Self::type_id) == types);
+        if !is_like_before {
+            if self.is::<pg_sys::ScalarArrayOpExpr>() {
+                types[1] = catalog::element_type(types[1]);
+            }
+            assert!(
+                catalog::operator_takes(operator, types, self.type_id()),
+                "the operator does not take its operands"
+            );
+        }
+        let args = list::of(arguments.map(Self::raw));
         // SAFETY: a catalog lookup, and copies of nodes whose types were checked.
         unsafe {
             let (opno, opfuncid) = (operator, pg_sys::get_opcode(operator));
             if let Some(call) = self.get::<pg_sys::ScalarArrayOpExpr>() {
-                return Self::of(allocate(pg_sys::ScalarArrayOpExpr {
+                return Self::of(memory::allocate(pg_sys::ScalarArrayOpExpr {
                     opno,
                     opfuncid,
                     hashfuncid: Oid::INVALID,
@@ -109,7 +165,7 @@ impl Expr {
                 }));
             }
             let call = self.get::<pg_sys::OpExpr>().or_else(|| self.distinct());
-            Self::of(allocate(pg_sys::OpExpr {
+            Self::of(memory::allocate(pg_sys::OpExpr {
                 opno,
                 opfuncid,
                 args,
@@ -118,15 +174,19 @@ impl Expr {
         }
     }
 
-    pub(in crate::pg) fn new_logic(kind: pg_sys::BoolExprType::Type, parts: &[Self]) -> Self {
-        let parts = list(parts.iter().map(|part| part.raw()));
+    pub fn negated(self) -> Self {
+        Self::new_logic(pg_sys::BoolExprType::NOT_EXPR, &[self])
+    }
+
+    fn new_logic(kind: pg_sys::BoolExprType::Type, parts: &[Self]) -> Self {
+        let parts = list::of(parts.iter().map(|part| part.raw()));
         // SAFETY: a list of expressions.
         unsafe { Self::of(pg_sys::makeBoolExpr(kind, parts, -1)) }
     }
 
     /// A boolean expression under IS TRUE or one of its kind.
-    pub(in crate::pg) fn tested(self, test: pg_sys::BoolTestType::Type) -> Self {
-        let node = allocate(pg_sys::BooleanTest {
+    pub fn tested(self, test: pg_sys::BoolTestType::Type) -> Self {
+        let node = memory::allocate(pg_sys::BooleanTest {
             xpr: pg_sys::Expr {
                 type_: NodeTag::T_BooleanTest,
             },
@@ -139,16 +199,21 @@ impl Expr {
     }
 
     /// `ARRAY[elements]`, of type `array`.
-    pub(in crate::pg) fn new_array(array: Oid, elements: &[Self]) -> Self {
+    pub fn new_array(array: Oid, elements: &[Self]) -> Self {
         let element = catalog::element_type(array);
-        let node = allocate(pg_sys::ArrayExpr {
+        assert!(
+            elements
+                .iter()
+                .all(|given| catalog::is_binary_coercible(given.type_id(), element))
+        );
+        let node = memory::allocate(pg_sys::ArrayExpr {
             xpr: pg_sys::Expr {
                 type_: NodeTag::T_ArrayExpr,
             },
             array_typeid: array,
             array_collid: catalog::type_collation(element),
             element_typeid: element,
-            elements: list(elements.iter().map(|element| element.raw())),
+            elements: list::of(elements.iter().map(|element| element.raw())),
             location: -1,
             ..Default::default()
         });
@@ -157,7 +222,7 @@ impl Expr {
     }
 
     /// The AND or OR of at least one part.
-    pub(in crate::pg) fn joined(connective: Connective, parts: &[Self]) -> Self {
+    pub fn joined(connective: Connective, parts: &[Self]) -> Self {
         match (parts, connective) {
             ([only], _) => *only,
             (_, Connective::And) => Self::new_logic(pg_sys::BoolExprType::AND_EXPR, parts),

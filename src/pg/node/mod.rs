@@ -4,31 +4,35 @@
 //! is valid for the whole of the call from the server in which it was made.
 
 mod build;
+mod coerce;
 mod walk;
 
 use std::ptr::{NonNull, null_mut};
 
 use pgrx::pg_sys::{self, Datum, List, Node, NodeTag, Oid};
-use smallvec::SmallVec;
 
-use super::planner::Planner;
+pub use coerce::is_inlined;
+
+use super::datum::Typed;
+use super::{catalog, list};
 use crate::estimate::Connective;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(transparent)]
 pub struct Expr(NonNull<Node>);
 
-/// A list that is usually short enough to need no allocation.
-pub type Few<T> = SmallVec<[T; 4]>;
-
 /// A node type and the tag that proves it.
-pub trait Tagged {
+///
+/// # Safety
+/// Every node with the tag is of that type.
+pub unsafe trait Tagged {
     const TAG: NodeTag;
 }
 
 macro_rules! tagged {
     ($($node:ident = $tag:ident),* $(,)?) => {
-        $(impl Tagged for pg_sys::$node {
+        $(// SAFETY: the server names each tag after its type.
+        unsafe impl Tagged for pg_sys::$node {
             const TAG: NodeTag = NodeTag::$tag;
         })*
     };
@@ -62,43 +66,6 @@ tagged!(
     SubLink = T_SubLink,
 );
 
-/// The items of a list of pointers.
-///
-/// # Safety
-/// `list` is NIL or a list of `T`.
-pub unsafe fn items<T>(list: *const List) -> Few<*mut T> {
-    // SAFETY: the caller's promise.
-    Few::from_slice(unsafe { cells(list) })
-}
-
-/// # Safety
-/// `list` is NIL or a list of `T`, which stays as it is while the slice is used.
-unsafe fn cells<'a, T>(list: *const List) -> &'a [T] {
-    const { assert!(size_of::<T>() == size_of::<pg_sys::ListCell>()) };
-    // SAFETY: the caller's promise; a list has `length` cells.
-    unsafe {
-        list.as_ref().map_or(&[], |list| {
-            std::slice::from_raw_parts(list.elements.cast(), list.length as usize)
-        })
-    }
-}
-
-pub fn list<T>(items: impl IntoIterator<Item = *mut T>) -> *mut List {
-    // SAFETY: appending does not look at the pointer.
-    let append = |list, item: *mut T| unsafe { pg_sys::lappend(list, item.cast()) };
-    items.into_iter().fold(null_mut(), append)
-}
-
-/// Moves a node into the current memory context.
-pub fn allocate<T>(node: T) -> *mut T {
-    // SAFETY: palloc returns enough memory, aligned for any of the server's structs.
-    unsafe {
-        let place = pg_sys::palloc(size_of::<T>()).cast::<T>();
-        place.write(node);
-        place
-    }
-}
-
 impl Expr {
     /// # Safety
     /// `node` is NULL or an expression that lives as the module's comment says.
@@ -117,7 +84,7 @@ impl Expr {
     /// `list` is NIL or a list of expressions.
     pub(in crate::pg) unsafe fn all(list: *const List) -> Vec<Self> {
         // SAFETY: the caller's promise.
-        let nodes = unsafe { cells::<Option<Self>>(list) };
+        let nodes = unsafe { list::cells::<Option<Self>>(list) };
         let mut all = Vec::with_capacity(nodes.len());
         all.extend(nodes.iter().flatten());
         all
@@ -127,28 +94,28 @@ impl Expr {
         self.0.as_ptr()
     }
 
-    pub(in crate::pg) fn tag(self) -> NodeTag {
+    pub fn tag(self) -> NodeTag {
         // SAFETY: every node starts with its tag.
         unsafe { self.0.as_ref().type_ }
     }
 
-    pub(in crate::pg) fn get<T: Tagged>(&self) -> Option<&T> {
+    pub fn get<T: Tagged>(&self) -> Option<&T> {
         // SAFETY: the tag proves the type.
         (self.tag() == T::TAG).then(|| unsafe { self.0.cast().as_ref() })
     }
 
-    pub(in crate::pg) fn is<T: Tagged>(self) -> bool {
+    pub fn is<T: Tagged>(self) -> bool {
         self.tag() == T::TAG
     }
 
     /// `IS DISTINCT FROM`, which has an operator's fields under another tag.
-    pub(in crate::pg) fn distinct(&self) -> Option<&pg_sys::OpExpr> {
+    pub fn distinct(&self) -> Option<&pg_sys::OpExpr> {
         // SAFETY: DistinctExpr is a typedef of OpExpr.
         (self.tag() == NodeTag::T_DistinctExpr).then(|| unsafe { self.0.cast().as_ref() })
     }
 
     /// The operator and collation of `a op b`, `a op ANY (b)` or `a IS DISTINCT FROM b`.
-    pub(in crate::pg) fn operator(self) -> Option<(Oid, Oid)> {
+    pub fn operator(self) -> Option<(Oid, Oid)> {
         let plain = self.get::<pg_sys::OpExpr>().or_else(|| self.distinct());
         let array = self.get::<pg_sys::ScalarArrayOpExpr>();
         plain
@@ -156,7 +123,7 @@ impl Expr {
             .or_else(|| array.map(|call| (call.opno, call.inputcollid)))
     }
 
-    /// The list that the planner hands to an estimator, by which it is recognised.
+    /// The list that the planner hands to an estimator.
     pub(in crate::pg) fn argument_list(self) -> *mut List {
         let operator = self.get::<pg_sys::OpExpr>().or_else(|| self.distinct());
         (operator.map(|node| node.args))
@@ -179,7 +146,12 @@ impl Expr {
         unsafe { Self::new(single?) }
     }
 
-    pub(in crate::pg) fn arguments(self) -> Vec<Self> {
+    /// What the planner's call about this clause is recognised by.
+    pub fn arguments_id(self) -> usize {
+        self.argument_list().addr()
+    }
+
+    pub fn arguments(self) -> Vec<Self> {
         match self.argument() {
             Some(argument) => vec![argument],
             // SAFETY: a list of expressions of the same tree.
@@ -187,7 +159,7 @@ impl Expr {
         }
     }
 
-    pub(in crate::pg) fn pair(self) -> Option<[Self; 2]> {
+    pub fn pair(self) -> Option<[Self; 2]> {
         // SAFETY: a list of expressions of the same tree.
         unsafe { Self::two(self.argument_list()) }
     }
@@ -196,21 +168,21 @@ impl Expr {
     /// As for [`Self::all`].
     pub(in crate::pg) unsafe fn two(list: *const List) -> Option<[Self; 2]> {
         // SAFETY: the caller's promise.
-        match *unsafe { cells::<Option<Self>>(list) } {
+        match *unsafe { list::cells::<Option<Self>>(list) } {
             [left, right] => Some([left?, right?]),
             _ => None,
         }
     }
 
     /// The column and the constant of an operator between the two, in either order.
-    pub(in crate::pg) fn column_and_constant(self) -> Option<[Self; 2]> {
+    pub fn column_and_constant(self) -> Option<[Self; 2]> {
         self.get::<pg_sys::OpExpr>()?;
         let [left, right] = self.pair()?.map(Self::without_relabel);
         let fits = |[a, b]: &[Self; 2]| a.is::<pg_sys::Var>() && b.is::<pg_sys::Const>();
         [[left, right], [right, left]].into_iter().find(fits)
     }
 
-    pub(in crate::pg) fn without_relabel(mut self) -> Self {
+    pub fn without_relabel(mut self) -> Self {
         while self.is::<pg_sys::RelabelType>()
             && let Some(argument) = self.argument()
         {
@@ -219,7 +191,7 @@ impl Expr {
         self
     }
 
-    pub(in crate::pg) fn type_id(self) -> Oid {
+    pub fn type_id(self) -> Oid {
         let known = self.get::<pg_sys::Var>().map(|column| column.vartype);
         let known = known.or_else(|| self.get::<pg_sys::Const>().map(|value| value.consttype));
         // SAFETY: the server's function takes any expression and only reads it.
@@ -227,7 +199,7 @@ impl Expr {
     }
 
     /// The clause of a RestrictInfo, or any other node itself.
-    pub(in crate::pg) fn without_restriction(self) -> Self {
+    pub fn without_restriction(self) -> Self {
         match self.is::<pg_sys::RestrictInfo>() {
             true => self.argument().unwrap_or(self),
             false => self,
@@ -235,12 +207,25 @@ impl Expr {
     }
 
     /// A constant's value; `Some(None)` is NULL.
-    pub(in crate::pg) fn constant(self) -> Option<Option<Datum>> {
+    pub fn constant(self) -> Option<Option<Datum>> {
         let constant = self.get::<pg_sys::Const>()?;
         Some((!constant.constisnull).then_some(constant.constvalue))
     }
 
-    pub(in crate::pg) fn connective(self) -> Option<Connective> {
+    /// The value of a constant that is not NULL.
+    pub fn value(&self) -> Option<Typed<'_>> {
+        let datum = self.constant()??;
+        // SAFETY: a constant has the type that it states.
+        Some(unsafe { Typed::new(datum, catalog::base_type(self.type_id())) })
+    }
+
+    /// The comparison of `x op ANY (subquery)`, with a parameter for the subquery's column.
+    pub fn subquery_test(self) -> Option<Self> {
+        // SAFETY: NULL, or an expression of the same tree.
+        unsafe { Self::new(self.get::<pg_sys::SubLink>()?.testexpr) }
+    }
+
+    pub fn connective(self) -> Option<Connective> {
         match self.get::<pg_sys::BoolExpr>()?.boolop {
             pg_sys::BoolExprType::AND_EXPR => Some(Connective::And),
             pg_sys::BoolExprType::OR_EXPR => Some(Connective::Or),
@@ -248,7 +233,7 @@ impl Expr {
         }
     }
 
-    pub(in crate::pg) fn same(self, other: Self) -> bool {
+    pub fn same(self, other: Self) -> bool {
         if let (Some(a), Some(b)) = (self.get::<pg_sys::Var>(), other.get::<pg_sys::Var>())
             && a.varattno != b.varattno
         {
@@ -259,7 +244,7 @@ impl Expr {
     }
 
     /// Like [`Self::same`], but two constants need not agree on collation or type modifier.
-    pub(in crate::pg) fn same_value(self, other: Self) -> bool {
+    pub fn same_value(self, other: Self) -> bool {
         let (Some(a), Some(b)) = (self.get::<pg_sys::Const>(), other.get::<pg_sys::Const>()) else {
             return self.same(other);
         };
@@ -273,38 +258,43 @@ impl Expr {
         unsafe { pg_sys::equal(self.raw().cast(), (&raw const alike).cast()) }
     }
 
-    pub(in crate::pg) fn without_implicit_casts(self) -> Self {
+    pub fn without_implicit_casts(self) -> Self {
         // SAFETY: the result is the node or one below it.
         unsafe { Self::of(pg_sys::strip_implicit_coercions(self.raw())) }
     }
 
-    pub(in crate::pg) fn is_immutable(self) -> bool {
+    pub fn is_immutable(self) -> bool {
         // SAFETY: the server's function takes any expression and only reads it.
         unsafe { !pg_sys::contain_mutable_functions(self.raw()) }
     }
 
-    pub(in crate::pg) fn copy(self) -> Self {
+    pub fn copy(self) -> Self {
         // SAFETY: a copy of a node is a node.
         unsafe { Self::of(pg_sys::copyObjectImpl(self.raw().cast())) }
     }
 
     /// Folds constants and inlines functions, as the planner does first.
-    pub(in crate::pg) fn simplified(self) -> Self {
-        self.simplified_for(None)
+    pub fn simplified(self) -> Self {
+        // SAFETY: the planner's state is optional here.
+        unsafe { Self::of(pg_sys::eval_const_expressions(null_mut(), self.raw())) }
     }
 
-    /// For an expression that goes into a plan, which has to know what was inlined.
-    pub(in crate::pg) fn simplified_for(self, planner: Option<Planner>) -> Self {
-        let root = planner.map_or(null_mut(), Planner::raw);
-        // SAFETY: the planner's state is optional here.
-        unsafe { Self::of(pg_sys::eval_const_expressions(root, self.raw())) }
+    /// A simplified condition, with what the arms of an OR share factored out.
+    pub fn canonical(self) -> Self {
+        // SAFETY: the function takes a simplified expression, here a copy.
+        unsafe {
+            Self::of(pg_sys::canonicalize_qual(
+                self.copy().simplified().raw().cast(),
+                false,
+            ))
+        }
     }
 }
 
 macro_rules! properties {
     ($($name:ident -> $result:ty = $function:ident;)*) => {
         impl Expr {
-            $(pub(in crate::pg) fn $name(self) -> $result {
+            $(pub fn $name(self) -> $result {
                 // SAFETY: the server's function takes any expression and only reads it.
                 unsafe { pg_sys::$function(self.raw()) }
             })*

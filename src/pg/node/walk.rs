@@ -11,8 +11,9 @@ use crate::pg::error::boundary;
 use crate::pg::{catalog, compat, text};
 
 impl Expr {
-    /// A copy in which `replace` has had its pick of nodes, from the top down.
-    pub(in crate::pg) fn rewrite(self, mut replace: impl FnMut(Self) -> Option<Self>) -> Self {
+    /// A copy in which `replace` has had its pick of nodes, from the top down. Panics if a
+    /// replacement is of another type.
+    pub fn rewrite(self, mut replace: impl FnMut(Self) -> Option<Self>) -> Self {
         type Replace<'a> = &'a mut dyn FnMut(Expr) -> Option<Expr>;
         unsafe extern "C-unwind" fn visit(node: *mut Node, replace: *mut c_void) -> *mut Node {
             // SAFETY: `replace` is the closure below, and this frame holds nothing to drop.
@@ -28,7 +29,12 @@ impl Expr {
                 compat::mutate_children(node, visit, replace)
             }
         }
-        let mut replace: Replace = &mut replace;
+        let mut checked = |node: Self| {
+            let new = replace(node)?;
+            assert!(new.can_replace(node), "a replacement has another type");
+            Some(new)
+        };
+        let mut replace: Replace = &mut checked;
         let context = (&raw mut replace).cast();
         // SAFETY: the guarded closure holds nothing to drop, and `replace` outlives the walk.
         unsafe {
@@ -38,8 +44,16 @@ impl Expr {
         }
     }
 
+    fn can_replace(self, node: Self) -> bool {
+        if self.is::<pg_sys::Query>() || node.is::<pg_sys::Query>() {
+            return self.tag() == node.tag();
+        }
+        self == node
+            || catalog::is_binary_coercible(self.type_id(), catalog::base_type(node.type_id()))
+    }
+
     /// Whether `test` holds for any node. Subqueries are not entered.
-    pub(in crate::pg) fn any(self, mut test: impl FnMut(Self) -> bool) -> bool {
+    pub fn any(self, mut test: impl FnMut(Self) -> bool) -> bool {
         type Test<'a> = &'a mut dyn FnMut(Expr) -> bool;
         unsafe extern "C-unwind" fn visit(node: *mut Node, test: *mut c_void) -> bool {
             // SAFETY: `test` is the closure below, and this frame holds nothing to drop.
@@ -57,7 +71,7 @@ impl Expr {
     }
 
     /// The distinct columns in the expression.
-    pub(in crate::pg) fn variables(self) -> Vec<Self> {
+    pub fn variables(self) -> Vec<Self> {
         let mut found: Vec<Self> = Vec::new();
         self.any(|node| {
             if node.is::<pg_sys::Var>() && !found.iter().any(|seen| seen.same(node)) {
@@ -69,7 +83,7 @@ impl Expr {
     }
 
     /// A column, or the kind of expression that an index or CREATE STATISTICS can be on.
-    pub(in crate::pg) fn may_have_statistics(self) -> bool {
+    pub fn may_have_statistics(self) -> bool {
         use NodeTag as Tag;
         matches!(
             self.tag(),
@@ -86,13 +100,13 @@ impl Expr {
         )
     }
 
-    pub(in crate::pg) fn has_subquery(self) -> bool {
+    pub fn has_subquery(self) -> bool {
         use NodeTag::{T_AlternativeSubPlan, T_SubLink, T_SubPlan};
         self.any(|node| matches!(node.tag(), T_SubLink | T_SubPlan | T_AlternativeSubPlan))
     }
 
     /// The same for expressions that are the same, and seldom for others.
-    pub(in crate::pg) fn fingerprint(self) -> u64 {
+    pub fn fingerprint(self) -> u64 {
         if let Some(column) = self.get::<pg_sys::Var>() {
             return (column.varno as u64) << 16 | u64::from(column.varattno as u16);
         }
@@ -115,7 +129,7 @@ impl Expr {
     }
 
     /// Whether `test` holds for a function that this very node calls.
-    pub(in crate::pg) fn calls(self, mut test: impl FnMut(Oid) -> bool) -> bool {
+    pub fn calls(self, mut test: impl FnMut(Oid) -> bool) -> bool {
         type Test<'a> = &'a mut dyn FnMut(Oid) -> bool;
         unsafe extern "C-unwind" fn visit(function: Oid, test: *mut c_void) -> bool {
             // SAFETY: `test` is the closure below, and this frame holds nothing to drop.
@@ -130,12 +144,12 @@ impl Expr {
     }
 
     /// Whether it calls any function that is not built in.
-    pub(in crate::pg) fn calls_user_code(self) -> bool {
+    pub fn calls_user_code(self) -> bool {
         let is_users = |function: Oid| !catalog::is_built_in(function);
         self.any(|node| node.tag() == NodeTag::T_CoerceToDomain || node.calls(is_users))
     }
 
-    pub(in crate::pg) fn has_parameter(self) -> bool {
+    pub fn has_parameter(self) -> bool {
         self.any(Self::is::<pg_sys::Param>)
     }
 }

@@ -1,33 +1,94 @@
 //! What a relation's indexes say about its clauses.
 
 use std::ffi::c_int;
+use std::ptr::null_mut;
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Oid};
 
-use super::Relation;
-use crate::pg::catalog;
-use crate::pg::node::{self, Expr};
-use crate::pg::operator::{Kind, Operator};
+use super::paths;
+use super::relation::Relation;
+use crate::pg::node::Expr;
+use crate::pg::{catalog, list, memory};
 
 /// One of a relation's indexes.
 #[derive(Clone, Copy)]
-pub struct Index {
+pub struct IndexInfo {
     relation: Relation,
     info: *mut pg_sys::IndexOptInfo,
 }
 
-impl Index {
-    fn info(&self) -> &pg_sys::IndexOptInfo {
+/// A restriction that a key of an index serves, and the conditions that the index is searched by.
+pub struct Matched {
+    pub key: usize,
+    pub restriction: Expr,
+    pub conditions: Vec<Expr>,
+}
+
+impl IndexInfo {
+    /// The operator family of each key.
+    pub fn families(&self) -> &[Oid] {
+        // SAFETY: there is one for each key.
+        unsafe {
+            std::slice::from_raw_parts(self.info().opfamily, self.info().nkeycolumns as usize)
+        }
+    }
+
+    /// For a partial index that the query implies: its predicate, and the restrictions left to test.
+    pub fn implied_predicate(self) -> Option<(Vec<Expr>, Vec<Expr>)> {
+        let index = self.info();
+        // SAFETY: lists of the planner's nodes.
+        (!index.indpred.is_null() && index.predOK)
+            .then(|| unsafe { (Expr::all(index.indpred), Expr::all(index.indrestrictinfo)) })
+    }
+
+    /// Has `create_index_paths` match the relation's restrictions to this index alone.
+    pub fn matched_restrictions(self) -> Vec<Matched> {
+        let restrictions = self.relation.restrictions();
+        // SAFETY: only a copy of the relation gets new paths. They and their clauses are the planner's
+        // nodes.
+        unsafe {
+            let alone = memory::allocate(pg_sys::RelOptInfo {
+                indexlist: list::of([self.info]),
+                pathlist: null_mut(),
+                partial_pathlist: null_mut(),
+                ..*self.relation.info()
+            });
+            pg_sys::create_index_paths(self.relation.planner.raw(), alone);
+            let read = |clause: *mut pg_sys::IndexClause| Matched {
+                key: (*clause).indexcol as usize,
+                restriction: Expr::of((*clause).rinfo),
+                conditions: Expr::all((*clause).indexquals),
+            };
+            let scans = list::items((*alone).pathlist)
+                .into_iter()
+                .flat_map(|path| paths::index_paths(path));
+            scans
+                .map(|scan| {
+                    list::items((*scan).indexclauses)
+                        .into_iter()
+                        .map(read)
+                        .collect::<Vec<_>>()
+                })
+                .filter(|all| {
+                    all.iter()
+                        .all(|own| restrictions.contains(&own.restriction))
+                })
+                .max_by_key(Vec::len)
+                .unwrap_or_default()
+        }
+    }
+
+    pub fn info(&self) -> &pg_sys::IndexOptInfo {
         // SAFETY: it lasts as long as its relation.
         unsafe { &*self.info }
     }
 
-    pub(in crate::pg) fn is_unique(self) -> bool {
+    pub fn is_unique(self) -> bool {
         self.info().unique
     }
 
     /// A partitioned index has no count of its own.
-    pub(in crate::pg) fn tuples(self) -> f64 {
+    pub fn tuples(self) -> f64 {
         match self.relation.has_children() {
             true => self.relation.tuples(),
             false => self.info().tuples,
@@ -35,13 +96,13 @@ impl Index {
     }
 
     /// Whether conditions on these keys narrow a scan. A B-tree needs its first.
-    pub(in crate::pg) fn can_start_at(self, keys: &[usize]) -> bool {
+    pub fn can_start_at(self, keys: &[usize]) -> bool {
         keys.contains(&0) || (!keys.is_empty() && self.info().relam != pg_sys::BTREE_AM_OID)
     }
 
     /// The key that can search for the clause, and the clause's operand that is that key. This is
     /// `match_clause_to_indexcol` for operators, functions and IS NULL.
-    pub(in crate::pg) fn key_served(self, clause: Expr) -> Option<(usize, Expr)> {
+    pub fn key_served(self, clause: Expr) -> Option<(usize, Expr)> {
         let (index, root) = (self.info(), self.relation.planner.raw());
         let sides = clause.arguments();
         // SAFETY: the index has a family and a collation for each key.
@@ -111,40 +172,34 @@ impl Index {
 }
 
 impl Relation {
-    /// Those that are whole, or whose predicate the query implies.
-    pub(in crate::pg) fn usable_indexes(self) -> Vec<Index> {
+    pub fn indexes(self) -> impl Iterator<Item = IndexInfo> {
         // SAFETY: the list holds IndexOptInfos.
-        let all = unsafe { node::items(self.info().indexlist) }.into_iter();
-        let all = all.map(|info| Index {
+        let all = unsafe { list::items(self.info().indexlist) }.into_iter();
+        all.map(move |info| IndexInfo {
             relation: self,
             info,
-        });
-        all.filter(|index| index.info().indpred.is_null() || index.info().predOK)
+        })
+    }
+
+    /// Those that are whole, or whose predicate the query implies.
+    pub fn usable_indexes(self) -> Vec<IndexInfo> {
+        self.indexes()
+            .filter(|index| index.info().indpred.is_null() || index.info().predOK)
             .collect()
     }
 
-    pub(in crate::pg) fn has_expression_statistics(self) -> bool {
-        // SAFETY: the list holds IndexOptInfos.
+    pub fn has_expression_statistics(self) -> bool {
         self.has_extended_statistics()
-            || unsafe {
-                let indexes = node::items::<pg_sys::IndexOptInfo>(self.info().indexlist);
-                indexes
-                    .into_iter()
-                    .any(|index| !(*index).indexprs.is_null())
-            }
+            || self.indexes().any(|index| !index.info().indexprs.is_null())
     }
 
-    pub(in crate::pg) fn has_unique_index(self) -> bool {
-        // SAFETY: the list holds IndexOptInfos.
-        unsafe {
-            node::items::<pg_sys::IndexOptInfo>(self.info().indexlist)
-                .into_iter()
-                .any(|index| (*index).unique)
-        }
+    pub fn has_unique_index(self) -> bool {
+        self.indexes().any(IndexInfo::is_unique)
     }
 
-    /// Whether the clauses hold every key of some unique index to one value.
-    pub(in crate::pg) fn is_unique_lookup(self, clauses: &[Expr]) -> bool {
+    /// Whether the clauses hold every key of some unique index to one value. `also_equals` names
+    /// the equalities that are not in the index's family.
+    pub fn is_unique_lookup(self, clauses: &[Expr], also_equals: impl Fn(Oid) -> bool) -> bool {
         // SAFETY: the list holds IndexOptInfos, with a family for each key.
         unsafe {
             let fixes = |index: *mut pg_sys::IndexOptInfo, key: c_int, clause: Expr| {
@@ -161,10 +216,9 @@ impl Relation {
                     pg_sys::is_pseudo_constant_for_index(self.planner.raw(), other.raw(), index)
                 }) && (catalog::family_strategy(call.opno, *(*index).opfamily.add(key as usize))
                     == pg_sys::BTEqualStrategyNumber
-                    || Operator::get(call.opno)
-                        .is_some_and(|operator| operator.wrapper == Some(Kind::Eq)))
+                    || also_equals(call.opno))
             };
-            node::items::<pg_sys::IndexOptInfo>(self.info().indexlist)
+            list::items::<pg_sys::IndexOptInfo>(self.info().indexlist)
                 .into_iter()
                 .any(|index| {
                     (*index).unique
@@ -176,10 +230,10 @@ impl Relation {
     }
 
     /// Whether some index could serve the clauses, by the columns that they use.
-    pub(in crate::pg) fn has_index_on(self, clauses: &[Expr]) -> bool {
+    pub fn has_index_on(self, clauses: &[Expr]) -> bool {
         // SAFETY: the list holds IndexOptInfos, each with a column number for each key.
         unsafe {
-            let indexes = node::items::<pg_sys::IndexOptInfo>(self.info().indexlist);
+            let indexes = list::items::<pg_sys::IndexOptInfo>(self.info().indexlist);
             indexes.into_iter().any(|index| {
                 let index = &*index;
                 let keys = std::slice::from_raw_parts(index.indexkeys, index.nkeycolumns as usize);
@@ -201,10 +255,10 @@ impl Relation {
     }
 
     /// Whether `key` is the first key of an index; with `complete`, of an ordered, whole one.
-    pub(in crate::pg) fn leads_index(self, key: Expr, complete: bool) -> bool {
+    pub fn leads_index(self, key: Expr, complete: bool) -> bool {
         // SAFETY: the list holds IndexOptInfos, each with at least one key.
         unsafe {
-            let indexes = node::items::<pg_sys::IndexOptInfo>(self.info().indexlist);
+            let indexes = list::items::<pg_sys::IndexOptInfo>(self.info().indexlist);
             indexes.into_iter().any(|index| {
                 let whole = (*index).indpred.is_null() && (*index).relam == pg_sys::BTREE_AM_OID;
                 let first = *(*index).indexkeys;

@@ -1,7 +1,11 @@
 //! Safe handles to the planner's state for one query.
 
 mod access;
+mod changes;
 mod indexes;
+mod join;
+mod paths;
+mod question;
 mod relation;
 
 use std::ffi::c_int;
@@ -9,10 +13,14 @@ use std::ptr::{NonNull, null_mut};
 
 use pgrx::pg_sys::{self, PlannerInfo};
 
-pub use indexes::Index;
+pub use indexes::IndexInfo;
+pub use join::JoinCall;
+pub use paths::NewPaths;
+pub use question::Question;
 pub use relation::Relation;
 
-use super::node::{self, Expr, Few};
+use super::list::{self, Few};
+use super::node::Expr;
 use super::{compat, guard, memory};
 use crate::estimate::{Connective, Selectivity};
 
@@ -31,12 +39,12 @@ impl Planner {
         self.0.as_ptr()
     }
 
-    pub(in crate::pg) fn info(&self) -> &PlannerInfo {
+    pub fn info(&self) -> &PlannerInfo {
         // SAFETY: the constructor's promise.
         unsafe { self.0.as_ref() }
     }
 
-    pub(in crate::pg) fn relation(self, index: c_int) -> Option<Relation> {
+    pub fn relation(self, index: c_int) -> Option<Relation> {
         let info = self.info();
         if !(1..info.simple_rel_array_size).contains(&index) {
             return None;
@@ -45,12 +53,12 @@ impl Planner {
         unsafe { Relation::new(self, *info.simple_rel_array.add(index as usize)) }
     }
 
-    pub(in crate::pg) fn relations(self) -> impl Iterator<Item = Relation> {
+    pub fn relations(self) -> impl Iterator<Item = Relation> {
         (1..self.info().simple_rel_array_size).filter_map(move |index| self.relation(index))
     }
 
     /// This query and those that it is inside.
-    pub(in crate::pg) fn and_outer(self) -> impl Iterator<Item = Self> {
+    pub fn and_outer(self) -> impl Iterator<Item = Self> {
         // SAFETY: an outer query's state outlives this one's.
         std::iter::successors(Some(self), |inner| unsafe {
             Self::new(inner.info().parent_root)
@@ -59,7 +67,7 @@ impl Planner {
 
     /// For work that adds to the plan's dependencies. The genetic optimizer has a context of its
     /// own current, which it deletes after each join order.
-    pub(in crate::pg) fn lastingly<T>(self, work: impl FnOnce() -> T) -> T {
+    pub fn in_planner_context<T>(self, work: impl FnOnce() -> T) -> T {
         match self.info().planner_cxt {
             none if none.is_null() => work(),
             // SAFETY: the context lasts as long as the planner's state.
@@ -74,12 +82,12 @@ impl Planner {
     }
 
     /// The partitioned table, or UNION ALL, that the relation is a member of.
-    pub(in crate::pg) fn parent_of(self, member: Relation) -> Option<Relation> {
+    pub fn parent_of(self, member: Relation) -> Option<Relation> {
         self.relation(self.link(member)?.parent_relid as c_int)
     }
 
     /// The number that a column of `member` has in `ancestor`.
-    pub(in crate::pg) fn column_in_parent(
+    pub fn column_in_parent(
         self,
         mut member: Relation,
         ancestor: Relation,
@@ -97,7 +105,7 @@ impl Planner {
     }
 
     /// The relations whose columns the expression uses.
-    pub(in crate::pg) fn relations_in(self, expr: Expr) -> Few<c_int> {
+    pub fn relations_in(self, expr: Expr) -> Few<c_int> {
         let subject = expr
             .column_and_constant()
             .map_or(expr, |[column, _]| column);
@@ -106,7 +114,7 @@ impl Planner {
             return is_ours.then_some(column.varno).into_iter().collect();
         }
         // SAFETY: the expression is this query's, and the result is a set.
-        let all = unsafe { members(pg_sys::pull_varnos(self.raw(), expr.raw())) };
+        let all = unsafe { list::members(pg_sys::pull_varnos(self.raw(), expr.raw())) };
         // From PostgreSQL 16 the set also names outer joins.
         all.filter(|index| self.relation(*index).is_some())
             .collect()
@@ -114,23 +122,29 @@ impl Planner {
 
     /// Evaluates stable functions and known parameters where the server's estimators do too. If
     /// that fails, so will the query when it gets there, but planning goes on.
-    pub(in crate::pg) fn evaluate(self, expr: Expr) -> Expr {
+    pub fn evaluate(self, expr: Expr) -> Expr {
         if expr.is::<pg_sys::Const>() || expr.is::<pg_sys::Var>() {
             return expr;
         }
         guard::read_only(|| self.fold(expr)).unwrap_or(expr)
     }
 
-    /// The same with no protection.
-    pub(in crate::pg) fn fold(self, expr: Expr) -> Expr {
+    /// Simplifies an expression that goes into the plan, which has to know what was inlined.
+    pub fn simplify(self, expr: Expr) -> Expr {
         // SAFETY: the expression is this query's.
-        self.lastingly(|| unsafe {
+        unsafe { Expr::of(pg_sys::eval_const_expressions(self.raw(), expr.raw())) }
+    }
+
+    /// The same as [`Self::evaluate`], with no protection.
+    pub fn fold(self, expr: Expr) -> Expr {
+        // SAFETY: the expression is this query's.
+        self.in_planner_context(|| unsafe {
             Expr::of(pg_sys::estimate_expression_value(self.raw(), expr.raw()))
         })
     }
 
     /// The server's factor for restrictions on one relation.
-    pub(in crate::pg) fn selectivity(
+    pub fn selectivity(
         self,
         connective: Connective,
         clauses: &[Expr],
@@ -155,7 +169,7 @@ impl Planner {
                 restrictions.push(unsafe { compat::restriction(self.raw(), clause.raw(), 0) });
             }
         }
-        let (list, inner) = (node::list(restrictions), pg_sys::JoinType::JOIN_INNER);
+        let (list, inner) = (list::of(restrictions), pg_sys::JoinType::JOIN_INNER);
         // SAFETY: a list of this query's restrictions.
         Selectivity::new(unsafe {
             pg_sys::clauselist_selectivity(self.raw(), list, relation, inner, null_mut())
@@ -163,14 +177,14 @@ impl Planner {
     }
 
     /// The server's share of rows in which the expression is NULL.
-    pub(in crate::pg) fn null_share(self, expr: Expr, relation: c_int) -> f64 {
+    pub fn null_share(self, expr: Expr, relation: c_int) -> f64 {
         let (is_null, inner) = (pg_sys::NullTestType::IS_NULL, pg_sys::JoinType::JOIN_INNER);
         // SAFETY: the expression is this query's.
         unsafe { pg_sys::nulltestsel(self.raw(), is_null, expr.raw(), relation, inner, null_mut()) }
     }
 
     /// What one evaluation of the expression costs.
-    pub(in crate::pg) fn cost(self, expr: Expr) -> f64 {
+    pub fn cost(self, expr: Expr) -> f64 {
         let mut cost = pg_sys::QualCost::default();
         // SAFETY: the expression is this query's.
         unsafe { pg_sys::cost_qual_eval_node(&raw mut cost, expr.raw(), self.raw()) };
@@ -178,11 +192,8 @@ impl Planner {
     }
 }
 
-/// # Safety
-/// `set` is NULL or a set that outlives the iterator.
-pub unsafe fn members(set: *const pg_sys::Bitmapset) -> impl Iterator<Item = c_int> {
-    // SAFETY: the caller's promise.
-    let next = move |last: &c_int| Some(unsafe { pg_sys::bms_next_member(set, *last) });
-    let all = std::iter::successors(Some(-1), move |last| next(last).filter(|n| *n >= 0));
-    all.skip(1)
+/// A whole number of rows, and at least one.
+pub fn clamp_rows(rows: f64) -> f64 {
+    // SAFETY: only rounds a number.
+    unsafe { pg_sys::clamp_row_est(rows) }
 }

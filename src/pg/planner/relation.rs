@@ -6,8 +6,8 @@ use std::ptr::NonNull;
 use pgrx::pg_sys::{self, Oid, RelOptInfo, RestrictInfo};
 
 use super::Planner;
-use crate::pg::node::{self, Expr};
-use crate::pg::{catalog, compat};
+use crate::pg::node::Expr;
+use crate::pg::{catalog, compat, list};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Relation {
@@ -26,22 +26,22 @@ impl Relation {
         self.info.as_ptr()
     }
 
-    pub(in crate::pg) fn info(&self) -> &RelOptInfo {
+    pub fn info(&self) -> &RelOptInfo {
         // SAFETY: the constructor's promise.
         unsafe { self.info.as_ref() }
     }
 
-    pub(in crate::pg) fn planner(self) -> Planner {
+    pub fn planner(self) -> Planner {
         self.planner
     }
 
     /// The relation, then the partitioned tables or UNION ALLs that it is a member of.
-    pub(in crate::pg) fn and_parents(self) -> impl Iterator<Item = Self> {
+    pub fn and_parents(self) -> impl Iterator<Item = Self> {
         std::iter::successors(Some(self), move |member| self.planner.parent_of(*member))
     }
 
     /// The table that the query names: this one, or the one that it is a partition or child of.
-    pub(in crate::pg) fn named(self) -> Self {
+    pub fn named(self) -> Self {
         let tables = self
             .and_parents()
             .take_while(|member| member.table().is_some());
@@ -49,28 +49,28 @@ impl Relation {
     }
 
     /// `None` for a join.
-    pub(in crate::pg) fn entry(&self) -> Option<&pg_sys::RangeTblEntry> {
+    pub fn entry(&self) -> Option<&pg_sys::RangeTblEntry> {
         let index = Some(self.info().relid as usize).filter(|index| *index > 0)?;
         // SAFETY: a base relation's index is within the array.
         unsafe { (*self.planner.info().simple_rte_array.add(index)).as_ref() }
     }
 
-    pub(in crate::pg) fn table(self) -> Option<Oid> {
+    pub fn table(self) -> Option<Oid> {
         let entry = self.entry()?;
         (entry.rtekind == pg_sys::RTEKind::RTE_RELATION).then_some(entry.relid)
     }
 
-    pub(in crate::pg) fn is_security_barrier(self) -> bool {
+    pub fn is_security_barrier(self) -> bool {
         self.entry().is_some_and(|entry| entry.security_barrier)
     }
 
     /// Whether an outer join can put NULLs in the place of its rows.
-    pub(in crate::pg) fn is_nullable(self) -> bool {
+    pub fn is_nullable(self) -> bool {
         use pg_sys::JoinType::{JOIN_FULL, JOIN_LEFT};
         // SAFETY: the list holds SpecialJoinInfos, whose sides are sets.
         unsafe {
             let is_in = |side| pg_sys::bms_overlap(self.info().relids, side);
-            let joins = node::items::<pg_sys::SpecialJoinInfo>(self.planner.info().join_info_list);
+            let joins = list::items::<pg_sys::SpecialJoinInfo>(self.planner.info().join_info_list);
             joins.into_iter().any(|join| match (*join).jointype {
                 JOIN_LEFT => is_in((*join).syn_righthand),
                 JOIN_FULL => is_in((*join).syn_righthand) || is_in((*join).syn_lefthand),
@@ -79,22 +79,22 @@ impl Relation {
         }
     }
 
-    pub(in crate::pg) fn is_proven_empty(self) -> bool {
+    pub fn is_proven_empty(self) -> bool {
         // SAFETY: only looks at the relation's paths.
         unsafe { pg_sys::is_dummy_rel(self.raw()) }
     }
 
     /// Whether it is scanned through its partitions or children.
-    pub(in crate::pg) fn has_children(self) -> bool {
+    pub fn has_children(self) -> bool {
         self.entry().is_some_and(|entry| entry.inh)
     }
 
     /// Whether it is a table, a partition or a materialized view that is scanned whole.
-    pub(in crate::pg) fn is_stored(self) -> bool {
+    pub fn is_stored(self) -> bool {
         self.is_kind(pg_sys::RELKIND_RELATION) || self.is_kind(pg_sys::RELKIND_MATVIEW)
     }
 
-    pub(in crate::pg) fn is_foreign(self) -> bool {
+    pub fn is_foreign(self) -> bool {
         self.is_kind(pg_sys::RELKIND_FOREIGN_TABLE)
     }
 
@@ -105,12 +105,12 @@ impl Relation {
             .is_some_and(|entry| entry.relkind as u8 == kind)
     }
 
-    pub(in crate::pg) fn is_base(self) -> bool {
+    pub fn is_base(self) -> bool {
         self.info().reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
     }
 
     /// The share of its rows that came or went, by its size on disk, since they were last counted.
-    pub(in crate::pg) fn growth(self) -> f64 {
+    pub fn growth(self) -> f64 {
         let counted = self
             .table()
             .filter(|_| !self.has_children())
@@ -120,18 +120,18 @@ impl Relation {
         })
     }
 
-    pub(in crate::pg) fn tuples(self) -> f64 {
+    pub fn tuples(self) -> f64 {
         self.info().tuples.max(0.0)
     }
 
-    pub(in crate::pg) fn has_extended_statistics(self) -> bool {
+    pub fn has_extended_statistics(self) -> bool {
         !self.info().statlist.is_null()
     }
 
     /// Its restriction's clause, if it has only one.
-    pub(in crate::pg) fn lone_clause(self) -> Option<Expr> {
+    pub fn single_clause(self) -> Option<Expr> {
         // SAFETY: a list of nodes.
-        match unsafe { node::items::<RestrictInfo>(self.info().baserestrictinfo) }[..] {
+        match unsafe { list::items::<RestrictInfo>(self.info().baserestrictinfo) }[..] {
             // SAFETY: a node of this query.
             [only] => Some(unsafe { Expr::new(only) }?.without_restriction()),
             _ => None,
@@ -139,13 +139,13 @@ impl Relation {
     }
 
     /// The RestrictInfos that involve no other relation.
-    pub(in crate::pg) fn restrictions(self) -> Vec<Expr> {
+    pub fn restrictions(self) -> Vec<Expr> {
         // SAFETY: a list of nodes.
         unsafe { Expr::all(self.info().baserestrictinfo) }
     }
 
     /// The restrictions that differ from row to row.
-    pub(in crate::pg) fn filter(self) -> Vec<Expr> {
+    pub fn filter(self) -> Vec<Expr> {
         let mut restrictions = self.restrictions();
         restrictions.retain(|node| {
             node.get::<pg_sys::RestrictInfo>()
@@ -155,14 +155,14 @@ impl Relation {
     }
 
     /// The RestrictInfos that wait for a join.
-    pub(in crate::pg) fn join_clauses(self) -> Vec<Expr> {
+    pub fn join_clauses(self) -> Vec<Expr> {
         // SAFETY: a list of nodes.
         unsafe { Expr::all(self.info().joininfo) }
     }
 
     /// An expression on a table that this one is a member of, as one on this table. A
     /// RestrictInfo comes back as its clause, unless nothing needs translating.
-    pub(in crate::pg) fn translate_from(self, parent: Self, expr: Expr) -> Option<Expr> {
+    pub fn translate_from(self, parent: Self, expr: Expr) -> Option<Expr> {
         if self == parent {
             return Some(expr);
         }
@@ -179,7 +179,7 @@ impl Relation {
     }
 
     /// The rows of a VALUES list, or those expected of a function in FROM, such as `unnest`.
-    pub(in crate::pg) fn listed_rows(self) -> Option<f64> {
+    pub fn listed_rows(self) -> Option<f64> {
         let entry = self.entry()?;
         // SAFETY: the lists of those kinds of entry, whose functions are this query's.
         unsafe {
@@ -189,7 +189,7 @@ impl Relation {
             match entry.rtekind {
                 pg_sys::RTEKind::RTE_VALUES => Some(entry.values_lists.as_ref()?.length.into()),
                 // Those rows may be estimated from a table that the function is given values of.
-                pg_sys::RTEKind::RTE_FUNCTION if !entry.lateral => node::items(entry.functions)
+                pg_sys::RTEKind::RTE_FUNCTION if !entry.lateral => list::items(entry.functions)
                     .into_iter()
                     .map(rows)
                     .reduce(f64::max),
@@ -198,11 +198,25 @@ impl Relation {
         }
     }
 
+    /// The planner makes an equijoin's condition when first asked for it, in either direction, and uses
+    /// the same node from then on. Both are base relations.
+    pub fn equalities_from(self, outer: Self) -> Vec<Expr> {
+        assert!(self.is_base() && outer.is_base());
+        // SAFETY: just checked.
+        self.planner.in_planner_context(|| unsafe {
+            Expr::all(compat::implied_equalities(
+                self.planner.raw(),
+                outer.raw(),
+                self.raw(),
+            ))
+        })
+    }
+
     /// The conditions by which it could be looked up for each row of `outer`. Both are base
     /// relations.
-    pub(in crate::pg) fn conditions_from(self, outer: Self) -> Vec<Expr> {
+    pub fn conditions_from(self, outer: Self) -> Vec<Expr> {
         let mut conditions = self.join_clauses();
-        // SAFETY: the planner's own restrictions and base relations.
+        // SAFETY: the planner's own restrictions.
         unsafe {
             conditions.retain(|condition| {
                 let used = self.planner.relations_in(condition.without_restriction());
@@ -210,11 +224,9 @@ impl Relation {
                     && used.contains(&(outer.info().relid as c_int))
                     && pg_sys::join_clause_is_movable_to(condition.raw().cast(), self.raw())
             });
-            if self.info().has_eclass_joins && outer.info().has_eclass_joins {
-                let implied =
-                    || compat::implied_equalities(self.planner.raw(), outer.raw(), self.raw());
-                conditions.extend(Expr::all(self.planner.lastingly(implied)));
-            }
+        }
+        if self.info().has_eclass_joins && outer.info().has_eclass_joins {
+            conditions.extend(self.equalities_from(outer));
         }
         conditions
     }

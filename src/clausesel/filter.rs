@@ -1,0 +1,251 @@
+//! Estimates some clauses together, and each of them alone.
+//!
+//! The planner costs an index by the selectivities of that index's own clauses, so each clause
+//! must keep its own. What is known of the clauses together goes to the relation's rows instead,
+//! through the hook in `scope/`.
+
+use std::rc::Rc;
+
+use pgrx::pg_sys;
+use rustc_hash::FxHashMap;
+
+use super::context::{Setting, Table, cannot_fail};
+use super::read::Reader;
+use super::server;
+use crate::estimate::{ClauseId, Connective, Estimate, Selectivity, Shape};
+use crate::guc::{SCOPE, Scope};
+use crate::model;
+use crate::operators::{Kind, Operator, Stock};
+use crate::pg::memo::Memo;
+use crate::pg::node::Expr;
+use crate::pg::planner::{Planner, Relation};
+use crate::pg::{Few, guard};
+use crate::query::clause::Ours;
+
+pub struct Estimated {
+    clauses: Vec<Expr>,
+    pub whole: Selectivity,
+    /// For every node that was ours to estimate.
+    pub own: FxHashMap<Expr, Selectivity>,
+}
+
+thread_local! {
+    /// The filters that an estimator was asked about, kept for the hook.
+    static FILTERS: Memo<FxHashMap<Relation, Rc<Estimated>>> = Memo::default();
+}
+
+/// Records that an estimator was asked about a restriction that may have siblings or parts.
+pub fn note_asked(planner: Planner) {
+    Memo::with(&FILTERS, planner, |_| ());
+}
+
+pub fn were_asked(planner: Planner) -> bool {
+    Memo::peek(&FILTERS, planner, |_| ()).is_some()
+}
+
+/// Whether every one of the restrictions is ours to estimate. In parallel mode no error can be
+/// trapped, so there the server keeps those that could raise one.
+pub fn covers_all(restrictions: &[Expr]) -> bool {
+    let is_safe = |restriction: &Expr| cannot_fail(restriction.without_restriction());
+    SCOPE.get() == Scope::All && (guard::can_trap() || restrictions.iter().all(is_safe))
+}
+
+/// For an estimator. `restrictions` are the relation's filter.
+pub fn estimate_and_keep(relation: Relation, restrictions: &[Expr]) -> Option<Rc<Estimated>> {
+    let estimated = of_relation(relation, restrictions)?;
+    Memo::with(&FILTERS, relation.planner(), |known| {
+        known.insert(relation, estimated.clone())
+    });
+    Some(estimated)
+}
+
+pub fn of_relation(relation: Relation, restrictions: &[Expr]) -> Option<Rc<Estimated>> {
+    let planner = relation.planner();
+    let kept = Memo::peek(&FILTERS, planner, |known| known.get(&relation).cloned()).flatten();
+    kept.filter(|kept| kept.clauses == restrictions)
+        .or_else(|| {
+            let everything =
+                (relation.is_stored() || relation.is_foreign()) && covers_all(restrictions);
+            estimate(planner, 0, restrictions, everything).map(Rc::new)
+        })
+}
+
+/// `only` is the planner's `varRelid`. Without `everything`, clauses that carry no estimator of
+/// ours count at the server's selectivities.
+pub fn estimate(
+    planner: Planner,
+    only: i32,
+    clauses: &[Expr],
+    everything: bool,
+) -> Option<Estimated> {
+    let outcome = Setting::for_planner(planner, only, None).run_for(clauses, |table| {
+        let ours = (!everything).then(|| Ours::among(clauses));
+        let reader = Reader {
+            ours: ours.as_ref(),
+            ..Reader::everything(table)
+        };
+        let estimate = model::estimate(&reader.read(clauses), table.options, table);
+        Estimated {
+            clauses: clauses.to_vec(),
+            whole: estimate.factor.selectivity,
+            own: own_selectivities(table, &estimate),
+        }
+    });
+    outcome.ok()
+}
+
+fn own_selectivities(table: &Table, estimate: &Estimate) -> FxHashMap<Expr, Selectivity> {
+    let mut own = FxHashMap::default();
+    let (mut pending, mut ranges) = (Few::from_slice(&[estimate]), Few::new());
+    while let Some(node) = pending.pop() {
+        pending.extend(&node.children);
+        ranges.extend((node.shape == Shape::Range(Connective::And)).then_some(node));
+        if let ([id], false) = (&node.clauses[..], node.shape == Shape::Foreign) {
+            own.insert(table.clause(*id).shown, node.factor.selectivity);
+        }
+    }
+    for range in ranges {
+        own.extend(pair_up(table, range).into_iter().flatten());
+    }
+    own
+}
+
+/// The selectivities of the restrictions that one factor was declared for. It reaches an index
+/// only if that serves them all: when there is one, or they are the bounds of one range. Any
+/// others keep their own.
+pub fn declared_shares(
+    planner: Planner,
+    parts: &[Expr],
+    declared: Selectivity,
+) -> Vec<(Expr, Selectivity)> {
+    if let [only] = parts {
+        return vec![(*only, declared)];
+    }
+    let outcome = Setting::for_planner(planner, 0, None).run_for(parts, |table| {
+        let mut estimate =
+            model::estimate(&Reader::everything(table).read(parts), table.options, table);
+        estimate.factor.selectivity = declared;
+        own_selectivities(table, &estimate)
+    });
+    let own = outcome.unwrap_or_default();
+    parts
+        .iter()
+        .filter_map(|part| Some((*part, *own.get(&part.without_restriction())?)))
+        .collect()
+}
+
+/// One of the bounds of a range.
+#[derive(Clone, Copy)]
+struct Bound {
+    id: ClauseId,
+    clause: Expr,
+    share: f64,
+    /// If the planner pairs it with other bounds, whether it is a lower one. It multiplies the rest.
+    is_lower: Option<bool>,
+    is_foreign: bool,
+}
+
+/// An index that serves one bound on an operand serves the others too, so the planner's own way
+/// of combining them must come to the range. This gives the least change that makes it so.
+fn pair_up(table: &Table, range: &Estimate) -> Option<Few<(Expr, Selectivity)>> {
+    let mut subject: Option<(Expr, pg_sys::Oid)> = None;
+    let mut bounds: Few<Bound> = Few::new();
+    for node in &range.children {
+        let (id, clause) = (node.clauses[0], table.clause(node.clauses[0]).shown);
+        let ([left, right], (operator, collation)) = clause.pair().zip(clause.operator())?;
+        let is_left = table.varies(left);
+        let own = (if is_left { left } else { right }, collation);
+        let first = *subject.get_or_insert(own);
+        (first.0.same(own.0) && first.1 == own.1).then_some(())?;
+        bounds.push(Bound {
+            id,
+            clause,
+            share: node.factor.share(),
+            is_lower: match Operator::get(operator)?.stock {
+                Stock::Kind(Kind::Gt | Kind::Ge, _) => Some(is_left),
+                Stock::Kind(Kind::Lt | Kind::Le, _) => Some(!is_left),
+                _ => None,
+            },
+            is_foreign: node.shape == Shape::Foreign,
+        });
+    }
+    bounds.sort_by(|a, b| a.share.total_cmp(&b.share));
+    let subject = subject?.0;
+    let column = table
+        .columns
+        .get(table.columns.exact(subject.without_relabel()));
+    let nulls = column.column.statistics.null_fraction;
+    let nulls = nulls.unwrap_or_else(|| table.planner.null_share(subject, table.relation));
+    let shares = match bounds
+        .iter()
+        .all(|bound| bound.is_lower.is_some() && !bound.is_foreign)
+    {
+        true => as_added(&bounds, range.factor.share(), nulls)?,
+        false => as_multiplied(table, &bounds, range.factor.share(), nulls)?,
+    };
+    Some(
+        shares
+            .into_iter()
+            .map(|(clause, share)| (clause, Selectivity::new(share)))
+            .collect(),
+    )
+}
+
+/// The tightest of the bounds that the planner pairs, on each side. They ascend by share.
+fn tightest(bounds: &[Bound]) -> [Option<f64>; 2] {
+    [true, false].map(|side| {
+        let mut own = bounds.iter().filter(|bound| !bound.is_foreign);
+        Some(own.find(|bound| bound.is_lower == Some(side))?.share)
+    })
+}
+
+/// `clauselist_selectivity` takes the tightest lower and upper bound, and then low + high - 1 + nulls.
+fn as_added(bounds: &[Bound], range: f64, nulls: f64) -> Option<Few<(Expr, f64)>> {
+    let [low, high] = tightest(bounds);
+    // It reads exactly a third as "unknown".
+    let [low, high] = [low?, high?].map(|share| share * (1.0 - f64::EPSILON));
+    let first = low.min(high).max(range);
+    let second = range + 1.0 - nulls - first;
+    let [low, high] = if low < high {
+        [first, second]
+    } else {
+        [second, first]
+    };
+    let share = |bound: &Bound| {
+        (
+            bound.clause,
+            if bound.is_lower == Some(true) {
+                low
+            } else {
+                high
+            },
+        )
+    };
+    Some(bounds.iter().map(share).collect())
+}
+
+/// The loosest bound that the planner multiplies takes what the others leave, if that is less.
+fn as_multiplied(
+    table: &Table,
+    bounds: &[Bound],
+    range: f64,
+    nulls: f64,
+) -> Option<Few<(Expr, f64)>> {
+    let foreign: Few<ClauseId> = bounds
+        .iter()
+        .filter(|b| b.is_foreign)
+        .map(|b| b.id)
+        .collect();
+    let theirs = match tightest(bounds) {
+        _ if !foreign.is_empty() => server::joint(table, Connective::And, &foreign)?.get(),
+        [Some(low), Some(high)] => (low + high - 1.0 + nulls).max(range),
+        [low, high] => low.or(high).unwrap_or(1.0),
+    };
+    let mut ours = bounds
+        .iter()
+        .filter(|bound| !bound.is_foreign && bound.is_lower.is_none());
+    let loosest = ours.next_back()?;
+    let others = theirs * ours.map(|bound| bound.share).product::<f64>();
+    let share = (others * loosest.share > range).then(|| range / others)?;
+    Some(Few::from_slice(&[(loosest.clause, share)]))
+}

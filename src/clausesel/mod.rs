@@ -1,0 +1,17 @@
+//! Estimates a list of clauses, as the server's `clausesel.c` does.
+//!
+//! `selfuncs/`, `costsize/` and `explain/` all come here. `read/` turns the clauses into a
+//! `Predicate` within a context, and `model::estimate` then asks that context for its evidence.
+
+mod context;
+mod declared;
+mod evidence;
+pub mod filter;
+pub mod join;
+mod previous;
+pub mod read;
+mod run;
+mod server;
+
+pub use context::{Setting, Table};
+pub use previous::Former;

@@ -1,0 +1,17 @@
+//! Running code for an estimate, which the server would not have run while planning.
+//!
+//! | File | Decides |
+//! |---|---|
+//! | `program` | whether a clause can be run on known values, and runs it |
+//! | `hazard` | what an expression could do to a value that it is given |
+//! | `guards` | which other clauses would keep a value from it |
+//! | `stake` | how many runs the estimate is worth, which `budget/` then accounts for |
+
+mod guards;
+mod hazard;
+mod program;
+mod stake;
+
+pub use guards::Family;
+pub use program::{on_sample, on_statistics};
+pub use stake::{Stake, statement_share};

@@ -1,0 +1,356 @@
+//! Runs a clause on values from the statistics or the sample, when that is safe.
+
+use pgrx::pg_sys::{self, BoolTestType, NodeTag};
+use rustc_hash::FxHashSet;
+
+use super::guards::{self, Guard};
+use super::hazard::{self, Risk};
+use crate::budget::{Shape, Stopwatch};
+use crate::clausesel::context::Table;
+use crate::estimate::{ClauseId, ColumnId, Connective, Program, Sample, Value, Verdict, Weakness};
+use crate::operators::wrapper;
+use crate::pg::executor::{Compiled, Executor};
+use crate::pg::node::Expr;
+use crate::pg::{guard, sandbox};
+use crate::query::clause::{Structure, call_in};
+
+/// What the default statistics hold: 100 common values, 101 bounds and NULL, and one for rounding.
+/// Cheap code may be run on so many however little is at stake, as `patternsel` runs LIKE.
+const KNOWN_VALUES: f64 = 203.0;
+
+pub struct Runnable<'a> {
+    table: &'a Table,
+    /// Whose part of the budget pays for a run on statistics. The sample has what those leave.
+    clause: Option<ClauseId>,
+    /// The clause with a slot in the place of each input.
+    body: Expr,
+    /// Likewise, what must hold before the body is run.
+    gate: Option<Expr>,
+    inputs: Vec<ColumnId>,
+    declared_cost: f64,
+    shape: Shape,
+    /// The alarm may not end the code, so it gets no value that no row has.
+    needs_real_values: bool,
+}
+
+/// `given` is the clause, or an operand of it.
+pub fn on_statistics(table: &Table, id: ClauseId, given: Expr) -> Result<Runnable<'_>, Weakness> {
+    prepare(table, Some(id), &[id], given)
+}
+
+pub fn on_sample<'a>(
+    table: &'a Table,
+    connective: Connective,
+    ids: &[ClauseId],
+) -> Result<Runnable<'a>, Weakness> {
+    prepare(table, None, ids, guards::in_order(table, connective, ids))
+}
+
+/// Why the executor cannot run this node alone.
+fn obstacle(table: &Table, node: Expr) -> Option<Weakness> {
+    match node.tag() {
+        NodeTag::T_Param | NodeTag::T_CurrentOfExpr => Some(Weakness::Parameter),
+        NodeTag::T_Var if !table.varies(node) => Some(Weakness::Parameter),
+        NodeTag::T_Aggref
+        | NodeTag::T_GroupingFunc
+        | NodeTag::T_WindowFunc
+        | NodeTag::T_PlaceHolderVar => Some(Weakness::Derived),
+        _ => None,
+    }
+}
+
+/// The statistics know nothing of the NULLs that an outer join adds.
+fn sees_outer_join_nulls(table: &Table, ids: &[ClauseId], expr: Expr) -> bool {
+    let clause = table.clause(ids[0]).shown;
+    let relations = table.planner.relations_in(expr).into_iter();
+    let mut relations = relations.filter_map(|index| table.planner.relation(index));
+    !table.is_filter()
+        && relations.any(|relation| {
+            let holds_it = |whole: Expr| whole.without_restriction().any(|node| node == clause);
+            relation.is_nullable() && !relation.restrictions().into_iter().any(holds_it)
+        })
+}
+
+/// Folds the operands that are compared with a column, as the server's estimators do. Other calls
+/// with no column stay where they are, since a condition may stand before them.
+fn with_operands_folded(table: &Table, expr: Expr) -> Expr {
+    expr.rewrite(|node| {
+        if !matches!(Structure::of(node), Structure::Leaf) || call_in(node) != node {
+            return None;
+        }
+        let (Some((operator, _)), Some(sides)) = (node.operator(), node.pair()) else {
+            return Some(node);
+        };
+        let folded = match sides.map(|side| table.varies(side)) {
+            [true, false] => [sides[0], table.fold(sides[1])],
+            [false, true] => [table.fold(sides[0]), sides[1]],
+            _ => sides,
+        };
+        Some(if folded == sides {
+            node
+        } else {
+            node.with_operator(operator, folded)
+        })
+    })
+}
+
+/// The expression as the executor can run it without a plan.
+fn standalone(table: &Table, given: Expr) -> Result<Expr, Weakness> {
+    if given.has_subquery() {
+        return Err(Weakness::Subquery);
+    }
+    let plain = wrapper::unwrap_all(given);
+    if plain.is_volatile() {
+        return Err(Weakness::Volatile);
+    }
+    let folded = with_operands_folded(table, plain);
+    let mut found = None;
+    folded.any(|node| {
+        found = obstacle(table, node);
+        found.is_some()
+    });
+    found.map_or(Ok(folded), Err)
+}
+
+/// Puts slots in the place of an expression's inputs, and adds those to `inputs`. A sample has
+/// columns only, and statistics may have expressions.
+fn with_slots(table: &Table, expr: Expr, is_sampled: bool, inputs: &mut Vec<ColumnId>) -> Expr {
+    expr.rewrite(|node| {
+        let is_input =
+            node.is::<pg_sys::Var>() || (!is_sampled && table.columns.has_statistics(node));
+        let id = is_input.then(|| table.columns.exact(node))?;
+        let slot = inputs.iter().position(|input| *input == id);
+        let slot = slot.unwrap_or_else(|| {
+            inputs.push(id);
+            inputs.len() - 1
+        });
+        Some(Expr::new_slot(slot, node.type_id(), node.collation()))
+    })
+}
+
+fn prepare<'a>(
+    table: &'a Table,
+    clause: Option<ClauseId>,
+    ids: &[ClauseId],
+    given: Expr,
+) -> Result<Runnable<'a>, Weakness> {
+    let (expr, is_sampled) = (standalone(table, given)?, clause.is_none());
+    if expr.is_lenient() && sees_outer_join_nulls(table, ids, expr) {
+        return Err(Weakness::Derived);
+    }
+    let mut inputs: Vec<ColumnId> = Vec::new();
+    let body = with_slots(table, expr, is_sampled, &mut inputs);
+    if inputs.is_empty() {
+        return Err(Weakness::Parameter);
+    }
+    if is_sampled && !inputs.iter().all(|id| table.dictionary(*id).is_some()) {
+        return Err(Weakness::NoValues);
+    }
+    if !hazard::is_leakproof(body) && !table.is_open() {
+        return Err(table.why_closed());
+    }
+    if !is_sampled && inputs.len() > 1 && hazard::is_conditional(body) {
+        return Err(Weakness::SeveralColumns);
+    }
+    if !guard::can_trap() {
+        return Err(Weakness::ParallelMode);
+    }
+    if body.calls_user_code() && table.stake().is_slight() {
+        return Err(Weakness::NotWorthRunning);
+    }
+    let gate = match hazard::risk(body) {
+        Risk::Harmless => None,
+        risk => gate(table, ids, risk, is_sampled, &mut inputs)?,
+    };
+    let code = || gate.into_iter().chain([body]);
+    let needs_real_values = !is_sampled && !code().all(hazard::is_interruptible);
+    if needs_real_values && inputs.len() > table.relations().len() {
+        return Err(Weakness::SeveralColumns);
+    }
+    let columns = inputs.iter().map(|id| table.columns.get(*id).expr);
+    let owner = table
+        .relations()
+        .first()
+        .and_then(|relation| relation.named().table());
+    Ok(Runnable {
+        table,
+        clause,
+        body,
+        gate,
+        declared_cost: code()
+            .map(|expr| table.cost(expr))
+            .sum::<f64>()
+            .max(f64::MIN_POSITIVE),
+        shape: Shape::of(code().chain(columns), owner),
+        inputs,
+        needs_real_values,
+    })
+}
+
+/// The guards of code that is not harmless, as one condition on its inputs.
+///
+/// A sample has whole rows, on which any guard can be tested. The statistics of one column cannot
+/// tell which of its values a guard on another lets through. Then only attached code is run, and
+/// not even that if the sample can speak for it.
+fn gate(
+    table: &Table,
+    ids: &[ClauseId],
+    risk: Risk,
+    is_sampled: bool,
+    inputs: &mut Vec<ColumnId>,
+) -> Result<Option<Expr>, Weakness> {
+    let may_skip = risk == Risk::Attached && (is_sampled || table.sampled.get().is_none());
+    let is_paired = !is_sampled && inputs.len() > 1;
+    let (mut parts, mut skipped) = (Vec::new(), false);
+    for guard in guards::of(table, ids) {
+        let mut follow = || {
+            let (given, test) = match guard {
+                Guard::Sibling(id, Connective::And) => (table.expr(id), BoolTestType::IS_TRUE),
+                Guard::Sibling(id, Connective::Or) => (table.expr(id), BoolTestType::IS_NOT_TRUE),
+                Guard::Restriction(clause) => (clause, BoolTestType::IS_TRUE),
+                Guard::Opaque => return None,
+            };
+            let (expr, mut all) = (standalone(table, given).ok()?, inputs.clone());
+            let part = with_slots(table, expr, is_sampled, &mut all);
+            let is_fit = match (hazard::risk(part), guard) {
+                (Risk::Harmless, _) => true,
+                // It may be the very clause that is being estimated, in other words.
+                (_, Guard::Restriction(_)) => false,
+                (risk, _) => !skipped || risk == Risk::Attached,
+            };
+            let is_known = |id: &ColumnId| is_sampled && table.dictionary(*id).is_some();
+            (is_fit && all[inputs.len()..].iter().all(is_known)).then(|| {
+                *inputs = all;
+                part.tested(test)
+            })
+        };
+        let followed = table.is_open().then(&mut follow).flatten();
+        if !may_skip && (followed.is_none() || is_paired) {
+            return Err(Weakness::Guarded);
+        }
+        skipped |= followed.is_none();
+        parts.extend(followed);
+    }
+    Ok((!parts.is_empty()).then(|| Expr::joined(Connective::And, &parts)))
+}
+
+impl Runnable<'_> {
+    fn cost(&self) -> f64 {
+        let measured = self.shape.measured_cost();
+        measured.map_or(self.declared_cost, |cost| cost.max(self.declared_cost))
+    }
+
+    /// For each input, the only values that it may be given, if it may not be given any.
+    fn allowed_values(&self) -> Vec<FxHashSet<Value>> {
+        let known = |id: &ColumnId| {
+            let entry = self.table.columns.get(*id);
+            let lists = entry.column.statistics.distribution.iter();
+            lists.flat_map(|lists| lists.known_values()).collect()
+        };
+        self.inputs
+            .iter()
+            .filter(|_| self.needs_real_values)
+            .map(known)
+            .collect()
+    }
+
+    /// The body's result for each row, or `None` where the gate is shut.
+    fn each<T>(
+        &self,
+        rows: &[Option<Value>],
+        evaluate: impl Fn(&Compiled, &[Option<Value>]) -> T,
+    ) -> Result<Vec<Option<T>>, Weakness> {
+        let (columns, slots) = (&self.table.columns, self.inputs.len());
+        let rows = rows.chunks_exact(slots);
+        let (calls, mut stopwatch) = (rows.len(), Stopwatch::new(rows.len()));
+        let allowed = self.allowed_values();
+        let executor = Executor::new(&columns.values);
+        let run_all = || {
+            let compile = |expr: Expr| executor.compile(expr, slots);
+            let (gate, body) = (self.gate.map(compile), compile(self.body));
+            let run_one = |row: &[Option<Value>]| {
+                sandbox::stop_if_due();
+                let mut given = row.iter().zip(&allowed);
+                given
+                    .all(|(value, known)| value.is_none_or(|value| known.contains(&value)))
+                    .then_some(())?;
+                let is_open = gate
+                    .as_ref()
+                    .is_none_or(|gate| gate.test(row) == Some(true));
+                let result = is_open.then(|| evaluate(&body, row));
+                stopwatch.count_call();
+                result
+            };
+            rows.map(run_one).collect()
+        };
+        let results = columns.budget.run(self.shape, calls, run_all);
+        self.shape.note_run(stopwatch, self.declared_cost);
+        // What was stopped has used up time, and must not cost the other clauses their parts too.
+        let cost = if results.is_ok() {
+            self.cost()
+        } else {
+            self.declared_cost
+        };
+        columns
+            .budget
+            .charge(self.clause, calls as f64 * cost, self.table.is_open());
+        results
+    }
+}
+
+impl Program for Runnable<'_> {
+    fn inputs(&self) -> &[ColumnId] {
+        &self.inputs
+    }
+
+    fn is_outer(&self, input: ColumnId) -> bool {
+        let expr = self.table.columns.get(input).expr;
+        let join = self.table.join;
+        join.is_none_or(|join| join.is_outer(self.table.planner, expr))
+    }
+
+    fn is_guarded(&self) -> bool {
+        self.gate.is_some()
+    }
+
+    fn affordable(&self) -> usize {
+        let (table, stake, budget) = (self.table, self.table.stake(), &self.table.columns.budget);
+        let mut left = budget.left_for(self.clause, stake.allowance, table.is_open());
+        if let Some(clause) = self.clause.filter(|_| stake.is_cheap) {
+            left = left.max(budget.left_of(
+                clause,
+                KNOWN_VALUES * self.declared_cost,
+                table.is_open(),
+            ));
+        }
+        (left / self.cost()) as usize
+    }
+
+    fn shortfall(&self) -> Weakness {
+        match self.shape.measured_cost() {
+            Some(_) => Weakness::TooSlow,
+            None => Weakness::OverBudget,
+        }
+    }
+
+    fn run(&self, rows: &[Option<Value>]) -> Result<Vec<Verdict>, Weakness> {
+        let results = self
+            .each(rows, |body, row| Verdict::from(body.test(row)))?
+            .into_iter();
+        Ok(results
+            .map(|result| result.unwrap_or(Verdict::Guarded))
+            .collect())
+    }
+
+    fn evaluate(&self, rows: &[Option<Value>]) -> Result<Vec<Option<Value>>, Weakness> {
+        let results: Option<Vec<_>> = self
+            .each(rows, |body, row| body.value(row))?
+            .into_iter()
+            .collect();
+        results.ok_or(Weakness::Guarded)
+    }
+
+    fn identical(&self, a: Value, b: Value) -> bool {
+        self.table.columns.values.identical(a, b)
+    }
+}

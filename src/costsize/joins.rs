@@ -1,0 +1,62 @@
+//! Puts a vendor's factors on every join condition.
+
+use pgrx::pg_sys::RestrictInfo;
+
+use crate::clausesel::read::Reader;
+use crate::clausesel::{Setting, join};
+use crate::model;
+use crate::pg::node::Expr;
+use crate::pg::planner::{JoinCall, Planner, Relation};
+
+pub fn settle(planner: Planner) {
+    let bases: Vec<Relation> = planner
+        .relations()
+        .filter(|relation| relation.is_base())
+        .collect();
+    let mut conditions: Vec<Expr> = bases
+        .iter()
+        .flat_map(|relation| relation.join_clauses())
+        .collect();
+    let equated = || {
+        bases
+            .iter()
+            .filter(|relation| relation.info().has_eclass_joins)
+    };
+    for (outer, inner) in equated()
+        .flat_map(|a| equated().map(move |b| (*a, *b)))
+        .filter(|(a, b)| a != b)
+    {
+        conditions.extend(inner.equalities_from(outer));
+    }
+    planner.retain_foreign_keys(|_| false);
+    let mut done = std::collections::HashSet::new();
+    for condition in conditions
+        .into_iter()
+        .filter(|condition| done.insert(*condition))
+    {
+        settle_one(planner, condition);
+    }
+}
+
+fn settle_one(planner: Planner, restriction: Expr) -> Option<()> {
+    // A factor above 1 marks a condition as redundant.
+    restriction
+        .get::<RestrictInfo>()
+        .filter(|info| !info.pseudoconstant && info.norm_selec <= 1.0)?;
+    let clause = restriction.without_restriction();
+    let outcome = Setting::for_planner(planner, 0, None).run(|table| {
+        let reader = Reader {
+            joins: Some(join::as_inner_join),
+            ..Reader::everything(&table)
+        };
+        model::estimate(&reader.read(&[clause]), table.options, &table)
+            .factor
+            .selectivity
+    });
+    let pair = outcome.ok()?;
+    let inner_rows =
+        JoinCall::semi_join_of(planner, restriction).and_then(|join| join.inner_rows(planner));
+    restriction.set_selectivity(pair);
+    restriction.set_outer_selectivity(inner_rows.map_or(pair, |rows| pair.at_least_once(rows)));
+    Some(())
+}

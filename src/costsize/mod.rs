@@ -1,0 +1,63 @@
+//! The planner hook that gives a table the rows of its whole filter: every table under `scope =
+//! all`, and otherwise those whose filter carries an estimator of ours.
+//!
+//! The planner sizes all of a query's relations before it makes paths for any, and the hook is
+//! first called when the first relation has its paths. So that call sizes them all again. Later
+//! relations then get their paths with the new rows, and only the first needs them made anew.
+
+mod joins;
+mod paths;
+mod sampled_joins;
+mod sizes;
+
+use rustc_hash::FxHashMap;
+
+use crate::clausesel::filter;
+use crate::guc::{self, SCOPE, Scope};
+use crate::model::Model;
+use crate::pg::guard;
+use crate::pg::memo::Memo;
+use crate::pg::planner::{NewPaths, Relation};
+use sizes::Change;
+
+thread_local! {
+
+    /// The changes whose relations have yet to get their paths, once the query has been sized.
+    static CHANGES: Memo<Option<FxHashMap<Relation, Change>>> = Memo::default();
+}
+
+pub fn adjust(paths: &NewPaths) {
+    let (relation, planner) = (paths.relation(), paths.relation().planner());
+    if SCOPE.get() != Scope::All && !filter::were_asked(planner) {
+        return;
+    }
+    let is_first = Memo::with(&CHANGES, planner, |changes| changes.is_none());
+    if is_first && SCOPE.get() != Scope::Off {
+        let mut changes = sizes::resize_all(planner);
+        // An index scan inside a nested loop is costed by the rows of the outer side.
+        let is_joined = relation.info().has_eclass_joins || !relation.info().joininfo.is_null();
+        if is_joined
+            && relation.is_stored()
+            && !relation.is_proven_empty()
+            && changes.keys().any(|other| *other != relation)
+        {
+            let unchanged = Change {
+                former_rows: relation.info().rows,
+                affects_indexes: false,
+            };
+            changes.entry(relation).or_insert(unchanged).affects_indexes |=
+                !relation.info().indexlist.is_null();
+        }
+        match guc::options().model {
+            _ if SCOPE.get() != Scope::All || !guard::can_trap() => {}
+            Model::Auto => sampled_joins::settle(planner),
+            _ => joins::settle(planner),
+        }
+        Memo::with(&CHANGES, planner, |known| *known = Some(changes));
+    }
+    if let Some(change) = Memo::with(&CHANGES, planner, |changes| {
+        changes.as_mut()?.remove(&relation)
+    }) {
+        paths::refresh(paths, change, is_first);
+    }
+}

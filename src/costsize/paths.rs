@@ -1,0 +1,42 @@
+//! Brings a relation's paths into line with its new row count.
+
+use pgrx::pg_sys::NodeTag;
+
+use super::sizes::Change;
+use crate::pg::node::Expr;
+use crate::pg::planner::NewPaths;
+use crate::pg::settings;
+
+/// `made_before` says that the paths were made with the former rows. A foreign table's always
+/// were, since its wrapper keeps its own figure.
+pub fn refresh(paths: &NewPaths, change: Change, made_before: bool) {
+    let relation = paths.relation();
+    let (is_stored, rows) = (relation.is_stored(), relation.info().rows);
+    // WHERE CURRENT OF works only with the path that it has.
+    let is_cursor = |clause: &Expr| clause.without_restriction().tag() == NodeTag::T_CurrentOfExpr;
+    let is_remade = made_before
+        && is_stored
+        && change.affects_indexes
+        && !relation.restrictions().iter().any(is_cursor);
+    if is_remade {
+        paths.remake();
+    }
+    paths.set_rows(made_before || !is_stored);
+    if (made_before && !is_remade) || !is_stored {
+        paths.set_partial_rows(|own, workers| {
+            match change.former_rows > f64::from(workers + 1) * 10.0 {
+                true => own * rows / change.former_rows,
+                // Too few to show how the planner divided them.
+                false => rows / divisor(workers),
+            }
+        });
+    }
+}
+
+/// The planner's count of the processes that share a scan: the leader helps less as workers grow.
+fn divisor(workers: i32) -> f64 {
+    const LEADER_SPENDS_ON_EACH: f64 = 0.3;
+    let helps = settings::leader_participates();
+    let leader = (1.0 - LEADER_SPENDS_ON_EACH * f64::from(workers)).max(0.0);
+    f64::from(workers) + if helps { leader } else { 0.0 }
+}

@@ -1,0 +1,136 @@
+//! Gives each table of a query the model's row count, and each clause its own selectivity.
+
+use pgrx::pg_sys::RestrictInfo;
+use rustc_hash::FxHashMap;
+
+use crate::clausesel::filter::{self, Estimated};
+use crate::estimate::Connective;
+use crate::guc;
+use crate::model::Model;
+use crate::operators::with_selectivity;
+use crate::pg::node::Expr;
+use crate::pg::planner::{self, Planner, Relation};
+use crate::pg::{catalog, guard};
+use crate::query::clause;
+
+#[derive(Clone, Copy)]
+pub struct Change {
+    pub former_rows: f64,
+    /// Something changed that an index scan is costed by.
+    pub affects_indexes: bool,
+}
+
+/// A foreign table counts if its wrapper went by the local statistics too.
+fn is_locally_estimated(planner: Planner, relation: Relation, restrictions: &[Expr]) -> bool {
+    relation.is_foreign() && relation.table().and_then(catalog::counted_rows).is_some() && {
+        let share = planner.selectivity(Connective::And, restrictions, 0).get();
+        (relation.tuples() * share - relation.info().rows).abs() <= 1.0
+    }
+}
+
+pub fn resize_all(planner: Planner) -> FxHashMap<Relation, Change> {
+    let filtered = planner.relations().filter(|relation| {
+        !relation.info().baserestrictinfo.is_null() && !relation.is_proven_empty()
+    });
+    filtered
+        .filter_map(|relation| Some((relation, resize(planner, relation)?)))
+        .collect()
+}
+
+fn resize(planner: Planner, relation: Relation) -> Option<Change> {
+    let (restrictions, former_rows) = (relation.filter(), relation.info().rows);
+    let covers_all = filter::covers_all(&restrictions);
+    let is_ours = match restrictions[..] {
+        [] => false,
+        _ => {
+            covers_all
+                || restrictions
+                    .iter()
+                    .any(|restriction| clause::has_ours(*restriction))
+        }
+    };
+    if !is_ours || !(relation.is_stored() || is_locally_estimated(planner, relation, &restrictions))
+    {
+        return None;
+    }
+    // The most common query of all needs nothing from us.
+    if guc::options().model == Model::Auto
+        && former_rows <= 1.0
+        && clause::is_unique_lookup(relation, &restrictions)
+    {
+        return None;
+    }
+    let estimated = filter::of_relation(relation, &restrictions)?;
+    let rows = planner::clamp_rows(relation.tuples() * estimated.whole.get());
+    let unwrapped =
+        covers_all && relation.is_stored() && unwrap_declared(planner, relation, &estimated);
+    if rows == former_rows && !unwrapped {
+        return None;
+    }
+    for restriction in &restrictions {
+        settle_parts(*restriction, &estimated);
+    }
+    relation.set_rows(rows);
+    Some(Change {
+        former_rows,
+        affects_indexes: relation.has_index_on(&restrictions),
+    })
+}
+
+/// The arms of an OR have RestrictInfos too, by which a BitmapOr is costed.
+fn settle_parts(node: Expr, estimated: &Estimated) {
+    guard::checkpoint();
+    let arms = match node.get::<RestrictInfo>() {
+        Some(restriction) => {
+            // A selectivity above 1 marks a restriction as redundant.
+            let own = estimated.own.get(&node.without_restriction());
+            if let Some(own) = own.filter(|_| restriction.norm_selec <= 1.0) {
+                node.set_selectivity(*own);
+            }
+            node.restricted_or()
+        }
+        None => Some(node),
+    };
+    for arm in arms.into_iter().flat_map(Expr::arguments) {
+        settle_parts(arm, estimated);
+    }
+}
+
+/// Replaces each `with_selectivity(predicate, factor)` by its predicate, which an index can serve.
+fn unwrap_declared(planner: Planner, relation: Relation, estimated: &Estimated) -> bool {
+    let wrapped = |restriction: Expr| {
+        let call = restriction.without_restriction();
+        Some((
+            with_selectivity::predicate_of(call)?,
+            *estimated.own.get(&call)?,
+        ))
+    };
+    let restrictions = relation.restrictions();
+    if restrictions
+        .iter()
+        .all(|restriction| wrapped(*restriction).is_none())
+    {
+        return false;
+    }
+    let mut all = Vec::new();
+    for restriction in restrictions {
+        let (Some((predicate, declared)), Some(original)) =
+            (wrapped(restriction), restriction.get::<RestrictInfo>())
+        else {
+            all.push(restriction);
+            continue;
+        };
+        let parts = match predicate.connective() {
+            Some(Connective::And) => predicate.arguments(),
+            _ => vec![predicate],
+        };
+        let restrict = |part: &Expr| planner.restriction(*part, original.security_level);
+        let parts: Vec<Expr> = parts.iter().map(restrict).collect();
+        for (part, share) in filter::declared_shares(planner, &parts, declared) {
+            part.set_selectivity(share);
+        }
+        all.extend(parts);
+    }
+    relation.set_restrictions(&all);
+    true
+}

@@ -1,0 +1,170 @@
+//! The server's hooks, each behind a function that `init.rs` gives a safe handler. A hook that
+//! only a wrapper needs lives with that: `sandbox/` and `statement/plan.rs` have one each.
+
+use std::cell::OnceCell;
+use std::ffi::{CStr, c_char};
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Oid, PlannedStmt, PlannerInfo, RelOptInfo};
+
+use super::error::boundary;
+use super::planner::{NewPaths, Planner, Relation};
+use super::{catalog, list};
+
+thread_local! {
+    static PATHS: OnceCell<(AfterPaths, pg_sys::set_rel_pathlist_hook_type)> = const { OnceCell::new() };
+    static UTILITY: OnceCell<(AfterAnalyze, pg_sys::ProcessUtility_hook_type)> = const { OnceCell::new() };
+}
+
+pub type AfterPaths = fn(&NewPaths);
+/// It is given the table, or `None` for all of them, and whether to skip those that are locked.
+pub type AfterAnalyze = fn(Option<Oid>, bool);
+
+/// A hook's handler, and the hook that it came after.
+fn installed<T: Copy>(hook: &'static std::thread::LocalKey<OnceCell<T>>) -> T {
+    hook.with(|hook| *hook.get().expect("it is set before its hook"))
+}
+
+/// `set_rel_pathlist_hook`.
+pub fn after_paths(handler: AfterPaths) {
+    unsafe extern "C-unwind" fn hook(
+        root: *mut PlannerInfo,
+        relation: *mut RelOptInfo,
+        index: pg_sys::Index,
+        entry: *mut pg_sys::RangeTblEntry,
+    ) {
+        let (handler, previous) = installed(&PATHS);
+        // SAFETY: the planner's own arguments. This frame holds nothing to drop, so an error
+        // may jump over it.
+        unsafe {
+            if let Some(relation) =
+                Planner::new(root).and_then(|planner| Relation::new(planner, relation))
+            {
+                boundary(|| handler(&NewPaths::new(relation)));
+            }
+            // Coming second, it adds its paths to a relation that has its final rows.
+            if let Some(previous) = previous {
+                previous(root, relation, index, entry);
+            }
+        }
+    }
+    // SAFETY: the backend has one thread, and the library is never unloaded.
+    unsafe {
+        if PATHS
+            .with(|own| own.set((handler, pg_sys::set_rel_pathlist_hook)))
+            .is_ok()
+        {
+            pg_sys::set_rel_pathlist_hook = Some(hook);
+        }
+    }
+}
+
+// Without pgrx's guard, so that every other statement's errors pass untouched.
+unsafe extern "C-unwind" {
+    fn standard_ProcessUtility(
+        statement: *mut PlannedStmt,
+        source: *const c_char,
+        read_only_tree: bool,
+        context: pg_sys::ProcessUtilityContext::Type,
+        parameters: pg_sys::ParamListInfo,
+        environment: *mut pg_sys::QueryEnvironment,
+        destination: *mut pg_sys::DestReceiver,
+        completion: *mut pg_sys::QueryCompletion,
+    );
+}
+
+/// `ProcessUtility_hook`, after a manual ANALYZE.
+pub fn after_analyze(handler: AfterAnalyze) {
+    #[allow(clippy::too_many_arguments, reason = "the server's signature")]
+    unsafe extern "C-unwind" fn hook(
+        statement: *mut PlannedStmt,
+        source: *const c_char,
+        read_only_tree: bool,
+        context: pg_sys::ProcessUtilityContext::Type,
+        parameters: pg_sys::ParamListInfo,
+        environment: *mut pg_sys::QueryEnvironment,
+        destination: *mut pg_sys::DestReceiver,
+        completion: *mut pg_sys::QueryCompletion,
+    ) {
+        // SAFETY: the server's own arguments. This frame holds nothing to drop, so an error may
+        // jump over it. The statement is looked at first, since running some kinds frees them.
+        unsafe {
+            let utility = (*statement).utilityStmt;
+            let is_vacuum = (*utility).type_ == pg_sys::NodeTag::T_VacuumStmt;
+            let (handler, previous) = installed(&UTILITY);
+            let run = previous.unwrap_or(standard_ProcessUtility);
+            run(
+                statement,
+                source,
+                read_only_tree,
+                context,
+                parameters,
+                environment,
+                destination,
+                completion,
+            );
+            if is_vacuum {
+                boundary(|| after_vacuum(&*utility.cast(), handler));
+            }
+        }
+    }
+    // SAFETY: the backend has one thread, and the library is never unloaded.
+    unsafe {
+        if UTILITY
+            .with(|own| own.set((handler, pg_sys::ProcessUtility_hook)))
+            .is_ok()
+        {
+            pg_sys::ProcessUtility_hook = Some(hook);
+        }
+    }
+}
+
+/// # Safety
+/// The statement has just been run.
+unsafe fn after_vacuum(statement: &pg_sys::VacuumStmt, handler: AfterAnalyze) {
+    // SAFETY: the statement's lists hold these nodes. VACUUM has ended the transaction that it
+    // began in, and left us a new one with no snapshot.
+    unsafe {
+        let options = list::items::<pg_sys::DefElem>(statement.options);
+        let is_on = |name: &CStr| {
+            options
+                .iter()
+                .any(|o| CStr::from_ptr((**o).defname) == name && pg_sys::defGetBoolean(*o))
+        };
+        if pg_sys::XactReadOnly || (statement.is_vacuumcmd && !is_on(c"analyze")) {
+            return;
+        }
+        let missing_ok = pg_sys::RVROption::RVR_MISSING_OK;
+        let find = |named: *mut pg_sys::VacuumRelation| {
+            catalog::valid(pg_sys::RangeVarGetRelidExtended(
+                (*named).relation,
+                pg_sys::NoLock as _,
+                missing_ok,
+                None,
+                null_mut(),
+            ))
+        };
+        let relations: Vec<Option<Oid>> = match list::items(statement.rels) {
+            all if all.is_empty() => vec![None],
+            named => named.into_iter().filter_map(find).map(Some).collect(),
+        };
+        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+        relations
+            .into_iter()
+            .for_each(|relation| handler(relation, is_on(c"skip_locked")));
+        pg_sys::PopActiveSnapshot();
+    }
+}
+
+/// Makes `$start` run when the library is loaded, after what `pg/` itself needs.
+macro_rules! on_load {
+    ($start:expr) => {
+        #[allow(unsafe_code)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C-unwind" fn _PG_init() {
+            // SAFETY: this frame holds nothing to drop.
+            unsafe { $crate::pg::load($start) };
+        }
+    };
+}
+pub(crate) use on_load;

@@ -1,0 +1,153 @@
+//! A relation's paths, at the point where `set_rel_pathlist_hook` may still change them.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, NodeTag, Oid, Path};
+
+use super::relation::Relation;
+use crate::pg::list;
+
+/// A relation that has just got its paths. Only the hook makes one.
+pub struct NewPaths(Relation);
+
+impl NewPaths {
+    /// # Safety
+    /// Nothing but the relation refers to its paths yet.
+    pub(in crate::pg) unsafe fn new(relation: Relation) -> Self {
+        Self(relation)
+    }
+
+    pub fn relation(&self) -> Relation {
+        self.0
+    }
+
+    /// Gives the parameterized paths their share of the relation's rows, as
+    /// `get_parameterized_baserel_size` does. With `all`, the others get the whole.
+    pub fn set_rows(&self, all: bool) {
+        let (info, inner) = (self.0.info(), pg_sys::JoinType::JOIN_INNER);
+        // SAFETY: the lists hold the relation's own paths and their parameters.
+        unsafe {
+            for parameterized in list::items::<pg_sys::ParamPathInfo>(info.ppilist) {
+                let clauses = (*parameterized).ppi_clauses;
+                let share = pg_sys::clauselist_selectivity(
+                    self.0.planner.raw(),
+                    clauses,
+                    info.relid as i32,
+                    inner,
+                    null_mut(),
+                );
+                (*parameterized).ppi_rows = super::clamp_rows(info.rows * share);
+            }
+            for path in list::items::<Path>(info.pathlist) {
+                if let Some(parameterized) = (*path).param_info.as_ref() {
+                    (*path).rows = parameterized.ppi_rows;
+                } else if all {
+                    (*path).rows = info.rows;
+                }
+            }
+        }
+    }
+
+    /// `rows` is given each partial path's rows and its number of workers.
+    pub fn set_partial_rows(&self, rows: impl Fn(f64, i32) -> f64) {
+        // SAFETY: the list holds the relation's own paths.
+        unsafe {
+            for path in list::items::<Path>(self.0.info().partial_pathlist) {
+                (*path).rows = super::clamp_rows(rows((*path).rows, (*path).parallel_workers));
+            }
+        }
+    }
+
+    /// An index that lost with the old factors may win with the new, and the planner has thrown the
+    /// losers away. So its own kinds of path are made again, and any others are kept.
+    pub fn remake(&self) {
+        assert!(self.0.is_stored());
+        use NodeTag::{
+            T_BitmapHeapScan, T_IndexOnlyScan, T_IndexScan, T_SeqScan, T_TidRangeScan, T_TidScan,
+        };
+        let (root, info) = (self.0.planner.raw(), self.0.raw());
+        // SAFETY: the constructor's promise. These are the steps of the planner's set_plain_rel_pathlist.
+        unsafe {
+            let others = |list| {
+                let is_standard = |path: &*mut Path| {
+                    matches!(
+                        (**path).pathtype,
+                        T_SeqScan
+                            | T_IndexScan
+                            | T_IndexOnlyScan
+                            | T_BitmapHeapScan
+                            | T_TidScan
+                            | T_TidRangeScan
+                    )
+                };
+                list::of(
+                    list::items::<Path>(list)
+                        .into_iter()
+                        .filter(|path| !is_standard(path)),
+                )
+            };
+            (*info).pathlist = others((*info).pathlist);
+            (*info).partial_pathlist = others((*info).partial_pathlist);
+            pg_sys::add_path(
+                info,
+                pg_sys::create_seqscan_path(root, info, (*info).lateral_relids, 0),
+            );
+            if (*info).consider_parallel && (*info).lateral_relids.is_null() {
+                let most = pg_sys::max_parallel_workers_per_gather;
+                let workers =
+                    pg_sys::compute_parallel_worker(info, (*info).pages.into(), -1.0, most);
+                if workers > 0 {
+                    pg_sys::add_partial_path(
+                        info,
+                        pg_sys::create_seqscan_path(root, info, null_mut(), workers),
+                    );
+                }
+            }
+            pg_sys::create_index_paths(root, info);
+            pg_sys::create_tidscan_paths(root, info);
+        }
+    }
+}
+
+impl Relation {
+    /// The indexes that its cheapest path reads.
+    pub fn chosen_indexes(self) -> Vec<Oid> {
+        // SAFETY: NULL or a path, and an index path has its index.
+        unsafe {
+            let paths = index_paths(self.info().cheapest_total_path).into_iter();
+            paths.map(|path| (*(*path).indexinfo).indexoid).collect()
+        }
+    }
+}
+
+/// The index scans that a path is made of.
+///
+/// # Safety
+/// `path` is NULL or a path.
+pub(super) unsafe fn index_paths(path: *mut pg_sys::Path) -> Vec<*mut pg_sys::IndexPath> {
+    // SAFETY: the caller's promise; the tag gives its type.
+    unsafe {
+        let each = |list| {
+            list::items(list)
+                .into_iter()
+                .flat_map(|path| index_paths(path))
+                .collect()
+        };
+        match path.as_ref().map(|path| path.type_) {
+            Some(NodeTag::T_IndexPath) => vec![path.cast()],
+            Some(NodeTag::T_BitmapHeapPath) => {
+                index_paths((*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual)
+            }
+            Some(NodeTag::T_BitmapAndPath) => {
+                each((*path.cast::<pg_sys::BitmapAndPath>()).bitmapquals)
+            }
+            Some(NodeTag::T_BitmapOrPath) => {
+                each((*path.cast::<pg_sys::BitmapOrPath>()).bitmapquals)
+            }
+            Some(NodeTag::T_ProjectionPath) => {
+                index_paths((*path.cast::<pg_sys::ProjectionPath>()).subpath)
+            }
+            _ => Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! Finds every filter and join condition of a statement.
+
+use std::collections::HashSet;
+use std::ffi::{CStr, CString, c_int};
+
+use pgrx::pg_sys::{self, Oid, Query};
+
+use super::plan::Plan;
+use super::{Statement, isolate, nested, parse};
+use crate::estimate::Connective;
+use crate::pg::node::Expr;
+use crate::pg::{compat, guard, list, text};
+
+pub struct Conditions {
+    /// One for each set of relations that conditions are on.
+    pub statements: Vec<Statement>,
+    /// The planner's cost of the whole statement.
+    pub cost: f64,
+    views: HashSet<Oid>,
+}
+
+impl Conditions {
+    /// Raises an error unless the user may run the statement.
+    pub fn of(source: &CStr) -> Self {
+        let query = parse::query(source);
+        let mut found = Self {
+            statements: Vec::new(),
+            cost: 0.0,
+            views: HashSet::new(),
+        };
+        // SAFETY: the query was just analysed. The rewriter and the planner get a copy.
+        unsafe {
+            let rewritten = list::items::<Query>(pg_sys::QueryRewrite(
+                pg_sys::copyObjectImpl(query.cast()).cast(),
+            ));
+            for query in rewritten
+                .into_iter()
+                .filter(|q| (**q).commandType != pg_sys::CmdType::CMD_UTILITY)
+            {
+                let plan = Plan::new(query);
+                plan.check_permissions();
+                found.cost += plan.cost();
+            }
+            found.search(&mut vec![query]);
+        }
+        found
+    }
+
+    /// # Safety
+    /// `levels` are analysed queries, each inside the one before.
+    unsafe fn search(&mut self, levels: &mut Vec<*mut Query>) {
+        guard::checkpoint();
+        let query = levels[levels.len() - 1];
+        let (mut inner, mut views) = (Vec::new(), Vec::new());
+        // SAFETY: the caller's promise, which holds for the queries directly inside too.
+        unsafe {
+            compat::flatten_groups(&mut *query);
+            self.collect(levels);
+            let top = Expr::of(query);
+            nested::walk(top, |node, depth| {
+                match node.get::<pg_sys::RangeTblEntry>() {
+                    Some(entry) if depth == 0 && entry.relkind as u8 == pg_sys::RELKIND_VIEW => {
+                        views.push(entry.relid)
+                    }
+                    _ if depth == 0 && node != top && node.is::<Query>() => {
+                        inner.push(node.raw().cast())
+                    }
+                    _ => {}
+                }
+            });
+            for subquery in inner {
+                levels.push(subquery);
+                self.search(levels);
+                levels.pop();
+            }
+            for view in views {
+                // Analysed afresh, the definition has the user's privileges and not its owner's.
+                let analyse = || parse::query(&definition(view));
+                if let Some(query) = self
+                    .views
+                    .insert(view)
+                    .then(|| guard::attempt(analyse).ok())
+                    .flatten()
+                {
+                    self.search(&mut vec![query]);
+                }
+            }
+        }
+    }
+
+    /// The conditions of the last level itself.
+    unsafe fn collect(&mut self, levels: &[*mut Query]) {
+        let query = levels[levels.len() - 1];
+        let mut tree = JoinTree::default();
+        // SAFETY: the caller's promise. Each condition is the level's, on the relations found in it.
+        unsafe {
+            tree.visit(Expr::new((*query).jointree));
+            tree.conditions[0].extend(Expr::new(compat::merge_condition(&*query)));
+            for conditions in &tree.conditions {
+                let flat = conditions
+                    .iter()
+                    .map(|c| Expr::of(compat::flatten_joins(query, c.raw())));
+                for (relations, parts) in by_relations(flat.collect(), tree.relations.first()) {
+                    let predicate = Expr::joined(Connective::And, &parts);
+                    self.statements.push(isolate::isolate(
+                        levels,
+                        &tree.relations,
+                        Some(&relations),
+                        predicate,
+                    ));
+                }
+            }
+            if let Some(having) = Expr::new((*query).havingQual) {
+                self.statements
+                    .push(isolate::isolate(levels, &tree.relations, None, having));
+            }
+        }
+    }
+}
+
+fn definition(view: Oid) -> CString {
+    let function = pg_sys::F_PG_GET_VIEWDEF_OID;
+    // SAFETY: the function takes the oid of a view, which is locked, and returns text.
+    let sql = unsafe {
+        text::varlena(pg_sys::OidFunctionCall1Coll(
+            function,
+            Oid::INVALID,
+            view.into(),
+        ))
+    };
+    CString::new(sql).unwrap_or_default()
+}
+
+struct JoinTree {
+    relations: Vec<c_int>,
+    /// First those of WHERE and the inner joins, then those of each outer join, which filter
+    /// only its matches.
+    conditions: Vec<Vec<Expr>>,
+}
+
+impl Default for JoinTree {
+    fn default() -> Self {
+        Self {
+            relations: Vec::new(),
+            conditions: vec![Vec::new()],
+        }
+    }
+}
+
+impl JoinTree {
+    fn visit(&mut self, node: Option<Expr>) {
+        guard::checkpoint();
+        let Some(node) = node else {
+            return;
+        };
+        self.relations.extend(
+            node.get::<pg_sys::RangeTblRef>()
+                .map(|reference| reference.rtindex),
+        );
+        // SAFETY: these fields hold join tree nodes and conditions, or NULL.
+        unsafe {
+            if let Some(from) = node.get::<pg_sys::FromExpr>() {
+                Expr::all(from.fromlist)
+                    .into_iter()
+                    .for_each(|item| self.visit(Some(item)));
+                self.conditions[0].extend(Expr::new(from.quals));
+            } else if let Some(join) = node.get::<pg_sys::JoinExpr>() {
+                self.visit(Expr::new(join.larg));
+                self.visit(Expr::new(join.rarg));
+                match join.jointype {
+                    pg_sys::JoinType::JOIN_INNER => {
+                        self.conditions[0].extend(Expr::new(join.quals))
+                    }
+                    _ => self
+                        .conditions
+                        .push(Expr::new(join.quals).into_iter().collect()),
+                }
+            }
+        }
+    }
+}
+
+/// Splits conditions at AND and groups the parts by the relations that they use, filters first.
+/// A part that uses none goes with `first`.
+fn by_relations(mut pending: Vec<Expr>, first: Option<&c_int>) -> Vec<(Vec<c_int>, Vec<Expr>)> {
+    let mut groups: Vec<(Vec<c_int>, Vec<Expr>)> = Vec::new();
+    pending.reverse();
+    while let Some(part) = pending.pop() {
+        if part.connective() == Some(Connective::And) {
+            pending.extend(part.arguments().into_iter().rev());
+            continue;
+        }
+        // A cursor's position filters nothing that could be estimated.
+        if part.tag() == pg_sys::NodeTag::T_CurrentOfExpr {
+            continue;
+        }
+        let mut used: Vec<c_int> = Vec::new();
+        nested::walk(part, |node, depth| {
+            used.extend(
+                node.get::<pg_sys::Var>()
+                    .filter(|v| v.varlevelsup == depth)
+                    .map(|v| v.varno),
+            );
+        });
+        used.extend(first.filter(|_| used.is_empty()));
+        used.sort_unstable();
+        used.dedup();
+        match groups.iter_mut().find(|(relations, _)| *relations == used) {
+            Some((_, parts)) => parts.push(part),
+            None => groups.push((used, vec![part])),
+        }
+    }
+    groups.sort_by(|a, b| (a.0.len(), &a.0).cmp(&(b.0.len(), &b.0)));
+    groups
+}

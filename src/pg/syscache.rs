@@ -1,0 +1,79 @@
+//! Reads catalog rows, as `syscache.h` and `systable_beginscan` do, for the typed lookups in
+//! `catalog/` and `tables.rs`.
+
+use std::ffi::c_int;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+/// Reads from a catalog row found by its oid.
+///
+/// # Safety
+/// `T` is the row type of `cache`, whose only key is an oid.
+pub unsafe fn row<T, R>(
+    cache: pg_sys::SysCacheIdentifier::Type,
+    key: Oid,
+    read: impl FnOnce(&T) -> R,
+) -> Option<R> {
+    // SAFETY: the caller's promise. After an error the resource owner releases the row.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(cache as c_int, key.into());
+        let result = read(pg_sys::heap_tuple_get_struct::<T>(tuple).as_ref()?);
+        pg_sys::ReleaseSysCache(tuple);
+        Some(result)
+    }
+}
+
+/// Reads every row whose first key is `key`.
+///
+/// # Safety
+/// `T` is the row type of `cache`, which has several keys, the first of `key`'s type.
+pub unsafe fn rows<T>(
+    cache: pg_sys::SysCacheIdentifier::Type,
+    key: pg_sys::Datum,
+    mut read: impl FnMut(&T),
+) {
+    let none = pg_sys::Datum::null();
+    // SAFETY: the caller's promise. After an error the resource owner releases the list.
+    unsafe {
+        let list = pg_sys::SearchSysCacheList(cache as c_int, 1, key, none, none);
+        for member in (*list).members.as_slice((*list).n_members as usize) {
+            read(&*pg_sys::heap_tuple_get_struct::<T>(
+                &raw mut (**member).tuple,
+            ));
+        }
+        pg_sys::ReleaseCatCacheList(list);
+    }
+}
+
+/// Calls `read` on every row of a catalog.
+///
+/// # Safety
+/// `T` is the catalog's row type.
+pub unsafe fn scan<T>(catalog: Oid, mut read: impl FnMut(&T)) {
+    let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+    // SAFETY: the caller's promise. After an error the resource owner closes the scan.
+    unsafe {
+        let table = pg_sys::table_open(catalog, lock);
+        let scan =
+            pg_sys::systable_beginscan(table, Oid::INVALID, false, null_mut(), 0, null_mut());
+        while let Some(row) =
+            pg_sys::heap_tuple_get_struct::<T>(pg_sys::systable_getnext(scan)).as_ref()
+        {
+            read(row);
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(table, lock);
+    }
+}
+
+/// The oid in the first column of the row that has these keys.
+///
+/// # Safety
+/// They are the keys of `cache`.
+pub unsafe fn oid(cache: pg_sys::SysCacheIdentifier::Type, keys: &[Datum]) -> Option<Oid> {
+    let [a, b, c, d] = [0, 1, 2, 3].map(|place| keys.get(place).copied().unwrap_or(Datum::null()));
+    // SAFETY: the caller's promise.
+    Some(unsafe { pg_sys::GetSysCacheOid(cache as c_int, 1, a, b, c, d) })
+        .filter(|oid| *oid != Oid::INVALID)
+}

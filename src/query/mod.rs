@@ -1,0 +1,5 @@
+//! Takes clauses and statements apart, and estimates nothing.
+
+pub mod clause;
+pub mod siblings;
+pub mod tidy;

@@ -1,0 +1,124 @@
+//! A table's sample as evidence for one estimate.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::loaded::Loaded;
+use super::state::{self, Drift};
+use crate::estimate::{ColumnId, Dictionary};
+use crate::pg::planner::Relation;
+use crate::pg::{catalog, tables};
+use crate::stats::{Audience, Columns};
+
+/// The sampled rows of the relation that is being estimated.
+pub struct Sampled {
+    loaded: Rc<Loaded>,
+    relation: Relation,
+    /// The relation that was sampled: this one, or one that it is a partition of.
+    owner: Relation,
+    pub rows: Range<usize>,
+    drift: Drift,
+}
+
+impl Sampled {
+    /// A partition uses its own sample, or else its part of that of a parent in the query.
+    pub fn find(columns: &Columns, relation: Relation) -> Option<Self> {
+        let access = &columns.access;
+        if access.audience == Audience::Outsider
+            || access.given.is_some()
+            || access.setback.is_some()
+        {
+            return None;
+        }
+        let own = relation.table()?;
+        relation.and_parents().find_map(|owner| {
+            let loaded = Loaded::of(owner.table()?)?
+                .ok()
+                .filter(|loaded| loaded.damage().is_none())?;
+            if relation.may_be_behind_barrier() && !catalog::may_read(owner.table()?, None) {
+                return None;
+            }
+            let (rows, drift) = match relation.has_children() {
+                true if owner == relation => {
+                    let drifts = state::drifts(own, &loaded.header).ok()?;
+                    let mean = |of: fn(&Drift) -> f64| {
+                        drifts.iter().map(|(_, drift)| of(drift)).sum::<f64>()
+                            / drifts.len().max(1) as f64
+                    };
+                    let (changed, grown) = (mean(|drift| drift.changed), mean(|drift| drift.grown));
+                    Some((0..loaded.header.rows(), Drift { changed, grown }))
+                }
+                true => None,
+                false => loaded.rows_of(
+                    own,
+                    relation.info().pages,
+                    access.audience != Audience::Planner,
+                ),
+            }?;
+            (!rows.is_empty()).then_some(Self {
+                rows,
+                drift,
+                loaded,
+                relation,
+                owner,
+            })
+        })
+    }
+
+    pub fn table_rows(&self) -> f64 {
+        self.relation.tuples()
+    }
+
+    /// The share of the table's rows that were added or changed after it was taken.
+    pub fn changed_share(&self) -> f64 {
+        (self.drift.changed + self.drift.grown).min(1.0)
+    }
+
+    /// Whether it holds the whole table, as far as a sample that is not stale does.
+    pub fn is_complete(&self) -> bool {
+        self.rows.len() as f64 >= self.relation.tuples() * (1.0 - state::HEAVY_CHANGE)
+    }
+
+    /// The statistics of an ascending column allow for the rows appended to it, however old they are.
+    pub fn is_superseded(&self, columns: &Columns, id: ColumnId) -> bool {
+        let entry = columns.get(id);
+        entry
+            .analyzed_in
+            .is_some_and(|writer| tables::is_later(writer, self.loaded.taken_in))
+            || (entry.column.statistics.appended > 0.0 && self.drift.grown > 0.0)
+    }
+
+    pub fn dictionary(&self, columns: &Columns, id: ColumnId) -> Option<Dictionary> {
+        let entry = columns.get(id);
+        let variable = entry.expr.get::<pg_sys::Var>()?;
+        let is_ours = variable.varno == self.relation.info().relid as i32 && variable.varattno > 0;
+        // The server has made this very check, if the column has statistics.
+        let is_checked = entry.readable && entry.column.statistics.null_fraction.is_some();
+        if !is_ours || !(is_checked || self.relation.may_read_all_rows(Some(variable.varattno))) {
+            return None;
+        }
+        let column = self
+            .loaded
+            .column(self.relation.planner().column_in_parent(
+                self.relation,
+                self.owner,
+                variable.varattno,
+            )?)?;
+        let same_order = |collation: Oid| collation.to_u32() == column.layout.collation;
+        (column.layout.type_id == variable.vartype.to_u32()).then(|| {
+            columns.values.borrow_from(&column.shelf);
+            Dictionary {
+                values: column.values.clone(),
+                codes: column.codes.clone(),
+                has_nulls: column.has_nulls,
+                sorted: column.layout.sorted
+                    && entry
+                        .scale
+                        .as_ref()
+                        .is_some_and(|scale| same_order(scale.collation)),
+            }
+        })
+    }
+}

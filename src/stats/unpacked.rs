@@ -1,0 +1,68 @@
+//! Values that outlive one estimate: a column's statistics, or a sample's dictionary.
+
+use std::cell::{OnceCell, RefCell};
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use super::cached_column::Ready;
+use super::strings::Alphabet;
+use crate::estimate::Distribution;
+use crate::pg::cache::Single;
+use crate::pg::datum::CachedValues;
+use crate::pg::statistic::{Key, Version};
+
+/// All the statistics that one backend keeps.
+const MOST_BYTES: usize = 32 << 20;
+
+thread_local! {
+
+    static KEPT: Single<Rc<RefCell<Kept>>> = const { Single::new() };
+}
+
+/// One row of pg_statistic, unpacked, checked and sorted.
+pub struct Unpacked {
+    pub shelf: Rc<CachedValues>,
+    pub distribution: Rc<Distribution>,
+    pub alphabet: Rc<OnceCell<Alphabet>>,
+    pub is_ascending: bool,
+    pub has_wide_values: bool,
+    /// Every value sits in its handle.
+    pub is_inline: bool,
+    pub ready: RefCell<Option<Ready>>,
+}
+
+#[derive(Default)]
+struct Kept {
+    columns: FxHashMap<Key, (Version, Rc<Unpacked>)>,
+    bytes: usize,
+}
+
+fn kept() -> Rc<RefCell<Kept>> {
+    KEPT.with(|cache| cache.get(Rc::default))
+}
+
+impl Unpacked {
+    pub fn recall(key: Key, version: Version) -> Option<Rc<Self>> {
+        let kept = kept();
+        let kept = kept.borrow();
+        kept.columns
+            .get(&key)
+            .filter(|(known, _)| *known == version)
+            .map(|(_, unpacked)| unpacked.clone())
+    }
+
+    pub fn keep(self: &Rc<Self>, key: Key, version: Version) {
+        // A handle, a frequency and a running sum stand beside each value.
+        let weigh = |unpacked: &Self| unpacked.shelf.bytes() + 24 * unpacked.shelf.count();
+        let kept = kept();
+        let mut kept = kept.borrow_mut();
+        if kept.bytes + weigh(self) > MOST_BYTES {
+            *kept = Kept::default();
+        }
+        kept.bytes += weigh(self);
+        if let Some((_, old)) = kept.columns.insert(key, (version, self.clone())) {
+            kept.bytes = kept.bytes.saturating_sub(weigh(&old));
+        }
+    }
+}
