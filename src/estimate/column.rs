@@ -1,4 +1,6 @@
-//! What is known about one column's values.
+//! What is known about one column's values. `stats/` builds a `Column` and implements its `Scale`,
+//! and the models read it. It holds what the server's estimators take from `VariableStatData` and
+//! its pg_statistic row.
 
 use std::cell::OnceCell;
 use std::cmp::Ordering;
@@ -6,7 +8,7 @@ use std::rc::Rc;
 
 use super::Weakness;
 
-/// ANALYZE reads this many rows for each unit of the statistics target.
+/// ANALYZE reads this many rows for each unit of the statistics target (`std_typanalyze()`).
 pub const ROWS_PER_TARGET: f64 = 300.0;
 
 /// A handle to a value that only its [`Scale`] can look into.
@@ -30,7 +32,8 @@ pub trait Scale {
         None
     }
 
-    /// Where `value` lies between `low` and `high`, if the type has a number line.
+    /// Where `value` lies between `low` and `high`, if the type has a number line. The server's
+    /// counterpart is `convert_to_scalar()`, which knows only built-in types.
     fn span(&self, value: Value, low: Value, high: Value) -> Option<Span>;
 
     /// Whether the column holds only whole steps of its number line, as integers and dates do.
@@ -97,7 +100,8 @@ pub struct Distribution {
     extremes: OnceCell<Option<(Extremes, usize)>>,
 }
 
-/// pg_statistic keeps frequencies as float4, so honest ones can sum to slightly over 1.
+/// pg_statistic keeps frequencies as float4, so honest ones can sum to slightly over 1. The margin
+/// is a guess, well above float4's relative error of about 1e-7.
 const FREQUENCY_SLACK: f64 = 1e-4;
 
 impl Distribution {
@@ -195,6 +199,8 @@ pub struct Extremes {
 }
 
 impl Extremes {
+    /// With fewer than four known values the second ones would meet or cross, so the outermost
+    /// stand in for them.
     pub fn of(distribution: &Distribution, scale: &dyn Scale, distinct: f64) -> Option<Self> {
         let find = || {
             let known = distribution.sorted_values(scale);
@@ -270,7 +276,7 @@ impl Column {
     }
 
     /// Whether no listed value stands for [`Self::rest`]. ANALYZE makes no histogram of a type that
-    /// has no order, and leaves values over 1 kB out of any.
+    /// has no order, and leaves values over 1 kB (`WIDTH_THRESHOLD`) out of any.
     pub fn is_rest_unlisted(&self) -> bool {
         let statistics = &self.statistics;
         let no_bounds = statistics

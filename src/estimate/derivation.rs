@@ -1,4 +1,5 @@
-//! The rule behind a factor and the numbers that went into it, kept as data until someone asks.
+//! The rule behind a selectivity and the numbers that went into it. The models record them as data,
+//! so that planning formats nothing, and `explain/` renders them on request.
 
 use super::Value;
 
@@ -52,6 +53,7 @@ impl From<Value> for Input {
     }
 }
 
+/// How much of a long sum or product is printed. An arbitrary limit.
 const TERMS_SHOWN: usize = 8;
 
 impl Input {
@@ -131,7 +133,8 @@ impl Derivation {
     }
 }
 
-/// Four significant digits, or all the digits before the point.
+/// Four significant digits, or all the digits before the point. Under 1e-9, where the zeros are
+/// hard to count, it uses an exponent.
 pub fn format_number(number: f64) -> String {
     if number == 0.0 || !number.is_finite() {
         return (number + 0.0).to_string();

@@ -1,4 +1,5 @@
-//! What a model may ask of the database.
+//! What a model may ask of the database. `clausesel/` implements these traits over the planner, and
+//! the models' tests fake them, so no rule needs a server.
 
 use std::ops::Range;
 use std::rc::Rc;
@@ -43,7 +44,7 @@ pub trait Evidence {
         false
     }
 
-    /// The server's factor for sibling clauses taken together.
+    /// The server's selectivity for sibling clauses taken together.
     fn server_joint(&self, _: Connective, _: &[ClauseId]) -> Option<Selectivity> {
         None
     }
@@ -143,7 +144,7 @@ pub enum Verdict {
     Fails,
     Null,
     /// The clauses that are tested before it would have kept the row from it, so it was not run.
-    /// A share of the other rows is what the clause keeps of those that it meets.
+    /// The clause's selectivity is then taken among the other rows.
     Guarded,
 }
 

@@ -1,10 +1,11 @@
-//! What a model answers: a factor for each node of the predicate.
+//! What a model answers: a selectivity for each node of the predicate, and how it was found.
+//! Planning uses the root's, and `explain/` shows the whole tree.
 
 use smallvec::SmallVec;
 
 use super::{ClauseId, Connective, Derivation, Input, Rule, Selectivity, Truth, Weakness};
 
-/// The evidence behind a factor. The first four are ordered from weakest to best.
+/// The evidence behind a selectivity. The first four are ordered from weakest to best.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Method {
     Default,

@@ -1,4 +1,6 @@
-//! The vocabulary that the models, the planner and the explanations share.
+//! The vocabulary that `model/`, `report/` and their callers share. Nothing here calls the server:
+//! `stats/` builds the `Column`s, and `clausesel/` reads the `Predicate`s and implements
+//! `Evidence`.
 
 mod column;
 mod derivation;

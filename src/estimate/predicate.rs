@@ -1,4 +1,6 @@
-//! A predicate as the models see it: what is tested, on which column, against what.
+//! A predicate as the models see it: what is tested, on which column, against what. `clausesel/`
+//! reads the planner's clauses into these types, telling apart much the same cases as
+//! `clause_selectivity_ext()`.
 
 use super::{Connective, Factor, Selectivity, Truth, Value};
 
@@ -144,7 +146,7 @@ pub struct Subquery {
     pub rows: f64,
     /// The test that each row is put to. EXISTS has none.
     pub each: Option<(Connective, Test)>,
-    /// The planner's factor for the whole clause.
+    /// The planner's selectivity for the whole clause.
     pub planned: Option<Selectivity>,
 }
 
@@ -184,7 +186,7 @@ pub struct Condition {
     /// The operator is known to mean `test` under the column's own ordering. Otherwise its
     /// estimator only says so.
     pub faithful: bool,
-    /// A factor for the whole clause that stands as it is: a declared one, or a join's.
+    /// A selectivity for the whole clause that stands as it is: a declared one, or a join's.
     pub settled: Option<Factor>,
     /// The planner will estimate this clause itself, so the models must not.
     pub foreign: bool,
@@ -203,7 +205,7 @@ pub struct Join {
     pub condition: Condition,
     pub partner: Option<ColumnId>,
     /// For a semi or anti join, the rows of the inner side. The condition's column is then on
-    /// the outer side, and the factor is the share of outer rows that find a match.
+    /// the outer side, and the selectivity is the share of outer rows that find a match.
     pub inner_rows: Option<f64>,
     /// Another clause of the join bounds the same operand from the other direction.
     pub banded: bool,

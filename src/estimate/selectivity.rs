@@ -1,4 +1,5 @@
-//! A share of rows that cannot leave 0..1.
+//! The fraction of rows that a clause keeps, which the models return and the planner is given. It
+//! is the server's `Selectivity`, with the job of `CLAMP_PROBABILITY` done on construction.
 
 use super::Connective;
 
@@ -8,7 +9,7 @@ pub struct Selectivity(f64);
 impl Selectivity {
     pub const NONE: Self = Self(0.0);
     pub const ALL: Self = Self(1.0);
-    /// What PostgreSQL assumes of an operator that has no estimator.
+    /// What `restriction_selectivity()` returns for an operator that has no estimator.
     pub const UNINFORMED: Self = Self(0.5);
 
     /// Clamps to 0..1. NaN says nothing about the rows, so it becomes [`Self::UNINFORMED`].
@@ -38,10 +39,12 @@ impl Selectivity {
         Self::new(-(trials * (-self.0).ln_1p()).exp_m1())
     }
 
-    /// The share of each of `elements` that makes the planner's `op ANY (array)` or
-    /// `op ALL (array)` come to this one. With `disjoint` it adds the elements' shares up.
+    /// The inverse of `scalararraysel()`: the selectivity to report for each of `elements`, so that
+    /// the planner's `op ANY (array)` or `op ALL (array)` comes to this one. The planner takes the
+    /// elements as independent, or with `disjoint` adds them up.
     pub fn for_each_element(self, connective: Connective, elements: usize, disjoint: bool) -> Self {
-        /// A sum that rounds to over 1 makes the planner switch to its formula for independence.
+        /// A sum that rounds to over 1 makes `scalararraysel()` switch to its formula for
+        /// independence. The margin is arbitrary, and far above float8's rounding.
         const UNDER_ONE: f64 = 1.0 - 1e-9;
         let as_or = |share: Self| match connective {
             Connective::And => share.complement(),

@@ -1,4 +1,5 @@
-//! Why an estimate rests on less than it could.
+//! Why an estimate rests on less than it could. `stats/`, `clausesel/` and the models record the
+//! cause, and `report/advice.rs` puts it into words.
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Weakness {

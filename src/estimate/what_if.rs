@@ -1,4 +1,5 @@
-//! The `statistics` argument: figures that replace the catalog's for one call.
+//! The `statistics` argument of the explain functions: figures that replace the catalog's for one
+//! call. This checks the JSON's form, and `stats/` applies the figures to its `Column`s.
 
 use std::collections::BTreeMap;
 

@@ -1,6 +1,7 @@
-//! Raima's choice among access methods, in page reads.
+//! Raima's cost of an index scan, in page reads, which `explain/` uses to compare access methods.
+//! The planner never sees it.
 
-/// How full Raima takes an index page to be.
+/// How full an index page is taken to be (RaimaDB SQL User Guide, on index scans).
 const FILL: f64 = 0.7;
 
 #[derive(Clone, Copy, Debug)]
@@ -11,7 +12,8 @@ pub struct Index {
 
 impl Index {
     /// D + C·R/(0.7·K) + C·R, where C·R is `rows`. An IN list costs the sum of its equalities,
-    /// which is one descent for each of `lookups`.
+    /// which is one descent for each of `lookups`. Each row found is taken to cost a page read of
+    /// its own, so neither clustering nor a cache counts.
     pub fn cost(self, rows: f64, lookups: f64) -> f64 {
         lookups * self.depth + rows / (FILL * self.keys_per_page) + rows
     }

@@ -1,4 +1,5 @@
-//! Walks a predicate, taking together the siblings that are not independent.
+//! Walks a predicate for `model::estimate`, taking together the siblings that are not independent.
+//! Mirrors `clause_selectivity_ext()` and `clauselist_selectivity_ext()` in clausesel.c.
 
 use smallvec::{SmallVec, smallvec};
 
@@ -116,6 +117,9 @@ fn meets_infinity(column: &Column, test: &Test) -> bool {
     constants.chain(ends).any(|value| !scale.is_finite(value))
 }
 
+/// Merges the parts on each column: bounds into a range, then sets of values into one set, then
+/// clauses that were run. What is left is counted on the sample, or else taken as independent.
+/// Without extended statistics, the server merges only the bounds, and only under AND.
 fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node {
     let reach = |node: &Node| match connective {
         Connective::And => node.reach.inside,
@@ -258,7 +262,8 @@ fn merge(
     merged
 }
 
-/// The factor of parts that share no column.
+/// The selectivity of parts that were not merged. They are taken as independent, which is wrong for
+/// correlated columns, so `auto` applies the correction from any extended statistics.
 fn together(context: Context, connective: Connective, parts: &[Node]) -> Factor {
     let (foreign, ours): (Vec<&Node>, Vec<&Node>) = parts.iter().partition(|n| n.is_foreign());
     let foreign: Vec<ClauseId> = foreign.iter().map(|n| n.estimate.clauses[0]).collect();

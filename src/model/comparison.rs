@@ -1,4 +1,5 @@
-//! One comparison of a column with a constant, for a caller who has nothing else to offer.
+//! One comparison of a column with a constant, for `selfuncs/single_clause.rs`, which has nothing
+//! but the column to offer. It answers what `eqsel()` and `scalarineqsel()` answer in the server.
 
 use std::rc::Rc;
 

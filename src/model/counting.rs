@@ -1,7 +1,6 @@
-//! Decides which nodes of a predicate are counted on the sample, and how.
-//!
-//! Whatever can be marked for every row is, from the leaves up. The rest is run row by row, as
-//! high up as possible, so that the budget goes to the whole and not to its parts.
+//! Decides which nodes of a predicate are counted on the sample, for `combine.rs` and `mod.rs`.
+//! Whatever can be marked for every row is, from the leaves up. The rest is run row by row, as high
+//! up as possible, so that the budget goes to the whole and not to its parts.
 
 use super::auto::aged::{self, Dispute};
 use super::auto::{self, sampled};
@@ -58,6 +57,7 @@ pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
         .as_ref()
         .map(|(_, column)| column.as_ref())
         .filter(|_| node.set.is_some());
+    // A lookup by unique key is one row, which no count improves on. 1.5 allows for rounding.
     let is_key = measured_on.is_some_and(|column| {
         column.statistics.unique && estimate.factor.share() * column.statistics.rows <= 1.5
     });
@@ -160,8 +160,9 @@ fn marked_together(
     Some((extended.cloned().unwrap_or_else(adjusted), marks))
 }
 
-/// The factor of marked parts, and of an AND's other parts run on the rows that those leave.
-/// `extended` is what extended statistics say of all the parts.
+/// The selectivity of marked parts, and of an AND's other parts run on the rows that those leave.
+/// Parts that cannot be run are taken as independent of those. `extended` is what extended
+/// statistics say of all the parts.
 pub fn together(
     sample: &dyn Sample,
     connective: Connective,

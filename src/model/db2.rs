@@ -1,4 +1,6 @@
-//! Db2's filter factors.
+//! Db2's rules for selectivities ("filter factors" to IBM), as `docs/formulas.md` lists them, which
+//! `vendor.rs` calls. COLCARDF is the distinct count, and LOW2KEY and HIGH2KEY are the second value
+//! from each end.
 
 use super::uniform::{self, Interpolation};
 use super::vendor::{self, Vendor};
@@ -28,6 +30,7 @@ const INTERPOLATION: Interpolation = Interpolation {
     skips_outliers: true,
 };
 
+/// From IBM's table of defaults, as is the n / 25 of an IN list.
 const DEFAULT_EQUAL: Rule = Rule::new("db2.default.equal", "1/25");
 const DEFAULT_IN: Rule = Rule::new("db2.default.in", "{n} / 25");
 
@@ -55,6 +58,7 @@ macro_rules! row {
     };
 }
 
+/// IBM's defaults for a range that cannot be interpolated, from the highest COLCARDF down.
 const RANGE_DEFAULTS: [RangeDefault; 9] = [
     row!(1e8, "COLCARDF >= 100000000", 1 / 10000, 3 / 100000),
     row!(1e7, "COLCARDF >= 10000000", 1 / 3000, 1 / 10000),
@@ -68,7 +72,7 @@ const RANGE_DEFAULTS: [RangeDefault; 9] = [
 ];
 const NO_STATISTICS: RangeDefault = row!(0.0, "an unknown COLCARDF", 1 / 3, 1 / 10);
 
-/// With fewer distinct values than this, Db2 does not interpolate.
+/// With fewer distinct values than this, Db2 does not interpolate (IBM's manual).
 const FEWEST_TO_INTERPOLATE: f64 = 4.0;
 
 fn colcardf(column: Option<&Column>) -> f64 {

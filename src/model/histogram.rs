@@ -1,4 +1,6 @@
-//! Finding a range in a distribution, and the histogram method that Informix and Db2 share.
+//! Finding a range in a distribution, for all the models, and the histogram method that
+//! `informix.rs` and `db2.rs` share. That method splits the rows as `var_eq_const()` and
+//! `scalarineqsel()` do: the common values, and the rest.
 
 use std::cmp::Ordering;
 
@@ -101,14 +103,17 @@ pub const RANGE: Rule = Rule::new(
     "{common values inside} + {other rows} * {buckets inside} / {buckets}",
 );
 
-/// Below this, what the common values leave over is the rounding of their frequencies.
+/// Below this, what the common values leave over is the rounding of their frequencies. The limit is
+/// a guess, about ten times float4's precision.
 pub const NEGLIGIBLE: f64 = 1e-6;
 
 pub fn common_value(frequency: f64) -> Factor {
     Factor::new(Method::Histogram, COMMON, frequency, [frequency.into()])
 }
 
-/// Data distributions, as Informix calls them. Values are taken to be even within a bucket.
+/// Data distributions, as Informix calls them. The values that are not common ones are taken to be
+/// equally frequent, and even within a bucket. Unlike the server, it does not limit such a value to
+/// the rarest common one's frequency, and gives nothing to a range beyond the ends.
 pub fn distribution_factor(column: &Column, test: &Test) -> Option<Factor> {
     if *test == Test::IsNull {
         column.statistics.distribution.as_ref()?;

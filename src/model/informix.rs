@@ -1,4 +1,5 @@
-//! Informix's filter selectivities.
+//! Informix's rules, as `docs/formulas.md` lists them, which `vendor.rs` calls. `rdm.rs` and
+//! `db2.rs` borrow the constants.
 
 use super::uniform::{self, Interpolation};
 use super::vendor::Vendor;
@@ -30,7 +31,8 @@ const DEFAULT_PATTERN: Rule = Rule::new("informix.default.pattern", "1/5");
 const DEFAULT_FUNCTION: Rule = Rule::new("informix.default.function", "1/10");
 const DEFAULT_IN: Rule = Rule::new("informix.default.in", "1 - (1 - 1/10) ^ {n}");
 
-/// The constants, which the other vendors borrow where their manuals have no rule.
+/// The constants of Informix's manual, which the other vendors borrow where theirs have no rule. IN
+/// is an OR of independent equalities and, by our ruling, BETWEEN an AND of independent bounds.
 pub fn constant(test: &Test) -> Factor {
     match test {
         Test::Equal(_) | Test::IsNull => Factor::constant(DEFAULT_EQUAL, 0.1),

@@ -1,6 +1,6 @@
-//! AND, OR and NOT of independent factors, in SQL's three-valued logic.
-//!
-//! The vendor models report no NULL share for a column, so for them these are the textbook rules.
+//! AND, OR and NOT of independent selectivities, in SQL's three-valued logic, for all the models.
+//! The vendors report no NULL share for a column, so for them these are the textbook rules, which
+//! clausesel.c uses too.
 
 use crate::estimate::{Connective, Factor, Input, Method, Rule, Truth};
 
@@ -27,6 +27,8 @@ pub fn constant(truth: Option<bool>) -> Factor {
     }
 }
 
+/// Assumes independence: AND multiplies as `clauselist_selectivity()` does, and OR adds less the
+/// overlap as `clauselist_selectivity_or()` does. Unlike those, it also tracks the NULL share.
 pub fn independent(connective: Connective, parts: &[&Factor]) -> Factor {
     let product = |of: &dyn Fn(&Factor) -> f64| parts.iter().map(|part| of(part)).product::<f64>();
     let shares = parts.iter().map(|part| part.share());
@@ -72,7 +74,7 @@ pub fn weakest(parts: &[Factor]) -> Method {
     methods.min().unwrap_or(Method::Default)
 }
 
-/// Carries the parts' notes and first weakness over to the factor made from them.
+/// Carries the parts' notes and first weakness over to the selectivity made from them.
 pub fn inherit(factor: Factor, parts: &[Factor]) -> Factor {
     parts.iter().fold(factor, |factor, part| {
         let notes = part.derivation.notes.iter();
@@ -81,6 +83,8 @@ pub fn inherit(factor: Factor, parts: &[Factor]) -> Factor {
     })
 }
 
+/// NOT and the IS TRUE family. The server takes NOT as 1 - F, as `booltestsel()` does IS FALSE when
+/// it has no statistics. This also leaves out the rows for which the argument is NULL.
 pub fn truth(truth: Truth, argument: &Factor) -> Factor {
     let (share, unknown) = (argument.share(), argument.unknown);
     let keeps_null = truth.on_null == Some(true);

@@ -1,4 +1,6 @@
-//! The rules. Each model is one file, or folder, readable beside `docs/formulas.md`.
+//! The rules. Each model is one file, or folder, readable beside `docs/formulas.md`. `clausesel/`
+//! calls `estimate` and `estimate_join`, `selfuncs/single_clause.rs` calls `comparison`,
+//! `costsize/` calls `equijoin` and `survivors`, and `explain/` calls `elaborate` and `sketch`.
 
 pub mod access;
 mod auto;
@@ -89,7 +91,8 @@ impl<'a> Context<'a> {
     }
 }
 
-/// The one way in for a table's predicate, from the planner and from the explanations alike.
+/// The one way in for a table's predicate, from the planner and from the explanations alike. It
+/// does the job of `clauselist_selectivity()`.
 pub fn estimate(predicate: &Predicate, options: Options, evidence: &dyn Evidence) -> Estimate {
     let context = Context::new(options, evidence);
     let mut whole = combine::estimate(context, predicate);
@@ -121,6 +124,8 @@ pub fn elaborate(estimate: &mut Estimate, options: Options, evidence: &dyn Evide
     }
 }
 
+/// The selectivity among all pairs of rows, or for a semi or anti join the fraction of outer rows
+/// that have a match. The server's join estimators answer in the same terms.
 pub fn estimate_join(join: &Join, options: Options, evidence: &dyn Evidence) -> Factor {
     if let Some(pair) = join.condition.settled.clone() {
         return match join.inner_rows {

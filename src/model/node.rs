@@ -1,4 +1,5 @@
-//! An estimate, with what its parent needs to take it together with its siblings.
+//! An estimate, with what its parent needs to take it together with its siblings. `combine.rs`
+//! builds the nodes from the leaves up, and `counting.rs` adds the sample's marks.
 
 use super::auto::{self, Results, ValueSet};
 use super::logic;
@@ -16,9 +17,10 @@ pub struct Node {
     pub results: Option<Results>,
     /// Which rows of the sample pass.
     pub marks: Option<Marks>,
-    /// Part of it has a declared factor, which a count must not replace.
+    /// Part of it has a declared selectivity, which a count must not replace.
     pub settled: bool,
-    /// Its factor is a stand-in, since a count on the sample may leave no need to measure `set`.
+    /// Its selectivity is a stand-in, since a count on the sample may leave no need to measure
+    /// `set`.
     pub unmeasured: bool,
     /// In some part of it, the sample gave way to what is known of later changes.
     pub overruled: bool,

@@ -1,4 +1,6 @@
-//! The rulings on ranges that every model shares.
+//! The rulings on ranges that every model shares. `combine.rs` merges bounds with them, and
+//! `vendor.rs` and `auto/` simplify tests. Pairing the bounds on one column mirrors
+//! `addRangeClause()` in clausesel.c.
 
 use std::cmp::Ordering;
 
@@ -32,7 +34,8 @@ impl Reach {
     }
 }
 
-/// The tightest bound of each side. A known bound wins over a host variable.
+/// The tightest bound of each side. A known bound wins over a host variable. `addRangeClause()`
+/// finds the tighter of two by their selectivities, and this by their values.
 pub fn intersect(ranges: impl Iterator<Item = Range>, scale: Option<&dyn Scale>) -> Range {
     let tighter = |a: Option<Bound>, b: Option<Bound>, wanted: Ordering| {
         let (Some(first), Some(second)) = (a, b) else {

@@ -1,4 +1,5 @@
-//! Raima RDM's restriction factors.
+//! Raima RDM's rules, as `docs/formulas.md` lists them, which `vendor.rs` calls. `auto/fallback.rs`
+//! borrows the uniform ones.
 
 use super::histogram::Interval;
 use super::uniform::{self, Interpolation};
@@ -29,6 +30,8 @@ const ENTRIES: Rule = Rule::new("rdm.histogram.range", "{matching counts} / {all
 pub struct Rdm;
 
 impl Vendor for Rdm {
+    /// A range counts whole entries, with no interpolation, among the rows that are not NULL. The
+    /// bounds are taken to hold equal parts of the rows outside the common values.
     fn histogram(&self, context: Context, column: &Column, test: &Test) -> Option<Factor> {
         let (distribution, scale) = column.ordered()?;
         let sampled = column.statistics.sampled_rows;
@@ -41,7 +44,8 @@ impl Vendor for Rdm {
                 None => missing(context, column, distribution),
             },
             Test::In(operands) => {
-                // Every value without an entry gets the same factor, which can be costly to find.
+                // Every value without an entry gets the same selectivity, which can be costly to
+                // find.
                 let absent = missing(context, column, distribution);
                 let parts = vendor::equalities(operands, |equality| match equality {
                     Test::Equal(operand) => match operand.known() {
@@ -92,7 +96,9 @@ impl Vendor for Rdm {
     }
 }
 
-/// An equality on a value with no histogram entry. Raima's two pages disagree on it.
+/// An equality on a value with no histogram entry. Raima's manual has two rules for it: 1 /
+/// distinct, and the mean of the five lowest counts over the table's rows. The second divides a
+/// count in the sample by the rows of the whole table, as the manual does.
 fn missing(context: Context, column: &Column, distribution: &Distribution) -> Option<Factor> {
     let statistics = &column.statistics;
     let common = distribution.common();

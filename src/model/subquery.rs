@@ -1,4 +1,5 @@
-//! Informix's rules for subqueries, which the other models borrow.
+//! Informix's rules for subqueries. `vendor.rs` applies them for all three vendors, and
+//! `auto/fallback.rs` when it cannot use the planner's estimate.
 
 use crate::estimate::{Connective, Factor, Rule, Subquery, Test};
 
@@ -10,7 +11,8 @@ const EMPTY: Rule = Rule::new("subquery.empty", "0, as the subquery is known to 
 const ANY: Rule = Rule::new("subquery.any", "1 - (1 - {F}) ^ {subquery rows}");
 const ALL: Rule = Rule::new("subquery.all", "{F} ^ {subquery rows}");
 
-/// `comparison` gives the factor of the test with one of the subquery's rows.
+/// `comparison` gives the selectivity of the test with one of the subquery's rows. Each row is
+/// taken as an independent trial, which overstates ANY when the rows repeat a value.
 pub fn factor(subquery: &Subquery, comparison: impl Fn(&Test) -> Factor) -> Factor {
     let rows = subquery.rows;
     let Some((connective, test)) = &subquery.each else {

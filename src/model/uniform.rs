@@ -1,4 +1,6 @@
-//! Linear interpolation between two values of a column, as all three vendors do it.
+//! The uniform method of `rdm.rs`, `informix.rs` and `db2.rs`. Every value is taken to be as
+//! frequent as any other, and the values to lie evenly between two ends. Skew defeats that, and, as
+//! in the vendors' manuals, NULLs are not accounted for.
 
 use crate::estimate::{Column, Factor, Input, Method, Range, Rule, Value};
 
@@ -15,6 +17,8 @@ pub struct Interpolation {
 }
 
 impl Interpolation {
+    /// The part of the distance between the ends that the range covers. `<` and `<=` come out
+    /// alike.
     pub fn factor(&self, column: &Column, range: &Range) -> Option<Factor> {
         if !range.is_known() {
             return None;
@@ -76,7 +80,9 @@ pub fn several_values(rule: Rule, column: &Column, count: usize) -> Option<Facto
     ))
 }
 
-/// `1 / the larger distinct count` under `rule`.
+/// `1 / the larger distinct count` under `rule`. Assumes containment: each value of the side with
+/// fewer occurs on the other. `eqjoinsel_inner()` does the same when it lacks common values, but
+/// leaves out the NULLs.
 pub fn equijoin(rule: Rule, left: &Column, right: &Column) -> Option<Factor> {
     let (left, right) = (left.statistics.distinct?, right.statistics.distinct?);
     let inputs = [left.into(), right.into()];

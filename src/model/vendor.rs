@@ -1,4 +1,5 @@
 //! What the three vendor models have in common: trying their methods from best to worst.
+//! `combine.rs` calls `factor` for each condition, and `estimate_join` calls `join`.
 
 use super::{Context, logic, range, subquery};
 use crate::estimate::{
@@ -108,6 +109,7 @@ pub fn equalities(
     each.collect()
 }
 
+/// The equalities of an IN list are taken to be disjoint, so a repeated value counts twice.
 pub fn sum(parts: &[Factor]) -> Factor {
     let shares: Vec<f64> = parts.iter().map(Factor::share).collect();
     let total = shares.iter().sum();
@@ -115,6 +117,8 @@ pub fn sum(parts: &[Factor]) -> Factor {
     logic::inherit(factor, parts)
 }
 
+/// An equality has the vendor's uniform formula, if there is one. Anything else has its constant,
+/// for the side with more distinct values.
 pub fn join(vendor: &dyn Vendor, context: Context, join: &Join) -> Factor {
     let column = |id| context.evidence.column(id);
     let (left, right) = (join.condition.column.map(column), join.partner.map(column));
@@ -142,7 +146,8 @@ pub fn join(vendor: &dyn Vendor, context: Context, join: &Join) -> Factor {
     }
 }
 
-/// A semi join as Informix's `op ANY (subquery)`: an OR of one comparison for each inner row.
+/// A semi join as Informix's `op ANY (subquery)`: an OR of one comparison for each inner row, taken
+/// as independent.
 pub fn any_inner_row(pair: Factor, rows: f64) -> Factor {
     let share = pair.selectivity.at_least_once(rows).get();
     let inputs = [pair.share().into(), rows.into()];

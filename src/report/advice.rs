@@ -1,10 +1,11 @@
-//! The wording of each cause of a poor estimate, and the statements that cure it.
+//! The wording of each cause of a poor estimate, and the statements that cure it. `explain/` fills
+//! in the `Facts`, and `diagnosis.rs` chooses among the causes.
 
 use serde::Serialize;
 
 use crate::estimate::Weakness;
 
-/// The highest statistics target that the server accepts.
+/// The highest statistics target that the server accepts (`ATExecSetStatistics()`).
 pub const HIGHEST_TARGET: f64 = 10_000.0;
 
 /// What is known about one clause. Names are quoted as SQL needs them.
@@ -131,7 +132,8 @@ impl Source {
             .collect()
     }
 
-    /// PostgreSQL 15 needs a name, which is made from the definition so that advice never collides.
+    /// PostgreSQL 15 needs a name, which is made from the definition so that the same advice
+    /// repeats its name and other advice is unlikely to. The hash's multiplier is arbitrary.
     pub fn statistics_on(&self, kinds: &str, keys: &str) -> Vec<String> {
         let definition = format!("{kinds}ON {keys} FROM {}", self.relation);
         let digest = definition.bytes().fold(0_u32, |sum, byte| {

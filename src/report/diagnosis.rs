@@ -1,18 +1,21 @@
-//! Decides which causes explain a poor estimate, the planner's or ours.
+//! Decides which causes explain a poor estimate, the planner's or ours. `explain/` gathers the
+//! `Facts` and calls `diagnose`, and `advice.rs` has most of the wording.
 
 use super::advice::HIGHEST_TARGET;
 use super::{Advice, Commands, Explanation, Facts, Node, Unestimated};
 use crate::estimate::{Method, Weakness, format_number, shorten};
 use crate::model::Model;
 
-/// An estimate within this factor of the truth is good.
+/// An estimate with a q-error under this is good. The threshold is a guess.
 const GOOD: f64 = 2.0;
-/// A cure is offered only if it is expected to come within this factor.
+/// A cure is offered only if it is expected to bring the q-error down to this. A guess.
 const CURED: f64 = 3.0;
-/// Growth that is stale in itself, and growth that may explain an estimate known to be wrong.
+/// Growth that is stale in itself. A guess: twice the default `autovacuum_analyze_scale_factor`.
 const STALE: f64 = 0.2;
+/// Growth that may explain an estimate known to be wrong. A guess.
 const SUSPECT: f64 = 0.01;
-/// Matches that fill this many buckets cannot all have missed the bounds by chance.
+/// Matches that fill this many buckets all miss the bounds with a chance of e^-5, under 1%, if they
+/// are scattered at random.
 const UNMISSABLE_BUCKETS: f64 = 5.0;
 
 /// Row security policies that the planner guesses about.
@@ -23,6 +26,8 @@ pub struct Policies {
     pub table_rows: f64,
 }
 
+/// The ratio of the larger to the smaller. Each counts as at least one row, as after
+/// `clamp_row_est()`.
 fn q_error(estimate: f64, actual: f64) -> f64 {
     let (estimate, actual) = (estimate.max(1.0), actual.max(1.0));
     estimate.max(actual) / estimate.min(actual)
@@ -325,7 +330,8 @@ impl Doctor<'_> {
         }
         let reason =
             "Each clause alone is right, but the combination is not: the columns are correlated.";
-        // Extended statistics cover at most eight keys, and their dependencies only equalities.
+        // Extended statistics cover at most eight keys (`STATS_MAX_DIMENSIONS`), and their
+        // dependencies only equalities.
         let stock = leaves
             .iter()
             .all(|facts| facts.is_equality && !facts.is_join)

@@ -1,4 +1,5 @@
-//! Distributions as bars.
+//! Distributions as bars. `explain/` builds the pictures and the histogram's rows, and `text.rs`
+//! and `api/` draw them.
 
 use crate::estimate::{Column, Value, shorten};
 use crate::model::Bar;
@@ -38,6 +39,7 @@ pub struct Picture {
 
 impl Picture {
     pub fn new(column: String, bars: &[Bar], rows: f64, text: &dyn Fn(Value) -> String) -> Self {
+        /// An arbitrary limit, which leaves room on the line for the bar and its figures.
         const LONGEST: usize = 20;
         let short = |value: Value| shorten(text(value), LONGEST).replace(char::is_control, " ");
         let line = |bar: &Bar| {
@@ -66,7 +68,8 @@ pub struct HistogramRow {
     pub rows: f64,
 }
 
-/// NULL, the common values from the most frequent, then the buckets.
+/// NULL, the common values from the most frequent, then the buckets. ANALYZE makes the buckets
+/// equally deep, so each gets an equal part of the other rows.
 pub fn histogram_rows(column: &Column, text: &dyn Fn(Value) -> String) -> Vec<HistogramRow> {
     let row = |kind, ends: Option<[Value; 2]>, share: f64| HistogramRow {
         kind,

@@ -1,4 +1,5 @@
-//! An explanation for programs.
+//! An explanation for programs, which `api/` returns as JSON. Each node also lists the better
+//! methods that did not apply, and why.
 
 use std::collections::BTreeMap;
 

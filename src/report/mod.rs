@@ -1,4 +1,5 @@
-//! Explanations as plain data, and the ways of showing them.
+//! Explanations as plain data, and the ways of showing them. `explain/` fills in an `Explanation`,
+//! and `api/` returns it as rows, text or JSON.
 
 mod advice;
 mod diagnosis;
@@ -15,7 +16,7 @@ pub use text::{one_line, to_lines};
 use crate::estimate::{Method, shorten};
 use crate::model::Options;
 
-/// A long IN list would otherwise fill the screen at every level above it.
+/// A long IN list would otherwise fill the screen at every level above it. The limit is arbitrary.
 const LONGEST_CLAUSE: usize = 500;
 
 /// One predicate, explained.

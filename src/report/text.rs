@@ -1,4 +1,5 @@
-//! An explanation for reading in a terminal.
+//! An explanation for reading in a terminal, which `api/` returns line by line. `one_line` also
+//! serves the code that deparses clauses.
 
 use textwrap::core::display_width;
 
@@ -7,8 +8,9 @@ use crate::estimate::format_number;
 
 /// psql puts a space before each line, and they must still fit in 100 columns.
 const WIDTH: usize = 98;
-/// Deeper nodes are not indented further.
+/// Deeper nodes are not indented further. An arbitrary limit.
 const DEEPEST: usize = 8;
+/// The cells of the longest bar. Arbitrary, within what `WIDTH` leaves.
 const BAR: usize = 24;
 
 pub fn to_lines(explanation: &Explanation, glyphs: Glyphs) -> Vec<String> {

@@ -1,15 +1,16 @@
-//! One bit for each sampled row.
-//!
-//! Rows come in blocks of 256, and row `32 * b + n` of a block is bit `b` of its byte `n`. A scan
-//! then fills 32 bytes at a time from 32 codes, and never has to gather bits across a vector.
+//! One bit for each sampled row. The scans in `kernels.rs` make the bitmaps, and `model/` combines
+//! and counts them.
 
 use std::cell::OnceCell;
 
 use super::kernels;
 use super::{Connective, Truth};
 
+/// The bytes of one AVX2 vector.
 pub(super) const LANES: usize = 32;
 pub(super) const BLOCK_ROWS: usize = LANES * 8;
+/// Rows come in blocks of 256, and row `32 * b + n` of a block is bit `b` of its byte `n`. A scan
+/// then fills 32 bytes at a time from 32 codes, and never has to gather bits across a vector.
 pub(super) type Block = [u8; LANES];
 
 #[derive(Clone, Debug)]

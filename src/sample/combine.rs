@@ -1,18 +1,18 @@
-//! From a count of sampled rows to a share of the table.
-//!
-//! Many hits speak for themselves. With few or none, the count is weighed against what the
-//! column statistics expect.
+//! From a count of sampled rows to a selectivity, for `model/auto/sampled.rs` and
+//! `sampled_join.rs`. Many hits speak for themselves. With few or none, the count is weighed
+//! against what the column statistics expect.
 
 use std::f64::consts::LN_2;
 
 use super::Bitmap;
 
-/// A count of this many is within about 5% of the truth.
+/// A count of this many has a relative standard error of at most 1 / √400, or 5%.
 pub const ENOUGH_HITS: usize = 400;
-/// Pairs are looked at among only this many of the most selective clauses.
+/// Pairs are looked at among only this many of the most selective clauses. The limit is a guess,
+/// and makes 120 pairs.
 const MOST_PAIRED: usize = 16;
 
-/// What was expected before counting.
+/// What was expected before counting. The three spreads below are guesses.
 #[derive(Clone, Copy, Debug)]
 pub struct Prior {
     pub share: f64,
@@ -56,7 +56,8 @@ pub struct Count {
 }
 
 impl Count {
-    /// The median of what the share may be, which makes the expected ratio of error least.
+    /// The median of what the selectivity may be, which makes the expected logarithm of the ratio
+    /// of error least.
     ///
     /// The hits are Poisson. The prior is Cauchy in the logarithm: estimates from statistics are
     /// usually close, but now and then wrong by orders of magnitude, and then the count must win.
@@ -72,8 +73,10 @@ impl Count {
         let centre = prior.share.ln().clamp(lowest, highest);
         // Some row is taken to pass. After a hit, none of the untried ones has to.
         let lowest = if self.hits > 0 { 2.0 * lowest } else { lowest };
+        // With no hit, half of one stands in so that the logarithm is finite.
         let (peak, width) = ((hits.max(0.5) / tried).ln(), (hits + 1.0).sqrt().recip());
-        // Steps that are fine where either the count or the prior is sharp.
+        // Steps that are fine where either the count or the prior is sharp. Their number and
+        // spacing are guesses.
         let around_count = (-8..=6).map(|step| peak + f64::from(step) * width / 2.0);
         let around_prior =
             [-4.0, -1.5, -0.5, 0.0, 0.5, 1.5, 4.0].map(|step| centre + step * prior.spread);
@@ -104,8 +107,9 @@ impl Count {
     }
 }
 
-/// What clauses with these shares are expected to keep together: their product, corrected by
-/// the strongest dependencies between pairs that form no cycle (a Chow-Liu tree).
+/// What clauses with these selectivities are expected to keep together: their product, corrected by
+/// the strongest dependencies between pairs that form no cycle (a Chow-Liu tree). A dependency that
+/// shows only among three or more clauses is missed.
 pub fn conjunction(parts: &[(f64, &Bitmap)], rows: usize) -> f64 {
     let mut parts: Vec<(f64, &Bitmap, f64)> = parts
         .iter()
@@ -118,7 +122,8 @@ pub fn conjunction(parts: &[(f64, &Bitmap)], rows: usize) -> f64 {
     for (second, b) in paired.iter().enumerate() {
         for (first, a) in paired[..second].iter().enumerate() {
             let (both, expected) = (a.1.count_with(b.1) as f64, a.2 * b.2 / rows);
-            // One imagined hit on each side keeps a chance meeting of rare clauses from counting much.
+            // One imagined hit on each side keeps a chance meeting of rare clauses from counting
+            // much.
             let lift = ((both + 1.0) / (expected + 1.0)).min(b.0.recip());
             pairs.push((information(both, a.2, b.2, rows), lift, first, second));
         }

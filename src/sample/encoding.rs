@@ -1,13 +1,13 @@
 //! The stored form of a sample: a header, and for each column a dictionary and its codes.
-//!
-//! Every stored piece is a format version, a CRC-32 of the rest, and then its content. Numbers
-//! are little-endian. The header's content is JSON. A column's is the sample's id, its numbers
-//! of rows and of values, the bytes for each code, each value's length, the values, the codes.
+//! `sample_store/` encodes a sample when it draws one, and decodes it when it loads one.
 
 use serde::{Deserialize, Serialize};
 
 use super::Codes;
 
+/// Every stored piece is this version, a CRC-32 of the rest, and then its content. Numbers are
+/// little-endian. The header's content is JSON. A column's is the sample's id, its numbers of rows
+/// and of values, the bytes for each code, each value's length, the values, the codes.
 const FORMAT_VERSION: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,5 +1,6 @@
-//! Scans over a column's codes. Each is written for the compiler to vectorise, and is compiled
-//! for any processor, for AVX2 and for AVX-512. The best one is picked at run time.
+//! Scans over a column's codes, for `model/auto/sampled.rs`, and the count of bits for `bitmap.rs`.
+//! Each is written for the compiler to vectorise, and is compiled for any processor, for AVX2 and
+//! for AVX-512. The best one is picked at run time.
 
 use std::ops::Range;
 

@@ -1,4 +1,5 @@
-//! Stored rows: their encoding, the scans over them, and what a count of them says.
+//! Stored rows: their encoding, the scans over them, and what a count of them says. `sample_store/`
+//! encodes and decodes samples, and `model/` counts on them. Nothing here calls the server.
 
 mod bitmap;
 pub mod combine;

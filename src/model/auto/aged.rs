@@ -1,7 +1,7 @@
-//! What a sample can still say of a table that has changed since it was taken.
-//!
-//! Newer statistics know better how many rows pass a clause on one column. The sample goes on
-//! saying how the clauses depend on each other, for as many rows as it saw.
+//! What a sample can still say of a table that has changed since it was taken, for
+//! `model/counting.rs`. Newer statistics know better how many rows pass a clause on one column. The
+//! sample is assumed to go on saying how the clauses depend on each other, for as many rows as it
+//! saw.
 
 use super::is_guess;
 use crate::estimate::{
@@ -17,7 +17,8 @@ const SUPERSEDED: &str = "the sample disagrees, but is older than the statistics
 const CHANGED: &str = "moved toward the newer statistics, by no more than the rows changed since";
 const UNSEEN: &str = "but rows have changed since, so the statistics' estimate stands";
 
-/// Two counts disagree when they are this many standard deviations apart.
+/// Two counts disagree when they are this many standard deviations apart. By the normal
+/// approximation, chance does that about 3 times in 1,000.
 const BEYOND_CHANCE: f64 = 3.0;
 
 /// A clause on one column, as the statistics and the sample see it.
@@ -31,7 +32,7 @@ pub struct Dispute<'a> {
     pub has_hits: bool,
 }
 
-/// The factor to use in the place of the count, if the count must give way.
+/// The selectivity to use in the place of the count, if the count must give way.
 pub fn overruled(sample: &dyn Sample, dispute: &Dispute) -> Option<Factor> {
     let Dispute {
         expected, counted, ..
@@ -70,8 +71,8 @@ pub fn has_overruled(factor: &Factor) -> bool {
     factor.derivation.notes.contains(&SUPERSEDED)
 }
 
-/// The count of several clauses, where statistics that may be newer expect another share. That
-/// rests on an assumption, so it wins only as far as the table's changes can bear it out.
+/// The count of several clauses, where statistics that may be newer expect another selectivity.
+/// That rests on an assumption, so it wins only as far as the table's changes can bear it out.
 pub fn yielding(
     sample: &dyn Sample,
     clauses: &[ClauseId],
@@ -82,7 +83,7 @@ pub fn yielding(
     moved.unwrap_or(counted)
 }
 
-/// The share nearest to `expected` that the rows changed since the sample can have led to.
+/// The selectivity nearest to `expected` that the rows changed since the sample can have led to.
 fn moved(sample: &dyn Sample, expected: f64, counted: &Factor) -> Option<Factor> {
     let (changed, share) = (sample.changed_share(), counted.share());
     (changed > 0.0 && disagree(sample, expected, share, 0.0)).then(|| Factor {
@@ -91,12 +92,14 @@ fn moved(sample: &dyn Sample, expected: f64, counted: &Factor) -> Option<Factor>
     })
 }
 
-/// The variance of a share of `seen` random rows, divided by that share.
+/// The variance of a selectivity counted on `seen` random rows, divided by that selectivity. The
+/// hits are taken as Poisson, with a correction that leaves 0 when the whole table was seen.
 fn noise(sample: &dyn Sample, seen: f64) -> f64 {
     (seen.recip() - sample.table_rows().recip()).max(0.0)
 }
 
-/// Whether two shares differ beyond chance. `expected` has a noise of its own.
+/// Whether two selectivities differ beyond chance, and by more than one row. `expected` has a noise
+/// of its own, which is taken to be independent of the sample's.
 fn disagree(sample: &dyn Sample, expected: f64, counted: f64, its_noise: f64) -> bool {
     let share = expected.max(counted).min(1.0 - expected.min(counted));
     let variance = share * (its_noise + noise(sample, sample.rows().len() as f64));

@@ -1,4 +1,6 @@
-//! Keeps what extended statistics tell the server of an AND or an OR.
+//! Keeps what extended statistics tell the server of an AND or an OR, for `model/combine.rs`. It
+//! does not read them: it compares the server's estimate of the whole, which goes through
+//! `statext_clauselist_selectivity()`, with those of the parts.
 
 use crate::estimate::{ClauseId, Connective, Factor, Method, Rule};
 use crate::model::{Context, logic};
@@ -9,19 +11,22 @@ const EXTENDED: Rule = Rule::new(
 );
 
 /// Finding out which clauses the statistics cover takes one more estimate of the whole for each.
+/// The limit is a guess at what is worth that.
 const MOST_TESTED: usize = 12;
 
 pub fn is_extended(factor: &Factor) -> bool {
     factor.derivation.rule == EXTENDED
 }
 
+/// Equal but for rounding. The tolerance is arbitrary, and far above float8's error.
 fn is_same(a: f64, b: f64) -> bool {
     (a - b).abs() <= 1e-9 * a.max(b)
 }
 
-/// Corrects the factor of independent parts by as much as extended statistics make the server
-/// correct its own. A part that they cover counts at the server's factor, or the correction would
-/// also repair an error in that factor that ours does not have.
+/// Corrects the selectivity of independent parts by as much as extended statistics make the server
+/// correct its own. A part that they cover counts at the server's selectivity, or the correction
+/// would also repair an error in that selectivity that ours does not have. The ratio is assumed to
+/// carry over from the server's selectivities to ours.
 pub fn correlated<'a>(
     context: Context,
     connective: Connective,
@@ -42,7 +47,7 @@ pub fn correlated<'a>(
             .collect();
         logic::independent(connective, &factors.iter().collect::<Vec<_>>()).share()
     };
-    // Each part that the server can estimate, with its place and the server's factor.
+    // Each part that the server can estimate, with its place and the server's selectivity.
     let known = parts
         .enumerate()
         .filter_map(|(place, part)| Some((place, part, ask(part)?)));

@@ -1,4 +1,5 @@
-//! What `auto` does when a condition cannot be measured or run.
+//! What `auto` does when a condition cannot be measured or run: the server's estimate, a uniform
+//! formula, or one of the server's constants. `auto/mod.rs`, `join.rs` and `probe.rs` call it.
 
 use crate::estimate::{
     ClauseId, Column, Condition, Connective, Factor, Method, Operand, Rule, Selectivity, Subquery,
@@ -12,13 +13,18 @@ const SERVER: Rule = Rule::new("auto.server", "{PostgreSQL's own estimate}");
 const NON_NULL: Rule = Rule::new("auto.uniform", "(1 - {null fraction}) * {F}");
 const NULLS: Rule = Rule::new("auto.uniform.nulls", "{null fraction}");
 
-// The constants of the server's selfuncs.h.
+/// `DEFAULT_EQ_SEL` in selfuncs.h. `DEFAULT_UNK_SEL`, for IS NULL, is the same.
 const EQUAL: (Rule, f64) = (Rule::new("auto.default.equal", "1/200"), 0.005);
 const IN: Rule = Rule::new("auto.default.in", "{n} / 200");
+/// `DEFAULT_INEQ_SEL`.
 const INEQUALITY: (Rule, f64) = (Rule::new("auto.default.inequality", "1/3"), 1.0 / 3.0);
+/// `DEFAULT_RANGE_INEQ_SEL`.
 const BETWEEN: (Rule, f64) = (Rule::new("auto.default.between", "1/200"), 0.005);
+/// `DEFAULT_MATCH_SEL`.
 const PATTERN: (Rule, f64) = (Rule::new("auto.default.pattern", "1/200"), 0.005);
+/// `DEFAULT_MATCHING_SEL`, as in `matchingsel()`, and not the 0.5 of an operator with no estimator.
 const OPERATOR: (Rule, f64) = (Rule::new("auto.default.operator", "1/100"), 0.01);
+/// What `function_selectivity()` gives a function that has no support function.
 const FUNCTION: (Rule, f64) = (Rule::new("auto.default.function", "1/3"), 1.0 / 3.0);
 
 /// Some of the server's estimators work in single precision.
@@ -26,7 +32,8 @@ fn is_near(share: f64, constant: f64) -> bool {
     (share - constant).abs() < f32::EPSILON.into()
 }
 
-/// Whether the factor is a constant. The server's estimators fall back on one without saying so.
+/// Whether the selectivity is a constant. The server's estimators fall back on one without saying
+/// so.
 pub fn is_guess(factor: &Factor) -> bool {
     let is_share = |constant: f64| is_near(factor.share(), constant);
     factor.method == Method::Default
@@ -91,8 +98,8 @@ pub fn authors_share(context: Context, condition: &Condition) -> Option<f64> {
     Some(has_one.then(|| server(context, condition))??.share())
 }
 
-/// The server's share for a pattern, if it has gone by the histogram alone, as `patternsel` does
-/// from a hundred bounds on.
+/// The server's selectivity for a pattern, if it has gone by the histogram alone, as
+/// `patternsel_common()` does from a hundred bounds on.
 pub fn pattern_share(context: Context, condition: &Condition, column: &Column) -> Option<f64> {
     let is_pattern = matches!(condition.test, Test::Like(_) | Test::Matches)
         && column.statistics.distribution.as_ref()?.bounds().len() >= 100;
@@ -120,7 +127,7 @@ pub fn subquery(context: Context, column: Option<&Column>, subquery: &Subquery) 
     }
 }
 
-/// The server's factor for the condition's test, which is the clause without its negation.
+/// The server's selectivity for the condition's test, which is the clause without its negation.
 pub fn server(context: Context, condition: &Condition) -> Option<Factor> {
     if !context.allows(Method::Histogram) {
         return None;
@@ -139,7 +146,8 @@ pub fn server(context: Context, condition: &Condition) -> Option<Factor> {
     Some(Factor::new(method, SERVER, share, [share.into()]))
 }
 
-/// RDM's formulas on the rows that are not NULL.
+/// RDM's formulas, which assume uniformity, on the rows that are not NULL. For an equality that is
+/// `var_eq_non_const()` without its limit at the most common value's frequency.
 fn uniform(context: Context, column: &Column, test: &Test) -> Option<Factor> {
     if !context.allows(Method::Uniform) || test.operands().contains(&Operand::Varying) {
         return None;
@@ -172,7 +180,8 @@ fn uniform(context: Context, column: &Column, test: &Test) -> Option<Factor> {
     Some(factor.with_unknown(if test.is_strict() { nulls } else { 0.0 }))
 }
 
-/// PostgreSQL's constants.
+/// PostgreSQL's constants. The values of an IN list are taken to be disjoint, as in
+/// `scalararraysel()`.
 pub fn constant(test: &Test) -> Factor {
     let (rule, share) = match test {
         Test::Constant(truth) => return logic::constant(*truth),

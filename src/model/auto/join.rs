@@ -1,4 +1,6 @@
-//! `auto` for a condition between two relations.
+//! `auto` for a condition between two relations, called by `model::estimate_join`. An equality
+//! takes the server's estimate where there is one. Most other conditions are run on pairs of known
+//! values, where `scalarltjoinsel()` and its like return a constant.
 
 use super::fallback;
 use super::points::{self, Grid, Point};
@@ -19,11 +21,13 @@ const EQUAL_SEMI: Rule = Rule::new(
 const PAIRS: Rule = Rule::new("auto.join.run", "{weight of the passing pairs}");
 const MATCHED: Rule = Rule::new("auto.join.run_semi", "{weight of the values with a match}");
 
-/// An inequality changes its answer once along each side, so a coarse grid measures it well.
+/// An inequality changes its answer once along each side, so a coarse grid measures it well. The
+/// size is a guess.
 const MOST_INEQUALITY_PAIRS: usize = 64 * 64;
+/// A guess: room for 256 values a side, where the default statistics target lists up to 202.
 const MOST_PAIRS: usize = 256 * 256;
 /// When matched values have fewer hits than this on average, the unmatched ones probably have
-/// partners too, between the values that were tried.
+/// partners too, between the values that were tried. A guess.
 const DENSE_HITS: usize = 3;
 
 pub fn join(context: Context, join: &Join) -> Factor {
@@ -81,7 +85,9 @@ pub fn join(context: Context, join: &Join) -> Factor {
     }
 }
 
-/// The side with fewer values is taken to have only values that the other side has.
+/// Assumes uniformity and containment: the side with fewer values has only values that the other
+/// side has. Mirrors `eqjoinsel_inner()` and `eqjoinsel_semi()` without common values. `<>` in a
+/// semi join follows `neqjoinsel()`, unless the inner side has a single value.
 fn uniform_equality(join: &Join, own: &Column, partner: &Column) -> Option<Factor> {
     let (outer, inner) = (own.statistics.distinct?, partner.statistics.distinct?);
     let non_null = 1.0 - own.null_fraction();
@@ -109,6 +115,8 @@ fn uniform_equality(join: &Join, own: &Column, partner: &Column) -> Option<Facto
     })
 }
 
+/// Sums the weights of the pairs of known values that pass, taking the two sides as independent.
+/// For a semi join, each inner row is an independent chance for an outer value to find a match.
 fn run(context: Context, join: &Join, program: &dyn Program) -> Result<Factor, Weakness> {
     let most = match join.condition.test {
         Test::Range(_) => MOST_INEQUALITY_PAIRS,

@@ -1,7 +1,6 @@
-//! How many rows a set of values holds, by the column's distribution.
-//!
-//! Common values count exactly. The other rows are taken to be even within a bucket, apart from
-//! what its two bounds hold themselves. That fails where one bucket spans a long, thin tail.
+//! How many rows a set of values holds, by the column's distribution. `auto/mod.rs` calls it for
+//! comparisons with constants, and `probe.rs`, `one_to_one.rs` and `sketch.rs` build on it. Mirrors
+//! `var_eq_const()`, `scalarineqsel()` and `ineq_histogram_selectivity()` in selfuncs.c.
 
 use std::borrow::Cow;
 
@@ -25,17 +24,22 @@ const INSIDE_OR_NULL: Rule = Rule::new(
 /// The mean distance of two random points: what a range within one bucket is taken to cover
 /// when the type has no number line.
 const UNPLACED_RANGE: f64 = 1.0 / 3.0;
-/// With no histogram, what the server takes one bound and two to keep of the other rows
-/// (`scalarineqsel` and `DEFAULT_RANGE_INEQ_SEL`).
+/// With no histogram, the selectivity among the other rows of no bound, of one and of two. The half
+/// is `scalarineqsel()`'s. The last borrows `DEFAULT_RANGE_INEQ_SEL`, which the server applies to
+/// all rows.
 const UNLISTED_SHARES: [f64; 3] = [1.0, 0.5, 0.005];
-/// The buckets' worth of rows allowed beyond the histogram's ends, as the server allows.
+/// The buckets' worth of rows allowed beyond the histogram's ends: the cutoff in
+/// `ineq_histogram_selectivity()`.
 const BEYOND_THE_ENDS: f64 = 0.01;
+/// Keeps `grown / (1 - grown)` finite. The value is a guess, and allows a thousandfold growth.
 const MOST_APPENDED: f64 = 0.999;
-/// Appended rows are taken to go on at the pace of this share of the buckets, the last ones.
+/// Appended rows are taken to go on at the pace of this last share of the buckets. A guess.
 const RECENT: f64 = 0.1;
-/// Above this, float8 no longer tells neighbouring whole numbers apart.
+/// From here on a float8, with its 52 bits of mantissa, has no fraction left to round.
 const EXACT_WHOLE: f64 = (1_u64 << 52) as f64;
 
+/// Common values count exactly. The other rows are taken to be even within a bucket, apart from
+/// what its two bounds hold themselves. That fails where one bucket spans a long, thin tail.
 pub fn factor(column: &Column, set: &ValueSet) -> Factor {
     let nulls = column.null_fraction();
     let intervals = set.intervals();
@@ -67,8 +71,9 @@ pub fn factor(column: &Column, set: &ValueSet) -> Factor {
     factor.with_unknown(if set.on_null.is_none() { nulls } else { 0.0 })
 }
 
-/// The share of the other rows that one value outside the common ones holds. It cannot be more
-/// frequent than the rarest common value.
+/// The share of the other rows that one value outside the common ones holds. As in
+/// `var_eq_const()`, those values are taken to be equally frequent, and no more so than the rarest
+/// common value.
 pub fn rare_value(column: &Column) -> f64 {
     let rarest = column
         .statistics
@@ -125,6 +130,8 @@ impl<'a> Ruler<'a> {
         same.then_some(from.value)
     }
 
+    /// Mirrors `var_eq_const()`: a unique column, then a common value, then an even part of the
+    /// rest. Unlike the server, the last step gives 0 for a value that the type cannot hold.
     fn equality(&self, value: Value) -> Factor {
         let statistics = &self.column.statistics;
         if statistics.unique && statistics.rows >= 1.0 {
@@ -188,6 +195,9 @@ impl<'a> Ruler<'a> {
         total.min(1.0)
     }
 
+    /// The buckets between the two cuts, over all buckets. A range inside the histogram is taken to
+    /// hold at least one value if it has room for one, since a query tends to ask for what exists.
+    /// The server subtracts the selectivities of the two bounds, which can leave next to nothing.
     fn rare_range(&self, interval: Interval) -> f64 {
         if self.distribution.bounds().is_empty() && self.column.is_rest_unlisted() {
             return UNLISTED_SHARES[interval.from.iter().chain(&interval.to).count()];
@@ -260,6 +270,8 @@ impl<'a> Ruler<'a> {
             || self.free_slots(interval).is_some_and(|slots| slots > 0.0)
     }
 
+    /// Near either end an index gives the true extreme, as through `get_actual_variable_range()` in
+    /// the server. Unlike the server, it adds buckets for the rows appended since ANALYZE.
     fn buckets_below(&self, cut: Cut) -> f64 {
         let next = cut.bounds_below(&self.bounds, self.scale);
         let last = self.bounds.len() - 1;
@@ -283,6 +295,7 @@ impl<'a> Ruler<'a> {
         }
     }
 
+    /// How far past the last bound `value` lies, if the column kept ascending at its recent pace.
     fn buckets_beyond(&self, value: Value) -> Option<f64> {
         let last = self.bounds.len() - 1;
         let recent = (last as f64 * RECENT).ceil();
@@ -295,7 +308,9 @@ impl<'a> Ruler<'a> {
     }
 
     /// The share of the bucket from `low` to `high` that lies below `cut`. A bound is a real
-    /// value, and its rows lie half in each of the two buckets that it separates.
+    /// value, and its rows lie half in each of the two buckets that it separates. The rest is taken
+    /// to be even, over the free whole values if the type has those. With no number line the cut is
+    /// put in the middle, as in `ineq_histogram_selectivity()`.
     fn within(&self, cut: Cut, low: Value, high: Value) -> f64 {
         let from = Interval::point(low).to;
         let slots_to = |to: Option<Cut>| self.free_slots(Interval { from, to });

@@ -1,4 +1,5 @@
 //! The model that aims at the truth: it picks the best evidence for each condition.
+//! `model/combine.rs` calls it for each leaf, and for siblings on one column.
 
 pub mod aged;
 mod extended;
@@ -64,6 +65,8 @@ impl From<Factor> for Finding {
     }
 }
 
+/// Takes the first that applies: measuring on the distribution, the type's own estimator, running
+/// the clause on known values, and `fallback.rs`.
 pub fn condition(context: Context, condition: &Condition, column: Option<&Column>) -> Finding {
     let test = &condition.test;
     match (test, range::simplify(test, None)) {

@@ -1,7 +1,6 @@
-//! A comparison on an order-preserving expression, turned into one on its column.
-//!
-//! `at::date = d` holds for a stretch of `at` that may fall between two bounds. Searching for
-//! where the expression passes each constant finds that stretch, however narrow.
+//! A comparison on an order-preserving expression, turned into one on its column for `auto/mod.rs`.
+//! `at::date = d` holds for a stretch of `at` that may fall between two bounds. Searching for where
+//! the expression passes each constant finds that stretch, however narrow.
 
 use std::cmp::Ordering;
 
@@ -10,14 +9,17 @@ use crate::estimate::{Column, ColumnId, Condition, Program, Scale, Value};
 use crate::model::Context;
 use crate::model::histogram::Cut;
 
-/// Each round of the search tries this many values, and narrows it as many times.
+/// Each round of the search tries this many values, which leaves a sixteenth of the stretch. The
+/// number is a guess at a good size for a batch.
 const BRANCHES: usize = 15;
+/// Narrows a bucket to one part in 16^8 = 2^32. It is a guess that this is enough.
 const MOST_ROUNDS: usize = 8;
-/// Most expressions show within this many values that they keep no order.
+/// Most expressions should show within this many values that they keep no order. A guess.
 const FIRST_LOOK: usize = 12;
 
 /// The column under the condition's expression, and the values of it that pass. `wanted` is
-/// what the expression must give.
+/// what the expression must give. An expression that is in order on the values tried is assumed to
+/// be so between them.
 pub fn invert(
     context: Context,
     condition: &Condition,

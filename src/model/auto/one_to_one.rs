@@ -1,7 +1,7 @@
-//! An equality on an expression that keeps its column's values apart, such as `lower(code)`.
-//!
-//! Each constant then stands for one value of the column, so the column's distinct count applies.
-//! Running the clause would say far more: a whole bucket if a bound happened to pass.
+//! An equality on an expression that keeps its column's values apart, such as `lower(code)`, for
+//! `auto/mod.rs`. Each constant then stands for one value of the column, so the column's distinct
+//! count applies. Running the clause would say far more: a whole bucket if a bound happened to
+//! pass.
 
 use super::{ValueSet, measure, points};
 use crate::estimate::{Column, Condition, Factor, Method, Rule, Scale, Value};
@@ -15,6 +15,8 @@ const ONE_TO_ONE: Rule = Rule::new(
 /// So many bounds of a string column get neighbours. It is a guess that this is enough.
 const MOST_VARIED: usize = 8;
 
+/// Assumes that an expression which keeps the witnesses apart keeps all values apart, and that a
+/// constant which matches no common value matches one of the others.
 pub fn equality(context: Context, condition: &Condition, expression: &Column) -> Option<Factor> {
     let output = expression.scale.as_deref()?;
     let wanted = ValueSet::of(&condition.test, output)?;

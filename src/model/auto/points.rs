@@ -1,4 +1,5 @@
-//! Choosing the values that a clause is run on, and the rows that each stands for.
+//! Choosing the values that a clause is run on, and the rows that each stands for. `probe.rs` and
+//! `join.rs` estimate from them, and `monotone.rs` and `one_to_one.rs` test expressions on them.
 
 use crate::estimate::{Column, Evidence, Program, Value, Verdict, Weakness};
 use crate::model::histogram::NEGLIGIBLE;
@@ -14,7 +15,8 @@ pub struct Point {
 }
 
 /// NULL, the common values and the histogram bounds. The weights sum to 1, less any rest that
-/// is unlisted.
+/// is unlisted. The bounds are taken as a fair sample of the rest, as in `histogram_selectivity()`.
+/// The server's callers of that drop the first and the last, which here count half.
 pub fn known(column: &Column) -> Result<Vec<Point>, Weakness> {
     let statistics = &column.statistics;
     let missing = || statistics.gap.clone().unwrap_or(Weakness::NoValues);
@@ -76,7 +78,7 @@ pub fn thin(points: Vec<Point>, limit: usize) -> Vec<Point> {
 
 /// Whether the column has nearly every whole number from its lowest bound to its highest.
 pub fn is_dense(column: &Column) -> bool {
-    /// Well above the half that a column of even numbers has.
+    /// Well above the half that a column of even numbers has. Otherwise a guess.
     const NEARLY_ALL: f64 = 0.75;
     let slots = || {
         let (distribution, scale) = column.ordered().filter(|(_, scale)| scale.is_whole())?;
@@ -91,7 +93,8 @@ pub fn is_dense(column: &Column) -> bool {
 
 /// `each` new values in every bucket, or none if the type cannot make them.
 pub fn spread(column: &Column, each: usize) -> Vec<Value> {
-    /// Irrational steps keep the values from falling into step with a periodic predicate.
+    /// Irrational steps keep the values from falling into step with a periodic predicate. This is
+    /// (√5 - 1) / 2, the golden ratio's fractional part.
     const GOLDEN: f64 = 0.618_033_988_749_895;
     let Some((distribution, scale)) = column.ordered() else {
         return Vec::new();
@@ -123,7 +126,7 @@ impl Grid {
         program: &dyn Program,
         most: usize,
     ) -> Result<Self, Weakness> {
-        /// With fewer points than this, one hit or miss decides the estimate.
+        /// With fewer points than this, one hit or miss decides the estimate. A guess.
         const FEWEST: usize = 4;
         let (columns, limit) = (program.inputs(), program.affordable().min(most));
         if columns.len() > 1
@@ -140,6 +143,7 @@ impl Grid {
         let mut left = limit;
         let mut complete = true;
         for (done, index) in order.into_iter().enumerate() {
+            // The 1e-9 keeps an exact root from being rounded down.
             let fair = ((left as f64).powf(1.0 / (axes.len() - done) as f64) + 1e-9) as usize;
             if fair < FEWEST.min(axes[index].len()) {
                 return Err(program.shortfall());
@@ -203,11 +207,11 @@ impl Grid {
     }
 }
 
-/// The share for something that none of `tried` stand-ins for `distinct` values showed. It lies
-/// between one value and one stand-in; their geometric mean is wrong by the smallest ratio.
+/// The selectivity of something that none of `tried` stand-ins for `distinct` values showed. It
+/// lies between one value and one stand-in; their geometric mean is wrong by the smallest ratio.
 ///
 /// That knows nothing of the clause. If the server has a constant for it, missing every stand-in
-/// speaks only against a share of more than one of them.
+/// speaks only against a selectivity of more than one of them.
 pub fn unseen(tried: usize, distinct: f64, servers: Option<f64>) -> f64 {
     let tried = tried.max(1) as f64;
     let mean = (tried * distinct.max(1.0)).sqrt().recip();

@@ -1,4 +1,6 @@
-//! Estimating a clause by running it on the known values of its columns.
+//! Estimating a clause by running it on the known values of its columns, for `auto/mod.rs`. It
+//! extends what `generic_restriction_selectivity()` does for an operator and a constant to any
+//! expression that may be run.
 
 use super::measure::{self, Ruler};
 use super::points::{self, Grid};
@@ -23,16 +25,19 @@ const UNLISTED: &str = "no known value stands for the other rows, so they get a 
 const GUARDED: &str = "among the values that the clauses before it let through";
 const NO_HIT: &str = "no bound passed, so it is rarer than one bucket";
 
-/// With fewer hits than this among the bounds, a finer look is worth its cost.
+/// With fewer hits than this among the bounds, a finer look is worth its cost. A guess.
 const FEW_HITS: usize = 5;
+/// The most values that the finer look makes up in one bucket. A guess.
 const MOST_PER_BUCKET: usize = 16;
-/// Room for all the known values at the highest statistics target.
+/// All the known values at the highest statistics target: 10,000 common ones, 10,001 bounds and
+/// NULL.
 const MOST_RUNS: usize = 20_002;
 /// The finer look takes at most one value for this many rows, to stay well under the query's cost.
+/// A guess.
 const ROWS_PER_RUN: f64 = 50.0;
-/// No hit in n trials rules out, at 95%, only rates over 3/n.
+/// No hit in n trials rules out, at 95%, only rates over 3/n, since e^-3 is about 0.05.
 const MISSABLE_HITS: f64 = 3.0;
-/// What each literal character after a wildcard is taken to keep, as in the server.
+/// The selectivity of each literal character after a wildcard: `FIXED_CHAR_SEL` in like_support.c.
 const LITERAL_CHARACTER: f64 = 0.2;
 
 /// The results of the condition's test, which is the clause without its negation.
@@ -166,6 +171,10 @@ pub fn listed_only(
     Ok(factor.noted(UNLISTED).weakened(Some(Weakness::NoValues)))
 }
 
+/// Common values count exactly, and the bounds are taken as a fair sample of the other rows, as in
+/// `generic_restriction_selectivity()`. That blends a small histogram with a constant, and keeps at
+/// least 0.0001 of those rows. This looks inside the buckets instead, and with no hit goes by
+/// `points::unseen`. Several columns are taken as independent.
 pub fn general(
     context: Context,
     condition: &Condition,
@@ -256,7 +265,8 @@ fn look_closer(
 }
 
 /// An operator that is declared an equality but is not the type's own. A bound says nothing of
-/// how frequent it is, so only the common values are tried.
+/// how frequent it is, so only the common values are tried, as in `var_eq_const()`. Each constant
+/// that matches none of them is taken to match one other value.
 pub fn equality(
     condition: &Condition,
     column: &Column,
@@ -288,7 +298,9 @@ pub fn equality(
     Ok(tally.factor((unmatched as f64 * measure::rare_value(column)).min(1.0)))
 }
 
-/// LIKE with a literal prefix: the prefix's range, thinned by how the bounds inside it fare.
+/// LIKE with a literal prefix: the prefix's range, thinned by how the bounds inside it fare. One
+/// imagined bound passes at the rate that the literal characters suggest, and decides if no real
+/// one is inside. `patternsel_common()` uses the range and such a rate only under a hundred bounds.
 pub fn prefix(
     context: Context,
     condition: &Condition,
@@ -328,8 +340,9 @@ pub fn prefix(
 /// The least share of the histogram for a prefix that the bounds at `inside` start with.
 ///
 /// Words crowd onto a few of the possible prefixes, so interpolation gives those far too little,
-/// and a bound shows that this is one of them. Each bound stands for a bucket, as in the server,
-/// for the shortest prefix that tells it from its neighbours. A longer one gets a part of that.
+/// and a bound shows that this is one of them. Each bound stands for a bucket, as in
+/// `histogram_selectivity()`, for the shortest prefix that tells it from its neighbours. A longer
+/// one gets a part of that.
 fn held_by_bounds(
     prefix: Value,
     bounds: &[Value],

@@ -1,4 +1,6 @@
-//! Counting clauses on a table's stored sample.
+//! Counting clauses on a table's stored sample, as `model/counting.rs` directs. The sample is taken
+//! to be a uniform draw from the table, so a count needs no assumption about the columns.
+//! `sample/combine.rs` turns the count into a selectivity.
 
 use std::ops::Range;
 
@@ -21,16 +23,18 @@ const SURVIVORS: Rule = Rule::new(
 );
 const WEIGHED: &str = "with few hits, weighed against the column statistics";
 
-/// Beyond this many ranges of codes, one pass with a table of them is quicker.
+/// Beyond this many ranges of codes, one pass with a table of them is taken to be quicker. A guess.
 const MOST_SCANS: usize = 8;
-/// A clause is run once for each value if the rows have this many times fewer.
+/// A clause is run once for each value if there are at least this many rows to a value. A guess.
 const REPETITION: usize = 4;
+/// The rows of the first run, after which the total doubles each time. A guess: a little over
+/// `ENOUGH_HITS`, so that one run settles a clause that most rows pass.
 const BATCH: usize = 512;
 /// A count on fewer rows than a default histogram has buckets is not worth making. To halve the
 /// error of what the statistics say, it takes four times as many.
 const FEWEST_RUNS: usize = 100;
 const FEWEST_RUNS_IF_INFORMED: usize = 4 * FEWEST_RUNS;
-/// Interpolation is taken to miss by this share of the rows: a third of a bucket in a hundred.
+/// A guess at the share of the rows by which interpolation misses: a third of a bucket in 100.
 const INTERPOLATION_ERROR: f64 = 0.003;
 
 /// The rows whose value is in the set: a binary search for each cut, and a scan for each range.
@@ -127,7 +131,8 @@ fn run(
     population: f64,
     prior: Prior,
 ) -> Option<(Count, usize)> {
-    /// Steps through the rows in an order that has nothing to do with their partitions.
+    /// A prime, so the steps reach each row once. It is meant to mix the partitions, which it does
+    /// only if its remainder by the number of rows is large.
     const STRIDE: usize = 1_000_003;
     let available = among.map_or(sample.rows().len(), Bitmap::count);
     let fewest = if prior.is_guess() {
@@ -178,7 +183,8 @@ fn run(
     (count.tried > 0).then_some((count, unknown))
 }
 
-/// How far a factor from the statistics is to be trusted.
+/// How far a selectivity from the statistics is to be trusted. For a measured one, the errors of
+/// ANALYZE's sampling and of interpolation are taken as independent, so their variances add.
 pub fn prior(factor: &Factor, measured_on: Option<&Column>) -> Prior {
     let share = factor.share();
     match measured_on {

@@ -1,7 +1,6 @@
-//! An equijoin of two filtered tables, counted on their samples.
-//!
-//! Column statistics cannot see that a filter on a small table picks its most, or least, referenced
-//! rows. If that table's sample holds all of it, each sampled row of the other finds every partner.
+//! An equijoin of two filtered tables, counted on their samples for `costsize/`. `eqjoinsel()`
+//! cannot see that a filter on a small table picks its most, or least, referenced rows. If that
+//! table's sample holds all of it, each sampled row of the other finds every partner.
 
 use std::ops::Range;
 
@@ -33,8 +32,9 @@ impl Side {
     }
 }
 
-/// The share of pairs that match. `whole` is the side whose sample holds its whole table, and
-/// `expected` is the share that the statistics give.
+/// The join's selectivity among the pairs that pass both filters. `whole` is the side whose sample
+/// holds its whole table, and `expected` is what the statistics give. The matching rows outside the
+/// sample are assumed to have as many partners, on average, as those in it.
 pub fn equijoin(
     part: &Side,
     whole: &Side,

@@ -1,4 +1,6 @@
-//! The values of one column that a combination of comparisons keeps.
+//! The values of one column that a combination of comparisons keeps. `auto/mod.rs` builds the sets,
+//! `measure.rs` measures them and `sampled.rs` counts them. Combining sets is exact, so comparisons
+//! on one column need no assumption of independence.
 
 use smallvec::SmallVec;
 

@@ -1,4 +1,5 @@
-//! A column's distribution in a few bars, each with the part that a clause keeps.
+//! A column's distribution in a few bars, each with the part that a clause keeps. `explain/` calls
+//! `sketch`, and `report/histogram.rs` draws the bars. No estimate depends on them.
 
 use super::{ValueSet, measure, points};
 use crate::estimate::{
@@ -6,6 +7,7 @@ use crate::estimate::{
     Shape, Test, Truth, Value, Verdict,
 };
 
+/// An arbitrary limit, to keep the picture short.
 const MOST_BARS: usize = 10;
 
 /// Shares of the table's rows.

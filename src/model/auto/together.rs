@@ -1,4 +1,5 @@
-//! Clauses on one column that had to be run, taken together.
+//! Clauses on one column that had to be run, taken together for `model/combine.rs`. Without
+//! extended statistics, the server takes such clauses as independent.
 
 use super::ValueSet;
 use super::points::{self, Point};
@@ -36,8 +37,8 @@ impl Results {
     }
 }
 
-/// Each part has its own factor, which is finer than the known values. These only say how far
-/// the parts are from independent.
+/// Each part has its own selectivity, which is finer than the known values. These only say how far
+/// the parts are from independent, and that ratio is assumed to hold for the whole column.
 pub fn factor(
     column: &Column,
     connective: Connective,
@@ -64,7 +65,7 @@ pub fn factor(
             }),
         }
     };
-    // AND multiplies the shares that pass, and OR those that do not.
+    // AND multiplies the selectivities, and OR their complements.
     let counts = |result: Option<bool>| (result == Some(true)) == (connective == Connective::And);
     let share = |results: &[&Results]| {
         let counted = known
@@ -85,6 +86,7 @@ pub fn factor(
         .iter()
         .filter(|point| point.rare)
         .fold(0.0, |most, point| point.weight.max(most));
+    // If no known value counts for all the parts, guess half of the most that could go unseen.
     let joint = Some(share(&seen))
         .filter(|joint| *joint > 0.0)
         .unwrap_or(apart.min(one_bound) / 2.0);
