@@ -1,4 +1,5 @@
-//! The `pg_selectivity.*` settings.
+//! The `pg_selectivity.*` settings. `init.rs` defines them, and every layer from here up reads
+//! them.
 
 use std::ffi::CStr;
 use std::time::Duration;
@@ -58,14 +59,14 @@ static MISSING_VALUE: Choice<MissingValue> = Choice::new(
     },
 );
 
-/// At the default costs, 4,000 calls of a PL/pgSQL function.
+/// At the default costs, 4,000 calls of a PL/pgSQL function. The figure is a choice.
 pub const DEFAULT_BUDGET: f64 = 1000.0;
 static BUDGET: GucSetting<f64> = GucSetting::<f64>::new(DEFAULT_BUDGET);
 
 /// -1 leaves it to the budget.
 static TIME_LIMIT_MS: GucSetting<i32> = GucSetting::<i32>::new(-1);
 /// The limit for the default budget, which honest costs spend in a twentieth of that. A larger
-/// budget gets as many times more, up to `LONGEST_TIME_LIMIT`.
+/// budget gets as many times more, up to `LONGEST_TIME_LIMIT`. Both limits are choices.
 const USUAL_TIME_LIMIT: Duration = Duration::from_millis(200);
 const LONGEST_TIME_LIMIT: Duration = Duration::from_secs(5);
 

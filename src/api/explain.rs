@@ -10,6 +10,7 @@ use crate::pg::call::{Call, Field, Returned, sql_function};
 use crate::pg::text::is_unicode;
 use crate::report::{self, Explanation, Glyphs};
 
+/// In characters. A choice.
 const HISTOGRAM_BAR: usize = 40;
 
 /// The model is argument `first`, and the method the next.

@@ -1,4 +1,5 @@
-//! The C functions that `sql/` declares.
+//! The C functions that `sql/` declares. Each reads its arguments, calls one layer below, and
+//! shapes the result.
 
 mod attach;
 mod estimators;

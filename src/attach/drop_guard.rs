@@ -1,4 +1,5 @@
-//! Refuses a drop of the extension that would cascade to what merely carries its estimators.
+//! Refuses a drop of the extension that would cascade to what merely carries its estimators. An
+//! event trigger calls it.
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -8,6 +9,7 @@ use crate::pg::dropped::Dropped;
 use crate::pg::error::{Code, Error};
 use crate::pg::store::Extension;
 
+/// A choice, to keep the error short.
 const MOST_LISTED: usize = 10;
 
 /// An operator or function that carries an estimator of ours.

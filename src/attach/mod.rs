@@ -1,4 +1,5 @@
-//! What has been attached to operators, functions and types.
+//! What has been attached to operators, functions and types, as a cache of `selectivity_attached`.
+//! The SQL functions write that table; `stats/`, `clausesel/` and `selfuncs/` read it here.
 
 mod drop_guard;
 

@@ -1,4 +1,5 @@
 //! Remembers code that took far longer than its declared cost, so that no later plan pays again.
+//! `Budget` and `clausesel/run/program.rs` report to it.
 
 use std::cell::RefCell;
 use std::hash::{Hash, Hasher};
@@ -15,36 +16,38 @@ use crate::pg::node::Expr;
 const UNIT: Duration = Duration::from_micros(10);
 /// A cost is corrected only if it is this many times too low, and a call takes over `SLOW_CALL`.
 /// Below that the clock plays no part, so that plans do not vary with the machine's load.
+/// These limits are guesses, set well above a machine's noise.
 const UNDERSTATED: f64 = 20.0;
 const SLOW_CALL: Duration = Duration::from_micros(20);
 /// Nor is it corrected for a run that is over sooner than this.
 const SLOW_RUN: Duration = Duration::from_millis(1);
-/// The cause may have been a passing one, such as a lock or a cold cache.
+/// The cause may have been a passing one, such as a lock or a cold cache. A guess.
 const REMEMBERED_FOR: Duration = Duration::from_secs(600);
+/// It only bounds the memory.
 const MOST_REMEMBERED: usize = 1024;
 
 /// Some code, whatever its constants are: two logins differ in their passwords alone. A
 /// function that has been replaced is other code.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Shape {
+pub struct CodeShape {
     hash: u64,
     /// It is not all the server's own.
     pub is_users: bool,
 }
 
-type Corrections = FxHashMap<Shape, (f64, Instant)>;
+type Corrections = FxHashMap<CodeShape, (f64, Instant)>;
 
 thread_local! {
     static CORRECTED: RefCell<Corrections> = RefCell::default();
     /// The code whose last run was slow, but had too few calls to judge by.
-    static SUSPECTS: RefCell<FxHashMap<Shape, Duration>> = RefCell::default();
+    static SUSPECTS: RefCell<FxHashMap<CodeShape, Duration>> = RefCell::default();
 }
 
 pub fn is_understated(call: Duration, declared: f64) -> bool {
     call > SLOW_CALL && call.div_duration_f64(UNIT) > UNDERSTATED * declared
 }
 
-impl Shape {
+impl CodeShape {
     pub fn of_comparator(type_id: Oid) -> Self {
         Self {
             hash: type_id.to_u32().into(),
@@ -124,6 +127,7 @@ pub struct Stopwatch {
 }
 
 impl Stopwatch {
+    /// Enough for a median to pass over a few slow ones.
     const LAPS: usize = 8;
     const FEWEST_LAPS: usize = 3;
 

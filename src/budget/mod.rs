@@ -1,5 +1,6 @@
 //! Accounts for the code that a statement's estimates run: in the planner's cost units, which give
 //! the same plan every time, and in time, as a backstop for costs that are declared too low.
+//! `clausesel/` and `stats/` run all such code through here.
 
 mod costs;
 
@@ -9,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
-pub use costs::{Shape, Stopwatch};
+pub use costs::{CodeShape, Stopwatch};
 
 use crate::estimate::{ClauseId, Weakness};
 use crate::guc;
@@ -20,7 +21,7 @@ use crate::pg::sandbox;
 
 pub const EXHAUSTED: Code = Code::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED;
 
-/// With a sample to run on, the statistics get one part in this many.
+/// With a sample to run on, the statistics get one part in this many. A guess.
 const SAMPLE_FIRST: f64 = 8.0;
 
 /// What is left for one statement, with all its subqueries and partitions.
@@ -115,8 +116,8 @@ impl Budget {
 
     /// Makes one call of a type's own comparator. ANALYZE has given it these very values, so it
     /// needs no sandbox, but its declared cost may be as false as any.
-    pub fn compare<T>(&self, code: Shape, declared: f64, work: impl FnOnce() -> T) -> T {
-        /// So many slow calls in a row are no accident of scheduling.
+    pub fn compare<T>(&self, code: CodeShape, declared: f64, work: impl FnOnce() -> T) -> T {
+        /// So many slow calls in a row are no accident of scheduling. The number is a guess.
         const STREAK: u32 = 8;
         if declared == 0.0 || self.planner.is_none() {
             return work();
@@ -192,7 +193,7 @@ impl Budget {
     /// Makes that many calls of some code in the sandbox, within the time that is left.
     pub fn run<T>(
         &self,
-        code: Shape,
+        code: CodeShape,
         calls: usize,
         work: impl FnOnce() -> T,
     ) -> Result<T, Weakness> {

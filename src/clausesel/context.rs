@@ -1,4 +1,5 @@
-//! One estimate in progress: the clauses that were read, and the evidence that the models ask for.
+//! One estimate in progress: its parameters, the clauses that were read, and their columns. It is
+//! what `root`, `varRelid` and `sjinfo` are to `clause_selectivity`.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::c_int;
@@ -7,7 +8,7 @@ use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 
 use super::run::{Family, Stake};
-use crate::budget::{EXHAUSTED, Shape};
+use crate::budget::{CodeShape, EXHAUSTED};
 use crate::estimate::{ClauseId, ColumnId, Condition, Test, Weakness};
 use crate::guc;
 use crate::model::Options;
@@ -47,7 +48,7 @@ impl Clause {
 
 /// Where an estimate is made.
 #[derive(Clone)]
-pub struct Setting {
+pub struct EstimateParams {
     pub planner: Planner,
     /// The planner's `varRelid`: the one relation whose columns vary, or 0 for all.
     pub relation: c_int,
@@ -56,7 +57,7 @@ pub struct Setting {
     pub access: Access,
 }
 
-pub struct Table {
+pub struct EstimateContext {
     pub planner: Planner,
     pub relation: c_int,
     pub join: Option<JoinCall>,
@@ -73,12 +74,12 @@ pub struct Table {
     stake: OnceCell<Stake>,
     folded: RefCell<FxHashMap<Expr, Expr>>,
     pub sampled: OnceCell<Sampled>,
-    pub(super) twins_made: Cell<usize>,
+    pub(super) equivalents_made: Cell<usize>,
     /// The leaves as they were read, kept only for an explanation.
     conditions: RefCell<FxHashMap<ClauseId, Condition>>,
 }
 
-impl Setting {
+impl EstimateParams {
     pub fn for_planner(planner: Planner, relation: c_int, join: Option<JoinCall>) -> Self {
         Self {
             planner,
@@ -87,48 +88,52 @@ impl Setting {
             options: guc::options(),
             access: Access {
                 audience: Audience::Planner,
-                setback: None,
+                retry_reason: None,
                 given: None,
                 unprotected: false,
             },
         }
     }
 
-    /// Runs `work` on a fresh table. If it fails, as it can in a type's comparator or on damaged
+    /// Runs `work` in a fresh context. If it fails, as it can in a type's comparator or on damaged
     /// statistics, it runs once more without the statistics' values.
-    pub fn run<T>(&self, work: impl Fn(Table) -> T) -> Result<T, Error> {
-        let first = guard::attempt(|| work(self.table(None)));
+    pub fn run<T>(&self, work: impl Fn(EstimateContext) -> T) -> Result<T, Error> {
+        let first = guard::attempt(|| work(self.context(None)));
         first.or_else(|error| {
-            let setback = match error.is(EXHAUSTED) {
+            let retry_reason = match error.is(EXHAUSTED) {
                 true => Weakness::OverBudget,
                 false => Weakness::Failed(error.message()),
             };
-            guard::attempt(|| work(self.table(Some(setback))))
+            guard::attempt(|| work(self.context(Some(retry_reason))))
         })
     }
 
     /// Like [`Self::run`], for work on these clauses. A subtransaction costs a good part of a
     /// simple plan, so clauses on which the server cannot fail do without one.
-    pub fn run_for<T>(&self, clauses: &[Expr], work: impl Fn(&Table) -> T) -> Result<T, Error> {
+    pub fn run_for<T>(
+        &self,
+        clauses: &[Expr],
+        work: impl Fn(&EstimateContext) -> T,
+    ) -> Result<T, Error> {
         if clauses
             .iter()
             .all(|clause| cannot_fail(clause.without_restriction()))
         {
-            let mut table = self.table(None);
-            table.columns.access.unprotected = true;
-            if let Some(result) = guard::unless_we_fail(|| work(&table)) {
+            let mut context = self.context(None);
+            context.columns.access.unprotected = true;
+            if let Some(result) = guard::unless_we_fail(|| work(&context)) {
                 return Ok(result);
             }
         }
-        self.run(|table| work(&table))
+        self.run(|context| work(&context))
     }
 
-    pub fn table(&self, setback: Option<Weakness>) -> Table {
+    pub fn context(&self, retry_reason: Option<Weakness>) -> EstimateContext {
         let access = Access {
-            setback,
+            retry_reason,
             ..self.access.clone()
         };
-        Table {
+        EstimateContext {
             planner: self.planner,
             relation: self.relation,
             join: self.join,
@@ -143,7 +148,7 @@ impl Setting {
             stake: OnceCell::new(),
             folded: RefCell::default(),
             sampled: OnceCell::new(),
-            twins_made: Cell::new(0),
+            equivalents_made: Cell::new(0),
             conditions: RefCell::default(),
         }
     }
@@ -163,7 +168,7 @@ pub fn cannot_fail(clause: Expr) -> bool {
             || types.iter().all(is_text))
 }
 
-impl Table {
+impl EstimateContext {
     pub fn add(&self, clause: Clause) -> ClauseId {
         if clause.shown != clause.working {
             self.translations
@@ -305,7 +310,7 @@ impl Table {
         if let Some(known) = self.folded.borrow().get(&expr) {
             return *known;
         }
-        let shape = Shape::of([expr], None);
+        let shape = CodeShape::of([expr], None);
         let folded = match shape.is_users && !self.is_open() {
             true => expr,
             false => self
@@ -322,8 +327,8 @@ impl Table {
         self.conditions.borrow().get(&id).cloned()
     }
 
-    pub fn count_twin(&self) {
-        self.twins_made.set(self.twins_made.get() + 1);
+    pub fn count_equivalent(&self) {
+        self.equivalents_made.set(self.equivalents_made.get() + 1);
     }
 
     /// Remembers a leaf's column, and sets budget aside if the leaf may have to be run.

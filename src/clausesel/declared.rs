@@ -1,14 +1,15 @@
-//! Factors that the user declared: a constant, or an estimator function of their own.
+//! Selectivities that the user declared: a constant, or an estimator function of their own. The
+//! reader asks here about each leaf, before any model does.
 
 use std::cell::Cell;
 
 use pgrx::pg_sys::{self, Oid};
 use serde::Serialize;
 
-use super::context::Table;
+use super::context::EstimateContext;
 use super::run;
 use crate::attach::Target;
-use crate::budget::Shape;
+use crate::budget::CodeShape;
 use crate::estimate::{ClauseId, Selectivity, Value, Weakness};
 use crate::operators::with_selectivity;
 use crate::pg::executor::Executor;
@@ -52,8 +53,8 @@ thread_local! {
 }
 
 /// The declared factor of a leaf that has no `#` operator at its top.
-pub fn declared(table: &Table, id: ClauseId, leaf: Expr) -> Option<Selectivity> {
-    if let Some(factor) = with_selectivity::factor_of(leaf, |factor| table.fold(factor)) {
+pub fn declared(context: &EstimateContext, id: ClauseId, leaf: Expr) -> Option<Selectivity> {
+    if let Some(factor) = with_selectivity::factor_of(leaf, |factor| context.fold(factor)) {
         return Some(factor);
     }
     let call = call_in(leaf);
@@ -64,7 +65,7 @@ pub fn declared(table: &Table, id: ClauseId, leaf: Expr) -> Option<Selectivity> 
     }
     let one = |arguments: &[Expr]| match attachment.constant {
         Some(constant) => Some(Selectivity::new(constant)),
-        None => ask(table, id, target, arguments),
+        None => ask(context, id, target, arguments),
     };
     let Some(array) = call.get::<pg_sys::ScalarArrayOpExpr>() else {
         let factor = one(&call.arguments())?;
@@ -72,7 +73,7 @@ pub fn declared(table: &Table, id: ClauseId, leaf: Expr) -> Option<Selectivity> 
     };
     let [left, right] = call.pair()?;
     let elements =
-        datum::elements(table.fold(right)).unwrap_or_else(|| clause::unseen_elements(right));
+        datum::elements(context.fold(right)).unwrap_or_else(|| clause::unseen_elements(right));
     let term = |factor: Selectivity| {
         if array.useOr {
             factor.complement()
@@ -86,7 +87,12 @@ pub fn declared(table: &Table, id: ClauseId, leaf: Expr) -> Option<Selectivity> 
     Some(term(Selectivity::new(terms.product::<Option<f64>>()?)))
 }
 
-fn ask(table: &Table, id: ClauseId, target: Target, arguments: &[Expr]) -> Option<Selectivity> {
+fn ask(
+    context: &EstimateContext,
+    id: ClauseId,
+    target: Target,
+    arguments: &[Expr],
+) -> Option<Selectivity> {
     let estimator = target.given(pg_sys::JSONBOID)?;
     let complain = |why: &str| {
         let name = catalog::describe(pg_sys::ProcedureRelationId, estimator);
@@ -102,8 +108,9 @@ fn ask(table: &Table, id: ClauseId, target: Target, arguments: &[Expr]) -> Optio
     }
     let cost = catalog::call_cost(estimator);
     // One call stands in for all running, so even a cheap scan is worth it.
-    let (budget, is_open) = (&table.columns.budget, table.is_open());
-    if !guard::can_trap() || cost > budget.left_for(Some(id), run::statement_share(table), is_open)
+    let (budget, is_open) = (&context.columns.budget, context.is_open());
+    if !guard::can_trap()
+        || cost > budget.left_for(Some(id), run::statement_share(context), is_open)
     {
         return None;
     }
@@ -115,18 +122,18 @@ fn ask(table: &Table, id: ClauseId, target: Target, arguments: &[Expr]) -> Optio
                 catalog::describe(pg_sys::ProcedureRelationId, oid)
             }
         },
-        join: table.join.is_some(),
+        join: context.join.is_some(),
         arguments: arguments
             .iter()
-            .map(|argument| describe(table, *argument))
+            .map(|argument| describe(context, *argument))
             .collect(),
     };
     let json = serde_json::to_string(&description).ok()?;
     let (mut recursed, slot) = (false, Expr::new_slot(0, pg_sys::JSONBOID, Oid::INVALID));
     let call = Expr::new_number_call(estimator, slot, Oid::INVALID)?;
-    let values = &table.columns.values;
+    let values = &context.columns.values;
     let executor = Executor::new(values);
-    let outcome = budget.run(Shape::of([call], None), 1, || {
+    let outcome = budget.run(CodeShape::of([call], None), 1, || {
         struct Finished<'a>(&'a mut bool);
         impl Drop for Finished<'_> {
             fn drop(&mut self) {
@@ -149,8 +156,8 @@ fn ask(table: &Table, id: ClauseId, target: Target, arguments: &[Expr]) -> Optio
     }
 }
 
-fn describe(table: &Table, given: Expr) -> Argument {
-    let values = &table.columns.values;
+fn describe(context: &EstimateContext, given: Expr) -> Argument {
+    let values = &context.columns.values;
     let mut argument = Argument {
         kind: "expression",
         type_name: catalog::type_label(given.type_id()),
@@ -159,8 +166,8 @@ fn describe(table: &Table, given: Expr) -> Argument {
         column: None,
         statistics: None,
     };
-    if !table.varies(given) {
-        let folded = table.fold(given);
+    if !context.varies(given) {
+        let folded = context.fold(given);
         if folded.constant().is_some() {
             argument.kind = "constant";
             argument.value = values.add_constant(folded).map(|value| values.json(value));
@@ -169,12 +176,12 @@ fn describe(table: &Table, given: Expr) -> Argument {
         }
         return argument;
     }
-    let entry = table.columns.get(table.columns.describing(given));
-    let relation = table
+    let entry = context.columns.get(context.columns.describing(given));
+    let relation = context
         .planner
         .relations_in(entry.expr)
         .first()
-        .and_then(|r| table.planner.relation(*r));
+        .and_then(|r| context.planner.relation(*r));
     if let (Some(variable), Some(oid)) = (
         entry.expr.get::<pg_sys::Var>(),
         relation.and_then(|r| r.table()),
@@ -183,7 +190,7 @@ fn describe(table: &Table, given: Expr) -> Argument {
         argument.relation = Some(catalog::relation_label(oid));
         argument.column = Some(catalog::column_name(oid, variable.varattno));
     }
-    if entry.readable && table.is_open() {
+    if entry.readable && context.is_open() {
         argument.statistics = figures(&entry, &|value| values.json(value));
     }
     argument

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::context::Table;
+use super::context::EstimateContext;
 use super::{run, server};
 use crate::estimate::{
     ClauseId, Column, ColumnId, Connective, Dictionary, Evidence, Program, Sample, Selectivity,
@@ -14,7 +14,7 @@ use crate::pg::guard;
 use crate::query::clause;
 use crate::sample_store::Sampled;
 
-impl Evidence for Table {
+impl Evidence for EstimateContext {
     fn column(&self, id: ColumnId) -> Rc<Column> {
         self.columns.get(id).column.clone()
     }
@@ -57,9 +57,10 @@ impl Evidence for Table {
 
     fn has_extended_statistics(&self) -> bool {
         /// Each level of nesting asks about every leaf below it again. This keeps that linear.
-        const TWINS_PER_CLAUSE: usize = 12;
+        /// A guess.
+        const EQUIVALENTS_PER_CLAUSE: usize = 12;
         let clauses = self.clauses.borrow();
-        if self.twins_made.get() > TWINS_PER_CLAUSE * clauses.len() {
+        if self.equivalents_made.get() > EQUIVALENTS_PER_CLAUSE * clauses.len() {
             return false;
         }
         let leaves = clauses.iter().filter(|clause| clause.column.is_some());
@@ -86,7 +87,7 @@ impl Evidence for Table {
     }
 }
 
-impl Table {
+impl EstimateContext {
     fn sampled(&self) -> &Sampled {
         self.sampled
             .get()
@@ -94,7 +95,7 @@ impl Table {
     }
 }
 
-impl Sample for Table {
+impl Sample for EstimateContext {
     fn rows(&self) -> Range<usize> {
         self.sampled().rows.clone()
     }

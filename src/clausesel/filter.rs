@@ -1,15 +1,15 @@
-//! Estimates some clauses together, and each of them alone.
+//! Estimates some clauses together, and each of them alone, for `selfuncs/` and `costsize/`. This
+//! is our `clauselist_selectivity`.
 //!
 //! The planner costs an index by the selectivities of that index's own clauses, so each clause
-//! must keep its own. What is known of the clauses together goes to the relation's rows instead,
-//! through the hook in `scope/`.
+//! must keep its own. What is known of the clauses together goes to the relation's rows instead.
 
 use std::rc::Rc;
 
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
 
-use super::context::{Setting, Table, cannot_fail};
+use super::context::{EstimateContext, EstimateParams, cannot_fail};
 use super::read::Reader;
 use super::server;
 use crate::estimate::{ClauseId, Connective, Estimate, Selectivity, Shape};
@@ -78,34 +78,37 @@ pub fn estimate(
     clauses: &[Expr],
     everything: bool,
 ) -> Option<Estimated> {
-    let outcome = Setting::for_planner(planner, only, None).run_for(clauses, |table| {
+    let outcome = EstimateParams::for_planner(planner, only, None).run_for(clauses, |context| {
         let ours = (!everything).then(|| Ours::among(clauses));
         let reader = Reader {
             ours: ours.as_ref(),
-            ..Reader::everything(table)
+            ..Reader::everything(context)
         };
-        let estimate = model::estimate(&reader.read(clauses), table.options, table);
+        let estimate = model::estimate(&reader.read(clauses), context.options, context);
         Estimated {
             clauses: clauses.to_vec(),
             whole: estimate.factor.selectivity,
-            own: own_selectivities(table, &estimate),
+            own: own_selectivities(context, &estimate),
         }
     });
     outcome.ok()
 }
 
-fn own_selectivities(table: &Table, estimate: &Estimate) -> FxHashMap<Expr, Selectivity> {
+fn own_selectivities(
+    context: &EstimateContext,
+    estimate: &Estimate,
+) -> FxHashMap<Expr, Selectivity> {
     let mut own = FxHashMap::default();
     let (mut pending, mut ranges) = (Few::from_slice(&[estimate]), Few::new());
     while let Some(node) = pending.pop() {
         pending.extend(&node.children);
         ranges.extend((node.shape == Shape::Range(Connective::And)).then_some(node));
         if let ([id], false) = (&node.clauses[..], node.shape == Shape::Foreign) {
-            own.insert(table.clause(*id).shown, node.factor.selectivity);
+            own.insert(context.clause(*id).shown, node.factor.selectivity);
         }
     }
     for range in ranges {
-        own.extend(pair_up(table, range).into_iter().flatten());
+        own.extend(pair_up(context, range).into_iter().flatten());
     }
     own
 }
@@ -121,11 +124,14 @@ pub fn declared_shares(
     if let [only] = parts {
         return vec![(*only, declared)];
     }
-    let outcome = Setting::for_planner(planner, 0, None).run_for(parts, |table| {
-        let mut estimate =
-            model::estimate(&Reader::everything(table).read(parts), table.options, table);
+    let outcome = EstimateParams::for_planner(planner, 0, None).run_for(parts, |context| {
+        let mut estimate = model::estimate(
+            &Reader::everything(context).read(parts),
+            context.options,
+            context,
+        );
         estimate.factor.selectivity = declared;
-        own_selectivities(table, &estimate)
+        own_selectivities(context, &estimate)
     });
     let own = outcome.unwrap_or_default();
     parts
@@ -140,27 +146,28 @@ struct Bound {
     id: ClauseId,
     clause: Expr,
     share: f64,
-    /// If the planner pairs it with other bounds, whether it is a lower one. It multiplies the rest.
+    /// If the planner pairs it with other bounds, whether it is a lower one. It multiplies the
+    /// rest.
     is_lower: Option<bool>,
     is_foreign: bool,
 }
 
 /// An index that serves one bound on an operand serves the others too, so the planner's own way
 /// of combining them must come to the range. This gives the least change that makes it so.
-fn pair_up(table: &Table, range: &Estimate) -> Option<Few<(Expr, Selectivity)>> {
+fn pair_up(context: &EstimateContext, range: &Estimate) -> Option<Few<(Expr, Selectivity)>> {
     let mut subject: Option<(Expr, pg_sys::Oid)> = None;
     let mut bounds: Few<Bound> = Few::new();
     for node in &range.children {
-        let (id, clause) = (node.clauses[0], table.clause(node.clauses[0]).shown);
+        let (id, clause) = (node.clauses[0], context.clause(node.clauses[0]).shown);
         let ([left, right], (operator, collation)) = clause.pair().zip(clause.operator())?;
-        let is_left = table.varies(left);
+        let is_left = context.varies(left);
         let own = (if is_left { left } else { right }, collation);
         let first = *subject.get_or_insert(own);
         (first.0.same(own.0) && first.1 == own.1).then_some(())?;
         bounds.push(Bound {
             id,
             clause,
-            share: node.factor.share(),
+            share: node.factor.selectivity(),
             is_lower: match Operator::get(operator)?.stock {
                 Stock::Kind(Kind::Gt | Kind::Ge, _) => Some(is_left),
                 Stock::Kind(Kind::Lt | Kind::Le, _) => Some(!is_left),
@@ -171,17 +178,17 @@ fn pair_up(table: &Table, range: &Estimate) -> Option<Few<(Expr, Selectivity)>> 
     }
     bounds.sort_by(|a, b| a.share.total_cmp(&b.share));
     let subject = subject?.0;
-    let column = table
+    let column = context
         .columns
-        .get(table.columns.exact(subject.without_relabel()));
+        .get(context.columns.exact(subject.without_relabel()));
     let nulls = column.column.statistics.null_fraction;
-    let nulls = nulls.unwrap_or_else(|| table.planner.null_share(subject, table.relation));
+    let nulls = nulls.unwrap_or_else(|| context.planner.null_share(subject, context.relation));
     let shares = match bounds
         .iter()
         .all(|bound| bound.is_lower.is_some() && !bound.is_foreign)
     {
-        true => as_added(&bounds, range.factor.share(), nulls)?,
-        false => as_multiplied(table, &bounds, range.factor.share(), nulls)?,
+        true => as_added(&bounds, range.factor.selectivity(), nulls)?,
+        false => as_multiplied(context, &bounds, range.factor.selectivity(), nulls)?,
     };
     Some(
         shares
@@ -199,7 +206,8 @@ fn tightest(bounds: &[Bound]) -> [Option<f64>; 2] {
     })
 }
 
-/// `clauselist_selectivity` takes the tightest lower and upper bound, and then low + high - 1 + nulls.
+/// `clauselist_selectivity` takes the tightest lower and upper bound, and then low + high - 1 +
+/// nulls.
 fn as_added(bounds: &[Bound], range: f64, nulls: f64) -> Option<Few<(Expr, f64)>> {
     let [low, high] = tightest(bounds);
     // It reads exactly a third as "unknown".
@@ -226,7 +234,7 @@ fn as_added(bounds: &[Bound], range: f64, nulls: f64) -> Option<Few<(Expr, f64)>
 
 /// The loosest bound that the planner multiplies takes what the others leave, if that is less.
 fn as_multiplied(
-    table: &Table,
+    context: &EstimateContext,
     bounds: &[Bound],
     range: f64,
     nulls: f64,
@@ -237,7 +245,7 @@ fn as_multiplied(
         .map(|b| b.id)
         .collect();
     let theirs = match tightest(bounds) {
-        _ if !foreign.is_empty() => server::joint(table, Connective::And, &foreign)?.get(),
+        _ if !foreign.is_empty() => server::joint(context, Connective::And, &foreign)?.get(),
         [Some(low), Some(high)] => (low + high - 1.0 + nulls).max(range),
         [low, high] => low.or(high).unwrap_or(1.0),
     };

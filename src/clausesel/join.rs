@@ -1,10 +1,11 @@
-//! Answers the planner's calls to our join estimators.
+//! Estimates one condition of a join, for `selfuncs/`, `costsize/` and `explain/`. The result is a
+//! share of the pairs of rows, or for a semi or anti join, of the outer rows, as in `eqjoinsel`.
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::context::{Setting, Table};
+use super::context::{EstimateContext, EstimateParams};
 use super::read::Reader;
-use crate::estimate::{Factor, Join, Predicate, Test};
+use crate::estimate::{ClauseEstimate, Join, Predicate, Test};
 use crate::model;
 use crate::operators::{Kind, Operator, Stock, wrapper};
 use crate::pg::catalog;
@@ -12,10 +13,14 @@ use crate::pg::node::Expr;
 use crate::pg::planner::{JoinCall, Planner, Relation};
 
 /// `beside` gives the other conditions of the same join.
-pub fn estimate(setting: &Setting, clause: Expr, beside: &dyn Fn() -> Vec<Expr>) -> Option<Factor> {
-    let factor = setting.run(|table| {
-        let join = read(&table, clause, beside)?;
-        Some(model::estimate_join(&join, table.options, &table))
+pub fn estimate(
+    params: &EstimateParams,
+    clause: Expr,
+    beside: &dyn Fn() -> Vec<Expr>,
+) -> Option<ClauseEstimate> {
+    let factor = params.run(|context| {
+        let join = read(&context, clause, beside)?;
+        Some(model::estimate_join(&join, context.options, &context))
     });
     factor.ok()?
 }
@@ -31,8 +36,12 @@ pub fn conditions_beside(planner: Planner, clause: Expr) -> Vec<Expr> {
 }
 
 /// The estimate of a call on several relations, as the condition of an inner join.
-pub fn as_inner_join(table: &Table, call: Expr, beside: &dyn Fn() -> Vec<Expr>) -> Option<Factor> {
-    let planner = table.planner;
+pub fn as_inner_join(
+    context: &EstimateContext,
+    call: Expr,
+    beside: &dyn Fn() -> Vec<Expr>,
+) -> Option<ClauseEstimate> {
+    let planner = context.planner;
     let is_call = call.is::<pg_sys::OpExpr>() || call.is::<pg_sys::FuncExpr>();
     let mut inner = planner.relations_in(call);
     if !is_call || inner.len() < 2 || call.has_subquery() {
@@ -48,23 +57,23 @@ pub fn as_inner_join(table: &Table, call: Expr, beside: &dyn Fn() -> Vec<Expr>) 
         .operator()
         .and_then(|(operator, _)| catalog::operator_row(operator));
     let estimator = row.map_or(Oid::INVALID, |row| row.oprjoin);
-    let setting = Setting {
+    let params = EstimateParams {
         planner,
         relation: 0,
         join: Some(JoinCall::inner(&outer, &inner, estimator)),
-        options: table.options,
-        access: table.columns.access.clone(),
+        options: context.options,
+        access: context.columns.access.clone(),
     };
-    estimate(&setting, call, beside)
+    estimate(&params, call, beside)
 }
 
-fn read(table: &Table, clause: Expr, beside: &dyn Fn() -> Vec<Expr>) -> Option<Join> {
-    let Predicate::Condition(condition) = Reader::everything(table).read(&[clause]) else {
+fn read(context: &EstimateContext, clause: Expr, beside: &dyn Fn() -> Vec<Expr>) -> Option<Join> {
+    let Predicate::Condition(condition) = Reader::everything(context).read(&[clause]) else {
         return None;
     };
     let sides = wrapper::unwrap(clause).unwrap_or(clause).pair();
     let partner = sides.map(|[left, right]| {
-        if table.prefers(right, left) {
+        if context.prefers(right, left) {
             left
         } else {
             right
@@ -72,10 +81,10 @@ fn read(table: &Table, clause: Expr, beside: &dyn Fn() -> Vec<Expr>) -> Option<J
     });
     Some(Join {
         banded: matches!(condition.test, Test::Range(_))
-            && is_banded(table.planner, clause, &beside()),
+            && is_banded(context.planner, clause, &beside()),
         condition,
-        partner: partner.map(|side| table.columns.describing(side)),
-        inner_rows: table.join?.inner_rows(table.planner),
+        partner: partner.map(|side| context.columns.describing(side)),
+        inner_rows: context.join?.inner_rows(context.planner),
     })
 }
 

@@ -13,5 +13,5 @@ pub mod read;
 mod run;
 mod server;
 
-pub use context::{Setting, Table};
-pub use previous::Former;
+pub use context::{EstimateContext, EstimateParams};
+pub use previous::PreviousEstimator;

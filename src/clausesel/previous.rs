@@ -1,7 +1,8 @@
-//! `scope = off`: the planner's figures as they were before anything was attached.
+//! The planner's figures as they were before anything was attached: for `scope = off`, and for a
+//! model that asks what the server would say.
 //!
-//! The former estimators answer. But the planner no longer knows them as its own, so what it
-//! would have done with their answers, pairing bounds and summing lists, is done here.
+//! The previous estimators answer. But the planner no longer knows them as its own, so what
+//! `clauselist_selectivity` and `scalararraysel` would do with their answers is done here.
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -20,26 +21,26 @@ const RANGE: f64 = 0.005;
 const EMPTY_RANGE: f64 = 1e-10;
 
 #[derive(Clone, Copy)]
-pub struct Former(pub Question);
+pub struct PreviousEstimator(pub Question);
 
-impl Former {
+impl PreviousEstimator {
     /// The estimator that an operator had, or has if it is not ours.
     pub fn estimator(self, operator: Oid) -> Option<Oid> {
         let (row, attachment) = (
             catalog::operator_row(operator)?,
             Target::Operator(operator).attachment(),
         );
-        let (current, former) = match self.0.join {
+        let (current, previous) = match self.0.join {
             Some(_) => (row.oprjoin, attachment.join),
             None => (row.oprrest, attachment.restrict),
         };
         match catalog::our_symbol(catalog::valid(current)?) {
-            Some(_) => former,
+            Some(_) => previous,
             None => Some(current),
         }
     }
 
-    /// What the former estimator says of a call of a plain operator or a function, if it had one.
+    /// What the previous estimator says of a call of a plain operator or a function, if it had one.
     pub fn ask(self, call: Expr) -> Option<Selectivity> {
         match clause::target_of(call)? {
             Target::Operator(operator) => self.0.ask(self.estimator(operator)?, call),

@@ -1,9 +1,10 @@
-//! Asks PostgreSQL's own estimators, about clauses in which ours are replaced by their twins.
+//! Asks PostgreSQL's own estimators on a model's behalf, through `evidence.rs`. Our operators are
+//! first replaced by their stock equivalents.
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::context::Table;
-use super::previous::Former;
+use super::context::EstimateContext;
+use super::previous::PreviousEstimator;
 use crate::estimate::{ClauseId, Connective, Selectivity, ServerEstimate};
 use crate::guc;
 use crate::operators::{Kind, Operator, Stock, wrapper};
@@ -25,17 +26,17 @@ fn may_run(function: Oid, stock: Stock) -> bool {
 }
 
 /// The same clause with no estimator of ours in it.
-fn twin(table: &Table, shown: Expr) -> Option<Expr> {
+fn stock_equivalent(context: &EstimateContext, shown: Expr) -> Option<Expr> {
     guard::checkpoint();
     let parts = Structure::of(shown).parts();
     if !parts.is_empty() {
-        let twins = parts.iter().map(|part| twin(table, *part));
-        let mut twins = twins.collect::<Option<Vec<Expr>>>()?.into_iter();
-        return Some(shown.rewrite(|node| (node != shown).then(|| twins.next())?));
+        let equivalents = parts.iter().map(|part| stock_equivalent(context, *part));
+        let mut equivalents = equivalents.collect::<Option<Vec<Expr>>>()?.into_iter();
+        return Some(shown.rewrite(|node| (node != shown).then(|| equivalents.next())?));
     }
-    table.count_twin();
-    let working = table.working(shown);
-    if working.any(Expr::is::<pg_sys::SubLink>) || !table.columns.may_ask_server(working) {
+    context.count_equivalent();
+    let working = context.working(shown);
+    if working.any(Expr::is::<pg_sys::SubLink>) || !context.columns.may_ask_server(working) {
         return None;
     }
     let leaf = wrapper::unwrap(working).unwrap_or(working);
@@ -44,18 +45,19 @@ fn twin(table: &Table, shown: Expr) -> Option<Expr> {
     };
     // With no estimator at all, the server runs nothing and answers with its constant.
     let unestimated = operator.estimator.is_none() && operator.stock == Stock::Missing;
-    let twin = operator
-        .twin()
+    let equivalent = operator
+        .stock_equivalent()
         .filter(|o| may_run(o.function, o.stock))
         .or(unestimated.then_some(operator))?;
     let call = call_in(leaf);
-    // The twin's estimator folds its operands, and in parallel mode that error cannot be trapped.
-    let is_known = |side: &Expr| table.varies(*side) || side.constant().is_some();
+    // The stock equivalent's estimator folds its operands, and in parallel mode that error cannot
+    // be trapped.
+    let is_known = |side: &Expr| context.varies(*side) || side.constant().is_some();
     let sides = call.pair()?;
-    if !guard::can_trap() && twin.oid != operator.oid && !sides.iter().all(is_known) {
+    if !guard::can_trap() && equivalent.oid != operator.oid && !sides.iter().all(is_known) {
         return None;
     }
-    let replaced = call.with_operator(twin.oid, sides);
+    let replaced = call.with_operator(equivalent.oid, sides);
     Some(match call == leaf {
         true => replaced,
         false => replaced.negated(),
@@ -63,7 +65,7 @@ fn twin(table: &Table, shown: Expr) -> Option<Expr> {
 }
 
 /// How the estimator that an attachment replaced works, and the plain call to ask it about.
-fn replaced(table: &Table, working: Expr) -> Option<(Stock, Expr)> {
+fn replaced(context: &EstimateContext, working: Expr) -> Option<(Stock, Expr)> {
     let call = wrapper::unwrap(working).unwrap_or(working);
     let attachment = target_of(call)?.attachment();
     let (stock, function) = match (call.get::<pg_sys::FuncExpr>(), call.get::<pg_sys::OpExpr>()) {
@@ -72,12 +74,12 @@ fn replaced(table: &Table, working: Expr) -> Option<(Stock, Expr)> {
             function.funcid,
         ),
         (_, Some(operator)) => {
-            let former = table
+            let previous = context
                 .join
                 .map_or(attachment.restrict, |_| attachment.join)?;
-            let stock = match table.join {
-                Some(_) if catalog::is_built_in(former) => Stock::Constant,
-                _ => Stock::of(former),
+            let stock = match context.join {
+                Some(_) if catalog::is_built_in(previous) => Stock::Constant,
+                _ => Stock::of(previous),
             };
             (stock, catalog::operator_function(operator.opno))
         }
@@ -86,32 +88,36 @@ fn replaced(table: &Table, working: Expr) -> Option<(Stock, Expr)> {
     may_run(function, stock).then_some((stock, call))
 }
 
-pub fn has_specialist(table: &Table, clause: ClauseId) -> bool {
-    let working = table.clause(clause).working;
+pub fn has_specialist(context: &EstimateContext, clause: ClauseId) -> bool {
+    let working = context.clause(clause).working;
     // The statistics of an array column know how often each element is in it.
     let searches_column = working.is::<pg_sys::ScalarArrayOpExpr>()
-        && working.pair().is_some_and(|[_, array]| table.varies(array));
+        && working
+            .pair()
+            .is_some_and(|[_, array]| context.varies(array));
     if searches_column || working.is::<pg_sys::RowCompareExpr>() {
-        return table.join.is_none();
+        return context.join.is_none();
     }
-    if let Some((stock, _)) = replaced(table, working) {
+    if let Some((stock, _)) = replaced(context, working) {
         return stock == Stock::Specialist;
     }
-    let twin = operator_of(wrapper::unwrap(working).unwrap_or(working)).and_then(|o| o.twin());
-    twin.is_some_and(|twin| match table.join {
-        None => twin.stock == Stock::Specialist,
+    let equivalent =
+        operator_of(wrapper::unwrap(working).unwrap_or(working)).and_then(|o| o.stock_equivalent());
+    equivalent.is_some_and(|equivalent| match context.join {
+        None => equivalent.stock == Stock::Specialist,
         // Apart from equality's, the server's other join estimators return constants.
-        Some(_) => catalog::operator_row(twin.oid).is_some_and(|row| {
+        Some(_) => catalog::operator_row(equivalent.oid).is_some_and(|row| {
             row.oprjoin.to_u32() == pg_sys::F_NETWORKJOINSEL || !catalog::is_built_in(row.oprjoin)
         }),
     })
 }
 
-pub fn has_constant_estimator(table: &Table, clause: ClauseId) -> bool {
+pub fn has_constant_estimator(context: &EstimateContext, clause: ClauseId) -> bool {
     use pg_sys::{F_AREAJOINSEL, F_CONTJOINSEL, F_POSITIONJOINSEL};
-    let working = table.clause(clause).working;
+    let working = context.clause(clause).working;
     let operator = operator_of(wrapper::unwrap(working).unwrap_or(working));
-    let estimator = operator.and_then(|operator| Former(table.question()).estimator(operator.oid));
+    let estimator =
+        operator.and_then(|operator| PreviousEstimator(context.question()).estimator(operator.oid));
     estimator.is_some_and(|estimator| {
         Stock::of(estimator) == Stock::Constant
             || [F_AREAJOINSEL, F_CONTJOINSEL, F_POSITIONJOINSEL].contains(&estimator.to_u32())
@@ -120,29 +126,33 @@ pub fn has_constant_estimator(table: &Table, clause: ClauseId) -> bool {
 
 /// Whether the server estimates the leaf from the statistics of its `operand`, as opposed to a
 /// constant. It has nothing but a constant for a range of parameters.
-pub fn is_informed(table: &Table, leaf: Expr, operand: Expr) -> bool {
-    let twin =
-        operator_of(wrapper::unwrap(leaf).unwrap_or(leaf)).map(|o| o.twin().map(|twin| twin.stock));
-    let reads_statistics = match twin {
+pub fn is_informed(context: &EstimateContext, leaf: Expr, operand: Expr) -> bool {
+    let equivalent = operator_of(wrapper::unwrap(leaf).unwrap_or(leaf))
+        .map(|o| o.stock_equivalent().map(|equivalent| equivalent.stock));
+    let reads_statistics = match equivalent {
         None | Some(Some(Stock::Kind(Kind::Eq, _))) => true,
         Some(Some(Stock::Kind(..) | Stock::Pattern(_) | Stock::Specialist)) => {
             !leaf.has_parameter()
         }
         _ => false,
     };
-    reads_statistics && table.columns.has_statistics(operand)
+    reads_statistics && context.columns.has_statistics(operand)
 }
 
-pub fn joint(table: &Table, connective: Connective, ids: &[ClauseId]) -> Option<Selectivity> {
-    let clauses = ids.iter().map(|id| table.clause(*id));
+pub fn joint(
+    context: &EstimateContext,
+    connective: Connective,
+    ids: &[ClauseId],
+) -> Option<Selectivity> {
+    let clauses = ids.iter().map(|id| context.clause(*id));
     let asked = clauses
         .clone()
-        .map(|c| c.foreign.or_else(|| twin(table, c.shown)));
+        .map(|c| c.foreign.or_else(|| stock_equivalent(context, c.shown)));
     let asked: Vec<Expr> = asked.collect::<Option<_>>()?;
     let ask = || {
-        table
+        context
             .planner
-            .selectivity(connective, &asked, table.relation)
+            .selectivity(connective, &asked, context.relation)
     };
     if clauses.clone().all(|clause| clause.foreign.is_some()) {
         // The planner is about to do exactly this, errors and all.
@@ -151,32 +161,33 @@ pub fn joint(table: &Table, connective: Connective, ids: &[ClauseId]) -> Option<
     guard::read_only(ask).ok()
 }
 
-pub fn estimate(table: &Table, id: ClauseId) -> Option<ServerEstimate> {
-    let clause = table.clause(id);
-    if table.columns.access.given.is_some() {
+pub fn estimate(context: &EstimateContext, id: ClauseId) -> Option<ServerEstimate> {
+    let clause = context.clause(id);
+    if context.columns.access.given.is_some() {
         return None;
     }
-    let formers = || {
-        let (_, call) = replaced(table, clause.working)
-            .filter(|(_, call)| table.columns.may_ask_server(*call))?;
-        guard::read_only(|| Former(table.question()).ask(call)).ok()?
+    let by_previous = || {
+        let (_, call) = replaced(context, clause.working)
+            .filter(|(_, call)| context.columns.may_ask_server(*call))?;
+        guard::read_only(|| PreviousEstimator(context.question()).ask(call)).ok()?
     };
-    let selectivity = match table.join {
-        Some(_) => join(table, clause.working).or_else(formers)?,
-        None => formers().or_else(|| joint(table, Connective::And, &[id]))?,
+    let selectivity = match context.join {
+        Some(_) => join(context, clause.working).or_else(by_previous)?,
+        None => by_previous().or_else(|| joint(context, Connective::And, &[id]))?,
     };
     let operands = call_in(clause.working)
         .leading_comparison()
         .arguments()
         .into_iter();
-    let mut operands = operands.filter(|operand| table.varies(*operand));
+    let mut operands = operands.filter(|operand| context.varies(*operand));
     let informed = match (operands.next(), operands.next()) {
         (Some(only), None) => {
-            table.columns.has_statistics(only.without_relabel()) && !clause.working.has_parameter()
+            context.columns.has_statistics(only.without_relabel())
+                && !clause.working.has_parameter()
         }
-        (Some(left), Some(right)) if table.join.is_some() => [left, right]
+        (Some(left), Some(right)) if context.join.is_some() => [left, right]
             .into_iter()
-            .all(|side| table.columns.has_statistics(side.without_relabel())),
+            .all(|side| context.columns.has_statistics(side.without_relabel())),
         _ => false,
     };
     Some(ServerEstimate {
@@ -185,21 +196,22 @@ pub fn estimate(table: &Table, id: ClauseId) -> Option<ServerEstimate> {
     })
 }
 
-fn join(table: &Table, working: Expr) -> Option<Selectivity> {
+fn join(context: &EstimateContext, working: Expr) -> Option<Selectivity> {
     let call = wrapper::unwrap(working).unwrap_or(working);
-    let join = table.join.filter(|_| call.is::<pg_sys::OpExpr>())?;
+    let join = context.join.filter(|_| call.is::<pg_sys::OpExpr>())?;
     let mut own = operator_of(call)?;
     own.estimator = Kind::declared_for(join)
         .filter(|_| call == working)
         .or(own.estimator);
-    let operator = Some(own.twin().unwrap_or(own)).filter(|o| may_run(o.function, o.stock))?;
-    if !table.columns.may_ask_server(call) {
+    let operator =
+        Some(own.stock_equivalent().unwrap_or(own)).filter(|o| may_run(o.function, o.stock))?;
+    if !context.columns.may_ask_server(call) {
         return None;
     }
     // The equality estimator tries every common value of one side against those of the other.
     if !catalog::is_built_in(operator.function) {
         let common = |side: Expr| {
-            let entry = table.columns.get(table.columns.describing(side));
+            let entry = context.columns.get(context.columns.describing(side));
             let lists = entry.column.statistics.distribution.as_ref();
             lists.map_or(0, |lists| lists.common().len()) as f64
         };
@@ -215,5 +227,5 @@ fn join(table: &Table, working: Expr) -> Option<Selectivity> {
             .filter(|estimator| catalog::our_symbol(*estimator).is_none())?,
     };
     let call = call.with_operator(operator.oid, call.pair()?);
-    guard::read_only(|| table.question().ask(estimator, call)).ok()?
+    guard::read_only(|| context.question().ask(estimator, call)).ok()?
 }

@@ -1,9 +1,10 @@
-//! Puts a vendor's factors on every join condition.
+//! Puts a vendor's selectivity on every join condition, where `calc_joinrel_size_estimate` will
+//! find it. The hook does this once for each query level under `scope = all`.
 
 use pgrx::pg_sys::RestrictInfo;
 
 use crate::clausesel::read::Reader;
-use crate::clausesel::{Setting, join};
+use crate::clausesel::{EstimateParams, join};
 use crate::model;
 use crate::pg::node::Expr;
 use crate::pg::planner::{JoinCall, Planner, Relation};
@@ -44,12 +45,12 @@ fn settle_one(planner: Planner, restriction: Expr) -> Option<()> {
         .get::<RestrictInfo>()
         .filter(|info| !info.pseudoconstant && info.norm_selec <= 1.0)?;
     let clause = restriction.without_restriction();
-    let outcome = Setting::for_planner(planner, 0, None).run(|table| {
+    let outcome = EstimateParams::for_planner(planner, 0, None).run(|context| {
         let reader = Reader {
             joins: Some(join::as_inner_join),
-            ..Reader::everything(&table)
+            ..Reader::everything(&context)
         };
-        model::estimate(&reader.read(&[clause]), table.options, &table)
+        model::estimate(&reader.read(&[clause]), context.options, &context)
             .factor
             .selectivity
     });

@@ -4,6 +4,9 @@
 //! The planner sizes all of a query's relations before it makes paths for any, and the hook is
 //! first called when the first relation has its paths. So that call sizes them all again. Later
 //! relations then get their paths with the new rows, and only the first needs them made anew.
+//!
+//! `init.rs` installs it as `set_rel_pathlist_hook`. It stands in for parts of the server's
+//! `costsize.c`.
 
 mod joins;
 mod paths;

@@ -1,4 +1,5 @@
-//! Brings a relation's paths into line with its new row count.
+//! Brings a relation's paths into line with its new row count, when the hook comes to that
+//! relation.
 
 use pgrx::pg_sys::NodeTag;
 
@@ -35,6 +36,7 @@ pub fn refresh(paths: &NewPaths, change: Change, made_before: bool) {
 
 /// The planner's count of the processes that share a scan: the leader helps less as workers grow.
 fn divisor(workers: i32) -> f64 {
+    /// From `get_parallel_divisor`.
     const LEADER_SPENDS_ON_EACH: f64 = 0.3;
     let helps = settings::leader_participates();
     let leader = (1.0 - LEADER_SPENDS_ON_EACH * f64::from(workers)).max(0.0);

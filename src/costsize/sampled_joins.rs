@@ -1,9 +1,10 @@
-//! Counts an equijoin on the samples of its two tables, if one of those is complete.
+//! Counts an equijoin on the samples of its two tables, if one of those is complete. The hook does
+//! this under `auto`, in the place of `eqjoinsel`.
 
 use pgrx::pg_sys::{self, RestrictInfo, Var};
 
 use crate::clausesel::read::Reader;
-use crate::clausesel::{Setting, Table, join};
+use crate::clausesel::{EstimateContext, EstimateParams, join};
 use crate::estimate::{Method, Selectivity};
 use crate::guc;
 use crate::model::{self, Side};
@@ -67,28 +68,28 @@ fn count(planner: Planner, restriction: Expr) -> Option<Selectivity> {
         planner.relation(left.varno)?,
         planner.relation(right.varno)?,
     ];
-    let setting = Setting::for_planner(planner, 0, None);
-    let counted = setting.run(|table| {
+    let params = EstimateParams::for_planner(planner, 0, None);
+    let counted = params.run(|context| {
         let samples = [
-            Sampled::find(&table.columns, relations[0])?,
-            Sampled::find(&table.columns, relations[1])?,
+            Sampled::find(&context.columns, relations[0])?,
+            Sampled::find(&context.columns, relations[1])?,
         ];
         let whole = samples.iter().rposition(Sampled::is_complete)?;
         let side = |index: usize| {
-            let (sampled, id) = (&samples[index], table.columns.exact(columns[index]));
-            (!sampled.is_superseded(&table.columns, id)).then_some(())?;
+            let (sampled, id) = (&samples[index], context.columns.exact(columns[index]));
+            (!sampled.is_superseded(&context.columns, id)).then_some(())?;
             Some(Side {
                 dictionary: sampled
-                    .dictionary(&table.columns, id)
+                    .dictionary(&context.columns, id)
                     .filter(|d| d.sorted)?,
                 rows: sampled.rows.clone(),
-                survivors: survivors(&setting.table(None), relations[index]),
+                survivors: survivors(&params.context(None), relations[index]),
                 filtered_rows: relations[index].info().rows,
             })
         };
         let (part, whole) = (side(1 - whole)?, side(whole)?);
-        let entry = table.columns.get(table.columns.exact(columns[0]));
-        let expected = join::as_inner_join(&table, clause, &Vec::new)?.selectivity;
+        let entry = context.columns.get(context.columns.exact(columns[0]));
+        let expected = join::as_inner_join(&context, clause, &Vec::new)?.selectivity;
         model::equijoin(&part, &whole, entry.column.scale.as_deref()?, expected)
     });
     counted.ok()?
@@ -96,9 +97,9 @@ fn count(planner: Planner, restriction: Expr) -> Option<Selectivity> {
 
 /// `None` if there is no filter, or one that has to be run row by row, which is then taken to be
 /// independent of the join.
-fn survivors(table: &Table, relation: Relation) -> Option<Bitmap> {
+fn survivors(context: &EstimateContext, relation: Relation) -> Option<Bitmap> {
     let restrictions = relation.filter();
     let predicate =
-        (!restrictions.is_empty()).then(|| Reader::everything(table).read(&restrictions));
-    model::survivors(&predicate?, table.options, table)
+        (!restrictions.is_empty()).then(|| Reader::everything(context).read(&restrictions));
+    model::survivors(&predicate?, context.options, context)
 }

@@ -1,4 +1,5 @@
-//! Gives each table of a query the model's row count, and each clause its own selectivity.
+//! Gives each table of a query the model's row count, and each clause its own selectivity. The hook
+//! redoes here what `set_baserel_size_estimates` did.
 
 use pgrx::pg_sys::RestrictInfo;
 use rustc_hash::FxHashMap;

@@ -29,7 +29,7 @@ pub trait Evidence {
     }
 
     /// What PostgreSQL's own estimators say of one clause, with our operators in it replaced by
-    /// their plain twins. `None` when there is no twin or it may not be asked.
+    /// their stock equivalents. `None` when there is no stock equivalent or it may not be asked.
     fn server(&self, _: ClauseId) -> Option<ServerEstimate> {
         None
     }

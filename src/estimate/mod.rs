@@ -2,21 +2,21 @@
 //! `stats/` builds the `Column`s, and `clausesel/` reads the `Predicate`s and implements
 //! `Evidence`.
 
+mod answer;
 mod column;
 mod derivation;
 mod evidence;
-mod factor;
 mod predicate;
 mod selectivity;
 mod weakness;
 pub mod what_if;
 
+pub use answer::{ClauseEstimate, Estimate, Method, Shape};
 pub use column::{
     Column, Common, Distribution, Extremes, ROWS_PER_TARGET, Scale, Span, Statistics, Value,
 };
 pub use derivation::{Derivation, Input, Rule, format_number, shorten};
 pub use evidence::{Dictionary, Evidence, Program, Sample, ServerEstimate, Verdict};
-pub use factor::{Estimate, Factor, Method, Shape};
 pub use predicate::{
     Bound, ClauseId, ColumnId, Condition, Join, Operand, Pattern, Predicate, Range, Subquery, Test,
 };

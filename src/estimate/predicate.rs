@@ -2,7 +2,7 @@
 //! reads the planner's clauses into these types, telling apart much the same cases as
 //! `clause_selectivity_ext()`.
 
-use super::{Connective, Factor, Selectivity, Truth, Value};
+use super::{ClauseEstimate, Connective, Selectivity, Truth, Value};
 
 /// A node of the SQL expression that the predicate was read from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -187,7 +187,7 @@ pub struct Condition {
     /// estimator only says so.
     pub faithful: bool,
     /// A selectivity for the whole clause that stands as it is: a declared one, or a join's.
-    pub settled: Option<Factor>,
+    pub settled: Option<ClauseEstimate>,
     /// The planner will estimate this clause itself, so the models must not.
     pub foreign: bool,
 }

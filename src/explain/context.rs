@@ -1,4 +1,4 @@
-//! Sets the planner up to estimate conditions on one statement.
+//! Sets the planner up to estimate conditions on one statement. Every explanation starts here.
 
 use std::rc::Rc;
 
@@ -6,35 +6,35 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::outline::Outline;
 use super::part::Part;
-use crate::clausesel::Setting;
+use crate::clausesel::EstimateParams;
 use crate::estimate::{Selectivity, Subquery};
 use crate::model::Options;
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
 use crate::pg::statement::{Plan, Statement, nested};
 use crate::pg::{catalog, guard};
-use crate::stats::{self, Access, Audience, Given};
+use crate::stats::{self, Access, Audience, WhatIfStats};
 
-pub struct Inquiry<'a> {
+pub struct ExplainContext<'a> {
     pub statement: &'a Statement,
     /// Whether the user may run the statement. If not, they learn only the default factors.
     pub permitted: bool,
     /// The statement without its condition, selecting `variables`.
     pub probe: Plan,
-    pub setting: Setting,
+    pub params: EstimateParams,
     variables: Vec<Expr>,
     /// What the planner makes of each variable, behind a view for instance.
     pub outputs: Vec<Expr>,
 }
 
-impl<'a> Inquiry<'a> {
+impl<'a> ExplainContext<'a> {
     pub fn new(
         statement: &'a Statement,
         options: Options,
         statistics: Option<&str>,
         permitted: bool,
     ) -> Self {
-        let figures = statistics.map(Given::parse);
+        let figures = statistics.map(WhatIfStats::parse);
         let mut variables = if statement.grouped {
             Vec::new()
         } else {
@@ -61,8 +61,9 @@ impl<'a> Inquiry<'a> {
         }
         let probe = statement.plan(None, &variables);
         let outputs = probe.outputs();
-        let given = figures.map(|figures| Rc::new(Given::new(figures, outputs[own..].to_vec())));
-        let setting = Setting {
+        let given =
+            figures.map(|figures| Rc::new(WhatIfStats::new(figures, outputs[own..].to_vec())));
+        let params = EstimateParams {
             planner: probe.planner,
             relation: 0,
             join: None,
@@ -74,12 +75,12 @@ impl<'a> Inquiry<'a> {
                 } else {
                     Audience::Outsider
                 },
-                setback: None,
+                retry_reason: None,
                 given: given.clone(),
             },
         };
         // A mistake in the given figures is an error, not a reason for a weaker estimate.
-        let trial = setting.table(None);
+        let trial = params.context(None);
         for column in given.iter().flat_map(|given| given.columns()) {
             trial.columns.exact(*column);
         }
@@ -87,7 +88,7 @@ impl<'a> Inquiry<'a> {
             statement,
             permitted,
             probe,
-            setting,
+            params,
             variables,
             outputs,
         }
@@ -108,7 +109,7 @@ impl<'a> Inquiry<'a> {
     /// The rows that the condition is a share of.
     pub fn rows(&self) -> f64 {
         let given = self
-            .setting
+            .params
             .access
             .given
             .as_ref()
@@ -159,14 +160,14 @@ impl<'a> Inquiry<'a> {
     /// The planner goes partition by partition. So do we where it asks us, or where the parent
     /// has no statistics of its own.
     fn goes_by_partition(&self, parent: Relation, outline: &Outline) -> bool {
-        let columns = self.setting.table(None).columns;
+        let columns = self.params.context(None).columns;
         let described = self
             .outputs
             .iter()
             .any(|output| columns.has_statistics(output.without_relabel()));
         parent.has_children()
             && self.permitted
-            && self.setting.access.given.is_none()
+            && self.params.access.given.is_none()
             && !self.outputs.iter().any(|output| output.has_subquery())
             && (outline.planned_by_us || !described)
     }
@@ -193,7 +194,7 @@ impl<'a> Inquiry<'a> {
                 })
         };
         Part::estimate(
-            &self.setting,
+            &self.params,
             outline.root,
             &translate,
             &|link| self.subquery(link),

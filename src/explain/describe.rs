@@ -1,6 +1,7 @@
-//! Puts words, and the planner's and the real row counts, to an estimate.
+//! Puts words, and the planner's and the real row counts, to an estimate: the tree that `report/`
+//! prints.
 
-use super::context::Inquiry;
+use super::context::ExplainContext;
 use super::facts::Investigator;
 use super::outline::Outline;
 use super::part::Part;
@@ -23,7 +24,7 @@ pub enum Counting {
 }
 
 pub struct Describer<'a> {
-    inquiry: &'a Inquiry<'a>,
+    explaining: &'a ExplainContext<'a>,
     /// The first one's tree and formulas are shown.
     parts: &'a [Part],
     counting: Counting,
@@ -31,28 +32,28 @@ pub struct Describer<'a> {
 }
 
 impl Describer<'_> {
-    pub fn explain(inquiry: &Inquiry, counting: Counting, pictures: bool) -> Explanation {
-        let statement = inquiry.statement;
-        let mut parts = inquiry.estimate(&Outline::of(statement.predicate));
+    pub fn explain(explaining: &ExplainContext, counting: Counting, pictures: bool) -> Explanation {
+        let statement = explaining.statement;
+        let mut parts = explaining.estimate(&Outline::of(statement.predicate));
         if parts.len() > 1 {
             let plan = statement.plan(Some(statement.predicate), &[]).tables();
             parts.sort_by_key(|part| !is_scanned(part, &plan));
         }
         let describer = Describer {
-            inquiry,
+            explaining,
             parts: &parts,
             counting,
             pictures,
         };
         let mut explanation = Explanation {
             relation: statement.label(),
-            options: inquiry.setting.options,
+            options: explaining.params.options,
             table_rows: parts.iter().map(|part| part.rows).sum(),
             root: describer.node(&parts[0].estimate, true),
         };
         let investigator = describer.investigator();
         let policies =
-            investigator.policies(|| describer.count(inquiry.probe, statement.predicate, false));
+            investigator.policies(|| describer.count(explaining.probe, statement.predicate, false));
         diagnose(&mut explanation, &investigator.commands(), policies);
         explanation
             .root
@@ -63,28 +64,28 @@ impl Describer<'_> {
 
     fn investigator(&self) -> Investigator<'_> {
         Investigator {
-            inquiry: self.inquiry,
+            explaining: self.explaining,
             part: &self.parts[0],
         }
     }
 
     fn node(&self, estimate: &Estimate, is_root: bool) -> Node {
         guard::checkpoint();
-        let (main, statement) = (&self.parts[0], self.inquiry.statement);
+        let (main, statement) = (&self.parts[0], self.explaining.statement);
         let shown = estimate
             .clauses
             .iter()
-            .map(|id| main.table.clause(*id).shown);
+            .map(|id| main.context.clause(*id).shown);
         let connective = estimate.connective().unwrap_or(Connective::And);
         let expr = Expr::joined(connective, &shown.collect::<Vec<_>>());
         // A part of the predicate may fail without the rest to guard it.
         let plan = || guard::attempt(|| statement.plan(Some(expr), &[])).ok();
-        let plan = self.inquiry.permitted.then(plan).flatten();
+        let plan = self.explaining.permitted.then(plan).flatten();
 
         let derivation = &estimate.factor.derivation;
-        let label = |value| main.table.columns.values.label(value);
+        let label = |value| main.context.columns.values.label(value);
         let mut formula = derivation.render(&label);
-        let mut selectivity = estimate.factor.share();
+        let mut selectivity = estimate.factor.selectivity();
         let total: f64 = self.parts.iter().map(|part| part.rows).sum();
         if self.parts.len() > 1 && total > 0.0 {
             let tables = plan.map(Plan::tables);
@@ -115,7 +116,7 @@ impl Describer<'_> {
             method: estimate.factor.method,
             rule: derivation.rule.id,
             inputs: inputs
-                .map(|(name, input)| (name, input.json(&|v| main.table.columns.values.json(v))))
+                .map(|(name, input)| (name, input.json(&|v| main.context.columns.values.json(v))))
                 .collect(),
             formula,
             selectivity,
@@ -139,7 +140,7 @@ impl Describer<'_> {
         };
         match (wanted
             && self
-                .inquiry
+                .explaining
                 .statement
                 .can_count(wrapper::unwrap_all(condition)))
         .then(|| plan.count())?
@@ -150,16 +151,16 @@ impl Describer<'_> {
     }
 
     fn picture(&self, estimate: &Estimate) -> Option<Picture> {
-        let table = &self.parts[0].table;
-        let draw = || model::sketch(estimate, &|id| table.condition(id), table);
+        let context = &self.parts[0].context;
+        let draw = || model::sketch(estimate, &|id| context.condition(id), context);
         let (column, bars) = guard::attempt(draw).ok()??;
-        let label = |value| table.columns.values.text(value);
-        let name = self.investigator().sql(table.columns.get(column).expr);
+        let label = |value| context.columns.values.text(value);
+        let name = self.investigator().sql(context.columns.get(column).expr);
         Some(Picture::new(name, &bars, self.parts[0].rows, &label))
     }
 
     fn clause(&self, expr: Expr) -> String {
-        let sql = |expr: Expr| self.inquiry.statement.sql(expr);
+        let sql = |expr: Expr| self.explaining.statement.sql(expr);
         if let (Some(connective), Some([low, high])) = (expr.connective(), expr.pair())
             && is_between(low, high)
             && let (Some([column, low]), Some([_, high])) = (low.pair(), high.pair())

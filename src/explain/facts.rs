@@ -1,8 +1,8 @@
-//! Gathers what advice about a clause needs to know.
+//! Gathers for `describe.rs` what the advice in `report/` needs to know about a clause.
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::context::Inquiry;
+use super::context::ExplainContext;
 use super::part::Part;
 use crate::attach::Target;
 use crate::estimate::{Estimate, Method, Shape, Test, Weakness};
@@ -21,7 +21,7 @@ use crate::sample_store;
 use crate::stats::Audience;
 
 pub struct Investigator<'a> {
-    pub inquiry: &'a Inquiry<'a>,
+    pub explaining: &'a ExplainContext<'a>,
     pub part: &'a Part,
 }
 
@@ -38,25 +38,25 @@ impl Investigator<'_> {
 
     /// One of the planner's expressions, with bare column names.
     pub fn sql(&self, expr: Expr) -> String {
-        self.inquiry
+        self.explaining
             .statement
-            .planned_sql(self.part.table.planner, expr)
+            .planned_sql(self.part.context.planner, expr)
     }
 
     /// For a leaf, or a range, which answers for the bounds that it hides.
     pub fn facts(&self, estimate: &Estimate) -> Facts {
-        let table = &self.part.table;
+        let context = &self.part.context;
         let leaves = estimate.leaves();
-        let clause = table.clause(leaves[0].clauses[0]);
-        let condition = table.condition(leaves[0].clauses[0]);
+        let clause = context.clause(leaves[0].clauses[0]);
+        let condition = context.condition(leaves[0].clauses[0]);
         let test = condition.as_ref().map(|condition| &condition.test);
-        let entry = clause.column.map(|id| table.columns.get(id));
+        let entry = clause.column.map(|id| context.columns.get(id));
         let working = leaves
             .iter()
-            .map(|leaf| table.clause(leaf.clauses[0]).working);
-        let relations = table.planner.relations_in(clause.working);
+            .map(|leaf| context.clause(leaf.clauses[0]).working);
+        let relations = context.planner.relations_in(clause.working);
         let is_join = relations.len() > 1;
-        let visible = table.columns.access.audience != Audience::Outsider;
+        let visible = context.columns.access.audience != Audience::Outsider;
 
         let bounds = leaves.iter().filter(|_| estimate.shape != Shape::Condition);
         let bounds = bounds.filter_map(|leaf| leaf.factor.weakness.clone());
@@ -71,7 +71,7 @@ impl Investigator<'_> {
             .working
             .variables()
             .into_iter()
-            .any(|column| !table.columns.is_readable(column));
+            .any(|column| !context.columns.is_readable(column));
 
         let operand = entry.as_ref().map(|entry| entry.expr).filter(|_| !is_join);
         let undescribed = entry
@@ -86,7 +86,7 @@ impl Investigator<'_> {
             || scale.is_some_and(|s| s.is_string());
         Facts {
             weakness: match weakness {
-                _ if self.inquiry.statement.grouped => Some(Weakness::Aggregate),
+                _ if self.explaining.statement.grouped => Some(Weakness::Aggregate),
                 _ if hidden || !visible => Some(Weakness::Hidden),
                 other => other,
             },
@@ -117,14 +117,14 @@ impl Investigator<'_> {
     }
 
     fn source(&self, index: i32, clause: Expr) -> Option<Source> {
-        let table = &self.part.table;
-        let relation = table.planner.relation(index)?;
+        let context = &self.part.context;
+        let relation = context.planner.relation(index)?;
         let own = relation.table()?;
         // A statement on a partitioned table reaches its partitions.
         let parent = self
             .part
             .partition
-            .and(self.inquiry.scanned())
+            .and(self.explaining.scanned())
             .and_then(Relation::table);
         let mut variables = clause.variables();
         variables.retain(|node| {
@@ -137,7 +137,7 @@ impl Investigator<'_> {
                 node.get::<pg_sys::Var>()?.varattno,
             ))
         };
-        let real = table.columns.access.given.is_none();
+        let real = context.columns.access.given.is_none();
         Some(Source {
             relation: catalog::relation_label(parent.unwrap_or(own)),
             columns: variables
@@ -146,10 +146,12 @@ impl Investigator<'_> {
                 .map(|name| text::quote_identifier(&name))
                 .collect(),
             is_parent: relation.has_children(),
-            is_sampled: table.sampled.get().is_some(),
+            is_sampled: context.sampled.get().is_some(),
             unanalyzed: real
                 && relation.tuples() > 0.0
-                && variables.iter().any(|v| !table.columns.has_statistics(*v)),
+                && variables
+                    .iter()
+                    .any(|v| !context.columns.has_statistics(*v)),
             growth: if real { relation.growth() } else { 0.0 },
             changed: tables::changes_since_analyze(own) / relation.tuples().max(1.0),
         })
@@ -157,11 +159,11 @@ impl Investigator<'_> {
 
     /// Says so if the table has a sample that is stale.
     pub fn idle_sample(&self) -> Option<Advice> {
-        let options = self.part.table.options;
+        let options = self.part.context.options;
         let wanted = options.model == Model::Auto
             && options.method == Method::Sample
-            && self.inquiry.permitted;
-        let relation = self.inquiry.scanned().filter(|_| wanted)?.table()?;
+            && self.explaining.permitted;
+        let relation = self.explaining.scanned().filter(|_| wanted)?.table()?;
         let state = sample_store::state(relation, false)?;
         let fate = if state.set_aside.is_some() {
             "set aside"
@@ -184,7 +186,10 @@ impl Investigator<'_> {
 
     /// The guesses in the row security policies, which skew every estimate on the table.
     pub fn policies(&self, count: impl FnOnce() -> Option<i64>) -> Option<Policies> {
-        let relation = self.inquiry.scanned().filter(|_| self.inquiry.permitted)?;
+        let relation = self
+            .explaining
+            .scanned()
+            .filter(|_| self.explaining.permitted)?;
         relation
             .entry()
             .filter(|entry| !entry.securityQuals.is_null())?;
@@ -194,7 +199,7 @@ impl Investigator<'_> {
             .collect();
         (!guessed.is_empty()).then(|| Policies {
             guessed,
-            planner_rows: self.inquiry.probe.rows(),
+            planner_rows: self.explaining.probe.rows(),
             visible_rows: count(),
             table_rows: relation.tuples(),
         })

@@ -1,4 +1,6 @@
-//! Explains predicates, statements, access paths and distributions.
+//! Explains predicates, statements, access paths and distributions for `api/`. It has the server
+//! plan them, estimates them through `clausesel/` as the planner does, and hands the result to
+//! `report/`.
 
 mod context;
 mod describe;
@@ -20,12 +22,13 @@ use crate::pg::statement::{Conditions, Statement};
 use crate::pg::{catalog, guard, text};
 use crate::query::tidy;
 use crate::report::{Explanation, HistogramRow, histogram_rows};
-use context::Inquiry;
+use context::ExplainContext;
 use describe::{Counting, Describer};
 use paths::AccessPath;
 
 /// A condition alone can cost far more than its statement, as a join does without its filters.
 /// Counting one may cost this many times the statement, and this much in any case.
+/// Both are guesses.
 const COUNT_COST_RATIO: f64 = 10.0;
 const COUNT_COST_ALLOWANCE: f64 = 5e6;
 
@@ -70,7 +73,7 @@ pub fn access_paths(subject: &Subject) -> Vec<AccessPath> {
 
 fn explain_predicate(subject: &Subject, actual: bool, pictures: bool) -> Explanation {
     let statement = subject.statement();
-    let inquiry = Inquiry::new(
+    let explaining = ExplainContext::new(
         &statement,
         subject.options,
         subject.statistics.as_deref(),
@@ -81,7 +84,7 @@ fn explain_predicate(subject: &Subject, actual: bool, pictures: bool) -> Explana
     } else {
         Counting::Never
     };
-    Describer::explain(&inquiry, counting, pictures)
+    Describer::explain(&explaining, counting, pictures)
 }
 
 fn explain_conditions(source: &CStr, actual: bool, options: Options) -> Vec<Explanation> {
@@ -95,7 +98,7 @@ fn explain_conditions(source: &CStr, actual: bool, options: Options) -> Vec<Expl
         let plan = statement.plan(Some(statement.predicate), &[]);
         let permitted = guard::attempt(|| plan.check_permissions()).is_ok();
         Describer::explain(
-            &Inquiry::new(statement, options, None, permitted),
+            &ExplainContext::new(statement, options, None, permitted),
             counting,
             false,
         )
@@ -132,12 +135,14 @@ pub fn histogram(relation: Oid, column: &str) -> Vec<HistogramRow> {
         statistics: None,
     };
     let statement = subject.statement();
-    let inquiry = Inquiry::new(&statement, subject.options, None, true);
-    let outcome = inquiry.setting.run(|table| {
-        let entry = table
-            .columns
-            .get(table.columns.exact(inquiry.outputs[0].without_relabel()));
-        let label = |value| table.columns.values.text(value);
+    let explaining = ExplainContext::new(&statement, subject.options, None, true);
+    let outcome = explaining.params.run(|context| {
+        let entry = context.columns.get(
+            context
+                .columns
+                .exact(explaining.outputs[0].without_relabel()),
+        );
+        let label = |value| context.columns.values.text(value);
         (
             histogram_rows(&entry.column, &label),
             entry.column.statistics.gap.clone(),

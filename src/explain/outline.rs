@@ -1,4 +1,5 @@
-//! The shape in which a predicate is explained.
+//! The shape in which a predicate is explained: as it was written, or as `preprocess_expression`
+//! leaves it.
 
 use std::collections::HashMap;
 

@@ -1,9 +1,9 @@
-//! The estimate for one relation, or for one of its partitions.
+//! The estimate that an `ExplainContext` makes for one relation, or for one of its partitions.
 
 use std::collections::HashMap;
 
 use crate::clausesel::read::Reader;
-use crate::clausesel::{Setting, Table, join};
+use crate::clausesel::{EstimateContext, EstimateParams, join};
 use crate::estimate::{ClauseId, Estimate, Selectivity, Subquery};
 use crate::model;
 use crate::pg::node::Expr;
@@ -13,7 +13,7 @@ pub struct Part {
     /// The partition, if the relation was split.
     pub partition: Option<Relation>,
     pub rows: f64,
-    pub table: Table,
+    pub context: EstimateContext,
     pub estimate: Estimate,
     /// Every part reads the same outline, so a node has the same clauses in each.
     factors: HashMap<Vec<ClauseId>, Selectivity>,
@@ -21,26 +21,26 @@ pub struct Part {
 
 impl Part {
     pub fn estimate(
-        setting: &Setting,
+        params: &EstimateParams,
         root: Expr,
         translate: &dyn Fn(Expr) -> Expr,
         subqueries: &dyn Fn(Expr) -> Option<Subquery>,
         partition: Option<Relation>,
         rows: f64,
     ) -> Self {
-        let outcome = setting.run(|table| {
+        let outcome = params.run(|context| {
             let reader = Reader {
-                table: &table,
+                context: &context,
                 translate,
                 ours: None,
                 subqueries: Some(subqueries),
                 joins: Some(join::as_inner_join),
             };
-            let mut estimate = model::estimate(&reader.read(&[root]), table.options, &table);
-            model::elaborate(&mut estimate, table.options, &table);
-            (table, estimate)
+            let mut estimate = model::estimate(&reader.read(&[root]), context.options, &context);
+            model::elaborate(&mut estimate, context.options, &context);
+            (context, estimate)
         });
-        let (table, estimate) = outcome.unwrap_or_else(|error| error.raise());
+        let (context, estimate) = outcome.unwrap_or_else(|error| error.raise());
         let mut factors = HashMap::new();
         let mut pending = vec![&estimate];
         while let Some(node) = pending.pop() {
@@ -50,7 +50,7 @@ impl Part {
         Self {
             partition,
             rows,
-            table,
+            context,
             estimate,
             factors,
         }

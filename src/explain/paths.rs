@@ -1,9 +1,9 @@
-//! The ways into a table, costed by Raima's formula.
+//! The ways into a table for `explain_access_paths`, costed by Raima's formula.
 
 use pgrx::pg_sys;
 
 use super::Subject;
-use super::context::Inquiry;
+use super::context::ExplainContext;
 use super::facts::Investigator;
 use super::outline::Outline;
 use crate::estimate::Connective;
@@ -34,7 +34,7 @@ struct Service {
 /// The table scan, then each B-tree index that can serve the predicate.
 pub fn access_paths(subject: &Subject) -> Vec<AccessPath> {
     let statement = subject.statement();
-    let inquiry = Inquiry::new(
+    let explaining = ExplainContext::new(
         &statement,
         subject.options,
         subject.statistics.as_deref(),
@@ -54,7 +54,7 @@ pub fn access_paths(subject: &Subject) -> Vec<AccessPath> {
             .raise()
     };
     let chosen = table.chosen_indexes();
-    let (given, rows) = (inquiry.setting.access.given.as_deref(), inquiry.rows());
+    let (given, rows) = (explaining.params.access.given.as_deref(), explaining.rows());
     let mut paths = vec![AccessPath {
         name: "table scan".to_owned(),
         clause: None,
@@ -75,8 +75,13 @@ pub fn access_paths(subject: &Subject) -> Vec<AccessPath> {
             continue;
         };
         let clause = Expr::joined(Connective::And, &service.clauses);
-        let part = inquiry.part(&Outline::as_planned(clause), &inquiry.outputs, None, rows);
-        let selectivity = part.estimate.factor.share();
+        let part = explaining.part(
+            &Outline::as_planned(clause),
+            &explaining.outputs,
+            None,
+            rows,
+        );
+        let selectivity = part.estimate.factor.selectivity();
         let name = catalog::relation_name(index.indexoid)
             .map_or_else(|| "hypothetical index".to_owned(), |(_, name)| name);
         let figures = given.and_then(|given| given.index(&name));
@@ -96,7 +101,7 @@ pub fn access_paths(subject: &Subject) -> Vec<AccessPath> {
             name,
             clause: Some(
                 Investigator {
-                    inquiry: &inquiry,
+                    explaining: &explaining,
                     part: &part,
                 }
                 .sql(clause),

@@ -8,7 +8,7 @@ use super::node::Node;
 use super::range::{self, Reach};
 use super::{Context, counting, logic, vendor};
 use crate::estimate::{
-    ClauseId, Column, ColumnId, Condition, Connective, Estimate, Factor, Method, Operand,
+    ClauseEstimate, ClauseId, Column, ColumnId, Condition, Connective, Estimate, Method, Operand,
     Predicate, Rule, Selectivity, Shape, Test, Weakness,
 };
 
@@ -49,7 +49,7 @@ pub fn estimate(context: Context, predicate: &Predicate) -> Node {
 }
 
 fn leaf(context: Context, condition: &Condition) -> Node {
-    let alone = |shape: Shape, factor: Factor| {
+    let alone = |shape: Shape, factor: ClauseEstimate| {
         Node::new(Estimate {
             clauses: smallvec![condition.id],
             shape,
@@ -70,7 +70,7 @@ fn leaf(context: Context, condition: &Condition) -> Node {
             set: (column.filter(|_| condition.faithful))
                 .and_then(|column| auto::set_of(context, column, &condition.test)),
             means_its_test: condition.faithful,
-            ..Factor::constant(FOREIGN, 1.0).into()
+            ..ClauseEstimate::constant(FOREIGN, 1.0).into()
         },
         Some(rules) => vendor::factor(rules, context, column, &condition.test).into(),
         None => auto::condition(context, condition, column),
@@ -264,15 +264,15 @@ fn merge(
 
 /// The selectivity of parts that were not merged. They are taken as independent, which is wrong for
 /// correlated columns, so `auto` applies the correction from any extended statistics.
-fn together(context: Context, connective: Connective, parts: &[Node]) -> Factor {
+fn together(context: Context, connective: Connective, parts: &[Node]) -> ClauseEstimate {
     let (foreign, ours): (Vec<&Node>, Vec<&Node>) = parts.iter().partition(|n| n.is_foreign());
     let foreign: Vec<ClauseId> = foreign.iter().map(|n| n.estimate.clauses[0]).collect();
     let theirs = (!foreign.is_empty()).then(|| {
         let joint = context.evidence.server_joint(connective, &foreign);
-        Factor::constant(FOREIGN, joint.unwrap_or(Selectivity::UNINFORMED).get())
+        ClauseEstimate::constant(FOREIGN, joint.unwrap_or(Selectivity::UNINFORMED).get())
     });
     let factors = ours.iter().map(|node| &node.estimate.factor);
-    let factors: Vec<&Factor> = factors.chain(&theirs).collect();
+    let factors: Vec<&ClauseEstimate> = factors.chain(&theirs).collect();
     let independent = logic::independent(connective, &factors);
     if context.options.model.vendor().is_some() {
         return independent;

@@ -7,7 +7,7 @@ use super::auto::{self, sampled};
 use super::node::Node;
 use super::{Context, logic};
 use crate::estimate::{
-    ClauseId, ColumnId, Connective, Estimate, Factor, Method, Sample, Selectivity, Shape,
+    ClauseEstimate, ClauseId, ColumnId, Connective, Estimate, Method, Sample, Selectivity, Shape,
 };
 use crate::sample::Marks;
 use crate::sample::combine::{ENOUGH_HITS, Prior};
@@ -47,7 +47,7 @@ pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
             .evidence
             .server_joint(Connective::And, &estimate.clauses)
     {
-        estimate.factor = Factor {
+        estimate.factor = ClauseEstimate {
             selectivity: theirs,
             method: Method::Uniform,
             ..estimate.factor.clone()
@@ -59,7 +59,7 @@ pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
         .filter(|_| node.set.is_some());
     // A lookup by unique key is one row, which no count improves on. 1.5 allows for rounding.
     let is_key = measured_on.is_some_and(|column| {
-        column.statistics.unique && estimate.factor.share() * column.statistics.rows <= 1.5
+        column.statistics.unique && estimate.factor.selectivity() * column.statistics.rows <= 1.5
     });
     if let Some(marks) = node.marks.as_ref().filter(|_| !is_key) {
         let counted = sampled::factor(sample, marks, sampled::prior(&estimate.factor, measured_on));
@@ -84,9 +84,9 @@ fn overruled(
     sample: &dyn Sample,
     estimate: &Estimate,
     measured: Option<ColumnId>,
-    counted: &Factor,
+    counted: &ClauseEstimate,
     has_hits: bool,
-) -> Option<Factor> {
+) -> Option<ClauseEstimate> {
     let id = measured.or_else(|| sample.only_column(&estimate.clauses))?;
     let dispute = Dispute {
         id,
@@ -100,7 +100,12 @@ fn overruled(
 }
 
 /// The count of some parts, moved toward what newer statistics expect, unless that is a default.
-fn yielding(sample: &dyn Sample, parts: &[&Estimate], expected: f64, counted: Factor) -> Factor {
+fn yielding(
+    sample: &dyn Sample,
+    parts: &[&Estimate],
+    expected: f64,
+    counted: ClauseEstimate,
+) -> ClauseEstimate {
     let mut leaves = parts.iter().flat_map(|part| part.leaves());
     if sample.changed_share() == 0.0 || leaves.any(|leaf| leaf.factor.method == Method::Default) {
         return counted;
@@ -127,9 +132,9 @@ fn marked_together(
     sample: &dyn Sample,
     connective: Connective,
     parts: &[(&Node, &Marks)],
-    extended: Option<&Factor>,
-) -> Option<(Factor, Marks)> {
-    let now: Vec<(&Factor, &Marks)> = parts
+    extended: Option<&ClauseEstimate>,
+) -> Option<(ClauseEstimate, Marks)> {
+    let now: Vec<(&ClauseEstimate, &Marks)> = parts
         .iter()
         .map(|(part, marks)| (&part.estimate.factor, *marks))
         .collect();
@@ -147,14 +152,14 @@ fn marked_together(
         }
         factor
     };
-    let then: Vec<Factor> = parts.iter().map(as_counted).collect();
-    let then: Vec<(&Factor, &Marks)> = then
+    let then: Vec<ClauseEstimate> = parts.iter().map(as_counted).collect();
+    let then: Vec<(&ClauseEstimate, &Marks)> = then
         .iter()
         .zip(parts)
         .map(|(factor, part)| (factor, part.1))
         .collect();
     let (counted, marks) = sampled::together(sample, connective, &then, None)?;
-    let [then, now]: [Vec<&Factor>; 2] =
+    let [then, now]: [Vec<&ClauseEstimate>; 2] =
         [then, now].map(|all| all.iter().map(|part| part.0).collect());
     let adjusted = || aged::adjusted(connective, &counted, &then, &now);
     Some((extended.cloned().unwrap_or_else(adjusted), marks))
@@ -167,8 +172,8 @@ pub fn together(
     sample: &dyn Sample,
     connective: Connective,
     parts: &[Node],
-    extended: Option<&Factor>,
-) -> Option<(Factor, Option<Marks>)> {
+    extended: Option<&ClauseEstimate>,
+) -> Option<(ClauseEstimate, Option<Marks>)> {
     let marked: Vec<(&Node, &Marks)> = parts
         .iter()
         .filter_map(|part| Some((part, part.marks.as_ref()?)))
@@ -181,7 +186,7 @@ pub fn together(
             .map(|part| &part.estimate)
             .collect();
         let factor = match extended {
-            Some(extended) => yielding(sample, &estimates, extended.share(), factor),
+            Some(extended) => yielding(sample, &estimates, extended.selectivity(), factor),
             None => factor,
         };
         return Some((factor, Some(marks)));
@@ -209,7 +214,7 @@ pub fn together(
         &estimates,
         estimates
             .iter()
-            .map(|estimate| estimate.factor.share())
+            .map(|estimate| estimate.factor.selectivity())
             .product(),
     );
     let run = match &counted {
@@ -219,14 +224,17 @@ pub fn together(
         }
         None => sampled::by_row(sample, Connective::And, &clauses, prior).map(|(factor, _)| factor),
     };
-    let expected = prior.share * counted.as_ref().map_or(1.0, |(factor, _)| factor.share());
+    let expected = prior.share
+        * counted
+            .as_ref()
+            .map_or(1.0, |(factor, _)| factor.selectivity());
     let run = run.map(|run| yielding(sample, &estimates, expected, run));
     apart.extend(runnable.into_iter().filter(|_| run.is_none()));
     let known = run.or(counted.map(|(factor, _)| factor))?;
     if apart.is_empty() {
         return Some((known, None));
     }
-    let factors: Vec<&Factor> = [&known]
+    let factors: Vec<&ClauseEstimate> = [&known]
         .into_iter()
         .chain(apart.iter().map(|part| &part.estimate.factor))
         .collect();
@@ -256,7 +264,7 @@ pub fn run(context: Context, sample: &dyn Sample, estimate: &mut Estimate) {
     let connective = estimate.connective().unwrap_or(Connective::And);
     let prior = match auto::is_extended(&estimate.factor) {
         true => sampled::prior(&estimate.factor, None),
-        false => prior_of(&[estimate], estimate.factor.share()),
+        false => prior_of(&[estimate], estimate.factor.selectivity()),
     };
     if let Some((counted, has_hits)) = sampled::by_row(sample, connective, &estimate.clauses, prior)
     {

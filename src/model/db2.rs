@@ -5,7 +5,7 @@
 use super::uniform::{self, Interpolation};
 use super::vendor::{self, Vendor};
 use super::{Context, histogram, informix};
-use crate::estimate::{Column, Factor, Method, Operand, Pattern, Range, Rule, Test};
+use crate::estimate::{ClauseEstimate, Column, Method, Operand, Pattern, Range, Rule, Test};
 
 const EQUAL: Rule = Rule::new("db2.uniform.equal", "1 / {COLCARDF}");
 const IN: Rule = Rule::new("db2.uniform.in", "{n} / {COLCARDF}");
@@ -84,8 +84,8 @@ fn ranged(
     column: &Column,
     test: &Test,
     method: Method,
-    interpolate: impl Fn(&Range) -> Option<Factor>,
-) -> Option<Factor> {
+    interpolate: impl Fn(&Range) -> Option<ClauseEstimate>,
+) -> Option<ClauseEstimate> {
     if colcardf(Some(column)) < FEWEST_TO_INTERPOLATE {
         return None;
     }
@@ -94,7 +94,7 @@ fn ranged(
         Test::Like(Pattern::Prefix { low, high, .. }) => {
             interpolate(&Range::closed(Operand::Known(low), Operand::Known(high)))
         }
-        Test::Like(Pattern::Unanchored) => Some(Factor::new(method, NO_PREFIX, 1.0, [])),
+        Test::Like(Pattern::Unanchored) => Some(ClauseEstimate::new(method, NO_PREFIX, 1.0, [])),
         _ => None,
     }
 }
@@ -111,7 +111,7 @@ impl Vendor for Db2 {
         }
     }
 
-    fn histogram(&self, _context: Context, column: &Column, test: &Test) -> Option<Factor> {
+    fn histogram(&self, _context: Context, column: &Column, test: &Test) -> Option<ClauseEstimate> {
         column.statistics.distribution.as_ref()?;
         let look_up = |test: &Test| histogram::distribution_factor(column, test);
         match test {
@@ -126,7 +126,7 @@ impl Vendor for Db2 {
         }
     }
 
-    fn uniform(&self, column: &Column, test: &Test) -> Option<Factor> {
+    fn uniform(&self, column: &Column, test: &Test) -> Option<ClauseEstimate> {
         match test {
             Test::Equal(_) | Test::IsNull => uniform::one_value(EQUAL, column),
             Test::In(operands) => uniform::several_values(IN, column, operands.len()),
@@ -136,13 +136,13 @@ impl Vendor for Db2 {
         }
     }
 
-    fn default(&self, column: Option<&Column>, test: &Test) -> Factor {
+    fn default(&self, column: Option<&Column>, test: &Test) -> ClauseEstimate {
         match test {
-            Test::Equal(_) | Test::IsNull => Factor::constant(DEFAULT_EQUAL, 1.0 / 25.0),
+            Test::Equal(_) | Test::IsNull => ClauseEstimate::constant(DEFAULT_EQUAL, 1.0 / 25.0),
             Test::In(operands) => {
                 let count = operands.len();
                 let share = count as f64 / 25.0;
-                Factor::new(Method::Default, DEFAULT_IN, share, [count.into()])
+                ClauseEstimate::new(Method::Default, DEFAULT_IN, share, [count.into()])
             }
             Test::Range(_) | Test::Like(_) => {
                 let distinct = colcardf(column);
@@ -155,14 +155,14 @@ impl Vendor for Db2 {
                 } else {
                     row.between
                 };
-                Factor::constant(rule, share)
+                ClauseEstimate::constant(rule, share)
             }
             _ => informix::constant(test)
                 .noted("Db2 has no rule here, so this is Informix's constant"),
         }
     }
 
-    fn equijoin(&self, left: &Column, right: &Column) -> Option<Factor> {
+    fn equijoin(&self, left: &Column, right: &Column) -> Option<ClauseEstimate> {
         uniform::equijoin(JOIN, left, right)
     }
 

@@ -5,7 +5,7 @@
 use std::cmp::Ordering;
 
 use crate::estimate::{
-    Column, Distribution, Factor, Method, Operand, Range, Rule, Scale, Test, Value,
+    ClauseEstimate, Column, Distribution, Method, Operand, Range, Rule, Scale, Test, Value,
 };
 
 /// A place on a column's scale, just before or just after a value.
@@ -107,18 +107,23 @@ pub const RANGE: Rule = Rule::new(
 /// a guess, about ten times float4's precision.
 pub const NEGLIGIBLE: f64 = 1e-6;
 
-pub fn common_value(frequency: f64) -> Factor {
-    Factor::new(Method::Histogram, COMMON, frequency, [frequency.into()])
+pub fn common_value(frequency: f64) -> ClauseEstimate {
+    ClauseEstimate::new(Method::Histogram, COMMON, frequency, [frequency.into()])
 }
 
 /// Data distributions, as Informix calls them. The values that are not common ones are taken to be
 /// equally frequent, and even within a bucket. Unlike the server, it does not limit such a value to
 /// the rarest common one's frequency, and gives nothing to a range beyond the ends.
-pub fn distribution_factor(column: &Column, test: &Test) -> Option<Factor> {
+pub fn distribution_factor(column: &Column, test: &Test) -> Option<ClauseEstimate> {
     if *test == Test::IsNull {
         column.statistics.distribution.as_ref()?;
         let nulls = column.statistics.null_fraction?;
-        return Some(Factor::new(Method::Histogram, NULLS, nulls, [nulls.into()]));
+        return Some(ClauseEstimate::new(
+            Method::Histogram,
+            NULLS,
+            nulls,
+            [nulls.into()],
+        ));
     }
     let (distribution, scale) = column.ordered()?;
     let rest = column.rest();
@@ -129,7 +134,12 @@ pub fn distribution_factor(column: &Column, test: &Test) -> Option<Factor> {
                 column.statistics.distinct?;
                 let others = column.other_values();
                 let inputs = [rest.into(), others.into()];
-                Some(Factor::new(Method::Histogram, OTHER, rest / others, inputs))
+                Some(ClauseEstimate::new(
+                    Method::Histogram,
+                    OTHER,
+                    rest / others,
+                    inputs,
+                ))
             }
         },
         Test::Range(range) => {
@@ -147,7 +157,7 @@ pub fn distribution_factor(column: &Column, test: &Test) -> Option<Factor> {
             };
             let share = common + rest * inside / count as f64;
             let inputs = [common.into(), rest.into(), inside.into(), count.into()];
-            Some(Factor::new(Method::Histogram, RANGE, share, inputs))
+            Some(ClauseEstimate::new(Method::Histogram, RANGE, share, inputs))
         }
         _ => None,
     }

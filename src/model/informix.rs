@@ -4,7 +4,7 @@
 use super::uniform::{self, Interpolation};
 use super::vendor::Vendor;
 use super::{Context, histogram};
-use crate::estimate::{Column, Connective, Factor, Rule, Test, Weakness};
+use crate::estimate::{ClauseEstimate, Column, Connective, Rule, Test, Weakness};
 
 const EQUAL: Rule = Rule::new("informix.uniform.equal", "1 / {distinct keys}");
 const JOIN: Rule = Rule::new(
@@ -33,18 +33,20 @@ const DEFAULT_IN: Rule = Rule::new("informix.default.in", "1 - (1 - 1/10) ^ {n}"
 
 /// The constants of Informix's manual, which the other vendors borrow where theirs have no rule. IN
 /// is an OR of independent equalities and, by our ruling, BETWEEN an AND of independent bounds.
-pub fn constant(test: &Test) -> Factor {
+pub fn constant(test: &Test) -> ClauseEstimate {
     match test {
-        Test::Equal(_) | Test::IsNull => Factor::constant(DEFAULT_EQUAL, 0.1),
+        Test::Equal(_) | Test::IsNull => ClauseEstimate::constant(DEFAULT_EQUAL, 0.1),
         Test::In(operands) => {
-            let one = Factor::constant(DEFAULT_EQUAL, 0.1);
+            let one = ClauseEstimate::constant(DEFAULT_EQUAL, 0.1);
             let any = one.selectivity.at_least_once(operands.len() as f64);
-            Factor::new(one.method, DEFAULT_IN, any.get(), [operands.len().into()])
+            ClauseEstimate::new(one.method, DEFAULT_IN, any.get(), [operands.len().into()])
         }
-        Test::Range(range) if range.is_between() => Factor::constant(DEFAULT_BETWEEN, 1.0 / 9.0),
-        Test::Range(_) => Factor::constant(DEFAULT_INEQUALITY, 1.0 / 3.0),
-        Test::Like(_) | Test::Matches => Factor::constant(DEFAULT_PATTERN, 0.2),
-        _ => Factor::constant(DEFAULT_FUNCTION, 0.1),
+        Test::Range(range) if range.is_between() => {
+            ClauseEstimate::constant(DEFAULT_BETWEEN, 1.0 / 9.0)
+        }
+        Test::Range(_) => ClauseEstimate::constant(DEFAULT_INEQUALITY, 1.0 / 3.0),
+        Test::Like(_) | Test::Matches => ClauseEstimate::constant(DEFAULT_PATTERN, 0.2),
+        _ => ClauseEstimate::constant(DEFAULT_FUNCTION, 0.1),
     }
 }
 
@@ -59,11 +61,11 @@ impl Vendor for Informix {
         Some(Test::Each(Connective::Or, equalities.collect()))
     }
 
-    fn histogram(&self, _context: Context, column: &Column, test: &Test) -> Option<Factor> {
+    fn histogram(&self, _context: Context, column: &Column, test: &Test) -> Option<ClauseEstimate> {
         histogram::distribution_factor(column, test)
     }
 
-    fn uniform(&self, column: &Column, test: &Test) -> Option<Factor> {
+    fn uniform(&self, column: &Column, test: &Test) -> Option<ClauseEstimate> {
         match test {
             _ if !column.statistics.indexed => None,
             Test::Equal(_) | Test::IsNull => uniform::one_value(EQUAL, column),
@@ -72,11 +74,11 @@ impl Vendor for Informix {
         }
     }
 
-    fn default(&self, _column: Option<&Column>, test: &Test) -> Factor {
+    fn default(&self, _column: Option<&Column>, test: &Test) -> ClauseEstimate {
         constant(test)
     }
 
-    fn equijoin(&self, left: &Column, right: &Column) -> Option<Factor> {
+    fn equijoin(&self, left: &Column, right: &Column) -> Option<ClauseEstimate> {
         let indexed = left.statistics.indexed && right.statistics.indexed;
         uniform::equijoin(JOIN, left, right).filter(|_| indexed)
     }

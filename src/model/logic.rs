@@ -2,7 +2,7 @@
 //! The vendors report no NULL share for a column, so for them these are the textbook rules, which
 //! clausesel.c uses too.
 
-use crate::estimate::{Connective, Factor, Input, Method, Rule, Truth};
+use crate::estimate::{ClauseEstimate, Connective, Input, Method, Rule, Truth};
 
 const AND: Rule = Rule::new("and", "{F1} * {F2}");
 const AND_MANY: Rule = Rule::new("and", "{product of F}");
@@ -19,27 +19,28 @@ const NULL: Rule = Rule::new(
     "0, as a comparison with NULL is never true",
 );
 
-pub fn constant(truth: Option<bool>) -> Factor {
+pub fn constant(truth: Option<bool>) -> ClauseEstimate {
     match truth {
-        Some(true) => Factor::constant(ALWAYS, 1.0),
-        Some(false) => Factor::constant(NEVER, 0.0),
-        None => Factor::constant(NULL, 0.0).with_unknown(1.0),
+        Some(true) => ClauseEstimate::constant(ALWAYS, 1.0),
+        Some(false) => ClauseEstimate::constant(NEVER, 0.0),
+        None => ClauseEstimate::constant(NULL, 0.0).with_unknown(1.0),
     }
 }
 
 /// Assumes independence: AND multiplies as `clauselist_selectivity()` does, and OR adds less the
 /// overlap as `clauselist_selectivity_or()` does. Unlike those, it also tracks the NULL share.
-pub fn independent(connective: Connective, parts: &[&Factor]) -> Factor {
-    let product = |of: &dyn Fn(&Factor) -> f64| parts.iter().map(|part| of(part)).product::<f64>();
-    let shares = parts.iter().map(|part| part.share());
+pub fn independent(connective: Connective, parts: &[&ClauseEstimate]) -> ClauseEstimate {
+    let product =
+        |of: &dyn Fn(&ClauseEstimate) -> f64| parts.iter().map(|part| of(part)).product::<f64>();
+    let shares = parts.iter().map(|part| part.selectivity());
     let (share, rejected) = match connective {
         Connective::And => (
-            product(&Factor::share),
+            product(&ClauseEstimate::selectivity),
             1.0 - product(&|part| 1.0 - part.rejected()),
         ),
         Connective::Or => (
             shares.clone().fold(0.0, |any, one| any + one - any * one),
-            product(&Factor::rejected),
+            product(&ClauseEstimate::rejected),
         ),
     };
     let (rule, inputs) = match (connective, parts.len()) {
@@ -51,7 +52,7 @@ pub fn independent(connective: Connective, parts: &[&Factor]) -> Factor {
             vec![Input::Product(shares.map(|share| 1.0 - share).collect())],
         ),
     };
-    let factor = Factor::new(Method::Combined, rule, share, inputs);
+    let factor = ClauseEstimate::new(Method::Combined, rule, share, inputs);
     if parts.iter().any(|part| part.unknown > 0.0) {
         factor.with_unknown(1.0 - share - rejected)
     } else {
@@ -60,7 +61,7 @@ pub fn independent(connective: Connective, parts: &[&Factor]) -> Factor {
 }
 
 /// Several tests inside one clause, which reports the weakest method among them.
-pub fn within_clause(connective: Connective, parts: &[Factor]) -> Factor {
+pub fn within_clause(connective: Connective, parts: &[ClauseEstimate]) -> ClauseEstimate {
     if let [only] = parts {
         return only.clone();
     }
@@ -69,13 +70,13 @@ pub fn within_clause(connective: Connective, parts: &[Factor]) -> Factor {
     inherit(factor, parts)
 }
 
-pub fn weakest(parts: &[Factor]) -> Method {
+pub fn weakest(parts: &[ClauseEstimate]) -> Method {
     let methods = parts.iter().map(|part| part.method);
     methods.min().unwrap_or(Method::Default)
 }
 
 /// Carries the parts' notes and first weakness over to the selectivity made from them.
-pub fn inherit(factor: Factor, parts: &[Factor]) -> Factor {
+pub fn inherit(factor: ClauseEstimate, parts: &[ClauseEstimate]) -> ClauseEstimate {
     parts.iter().fold(factor, |factor, part| {
         let notes = part.derivation.notes.iter();
         let factor = notes.fold(factor, |factor, note| factor.noted(note));
@@ -85,8 +86,8 @@ pub fn inherit(factor: Factor, parts: &[Factor]) -> Factor {
 
 /// NOT and the IS TRUE family. The server takes NOT as 1 - F, as `booltestsel()` does IS FALSE when
 /// it has no statistics. This also leaves out the rows for which the argument is NULL.
-pub fn truth(truth: Truth, argument: &Factor) -> Factor {
-    let (share, unknown) = (argument.share(), argument.unknown);
+pub fn truth(truth: Truth, argument: &ClauseEstimate) -> ClauseEstimate {
+    let (share, unknown) = (argument.selectivity(), argument.unknown);
     let keeps_null = truth.on_null == Some(true);
     let (rule, result) = match (truth.inverts, keeps_null) {
         (true, false) if unknown > 0.0 => (NOT_NOR_NULL, argument.rejected()),
@@ -98,7 +99,7 @@ pub fn truth(truth: Truth, argument: &Factor) -> Factor {
     if rule == NOT_NOR_NULL || rule == SAME_OR_NULL {
         inputs.push(unknown.into());
     }
-    let factor = Factor::new(Method::Combined, rule, result, inputs);
+    let factor = ClauseEstimate::new(Method::Combined, rule, result, inputs);
     match truth.on_null {
         None => factor.with_unknown(unknown),
         Some(_) => factor,
@@ -106,7 +107,7 @@ pub fn truth(truth: Truth, argument: &Factor) -> Factor {
 }
 
 /// NOT inside one clause, as in `<>`, which keeps the method and derivation of its test.
-pub fn negate(test: Factor) -> Factor {
+pub fn negate(test: ClauseEstimate) -> ClauseEstimate {
     let mut negated = truth(Truth::NOT, &test);
     negated.method = test.method;
     negated.weakness = test.weakness;

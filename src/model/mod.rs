@@ -21,7 +21,7 @@ mod vendor;
 pub use auto::{Bar, Side, equijoin, sketch};
 pub use comparison::comparison;
 
-use crate::estimate::{Estimate, Evidence, Factor, Join, Method, Predicate};
+use crate::estimate::{ClauseEstimate, Estimate, Evidence, Join, Method, Predicate};
 use crate::sample::Bitmap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -126,7 +126,7 @@ pub fn elaborate(estimate: &mut Estimate, options: Options, evidence: &dyn Evide
 
 /// The selectivity among all pairs of rows, or for a semi or anti join the fraction of outer rows
 /// that have a match. The server's join estimators answer in the same terms.
-pub fn estimate_join(join: &Join, options: Options, evidence: &dyn Evidence) -> Factor {
+pub fn estimate_join(join: &Join, options: Options, evidence: &dyn Evidence) -> ClauseEstimate {
     if let Some(pair) = join.condition.settled.clone() {
         return match join.inner_rows {
             Some(rows) => vendor::any_inner_row(pair, rows),

@@ -4,7 +4,7 @@
 use super::auto::{self, Results, ValueSet};
 use super::logic;
 use super::range::Reach;
-use crate::estimate::{Column, ColumnId, Estimate, Factor, Shape, Truth};
+use crate::estimate::{ClauseEstimate, Column, ColumnId, Estimate, Shape, Truth};
 use crate::sample::Marks;
 
 pub struct Node {
@@ -41,7 +41,7 @@ impl Node {
         }
     }
 
-    pub fn group(shape: Shape, factor: Factor, members: Vec<Self>) -> Self {
+    pub fn group(shape: Shape, factor: ClauseEstimate, members: Vec<Self>) -> Self {
         let settled = members.iter().any(|member| member.settled);
         let overruled = members.iter().any(|member| member.overruled);
         let children: Vec<Estimate> = members.into_iter().map(|node| node.estimate).collect();

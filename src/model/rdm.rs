@@ -5,7 +5,7 @@ use super::histogram::Interval;
 use super::uniform::{self, Interpolation};
 use super::vendor::{self, Vendor};
 use super::{Context, MissingValue, informix};
-use crate::estimate::{Column, Distribution, Factor, Method, Rule, Test};
+use crate::estimate::{ClauseEstimate, Column, Distribution, Method, Rule, Test};
 
 const EQUAL: Rule = Rule::new("rdm.uniform.equal", "1 / {distinct}");
 const IN: Rule = Rule::new("rdm.uniform.in", "{n} / {distinct}");
@@ -32,14 +32,19 @@ pub struct Rdm;
 impl Vendor for Rdm {
     /// A range counts whole entries, with no interpolation, among the rows that are not NULL. The
     /// bounds are taken to hold equal parts of the rows outside the common values.
-    fn histogram(&self, context: Context, column: &Column, test: &Test) -> Option<Factor> {
+    fn histogram(&self, context: Context, column: &Column, test: &Test) -> Option<ClauseEstimate> {
         let (distribution, scale) = column.ordered()?;
         let sampled = column.statistics.sampled_rows;
         match test {
             Test::Equal(operand) => match distribution.frequency(scale, operand.known()?) {
                 Some(frequency) => {
                     let inputs = [(frequency * sampled).into(), sampled.into()];
-                    Some(Factor::new(Method::Histogram, COUNTED, frequency, inputs))
+                    Some(ClauseEstimate::new(
+                        Method::Histogram,
+                        COUNTED,
+                        frequency,
+                        inputs,
+                    ))
                 }
                 None => missing(context, column, distribution),
             },
@@ -68,13 +73,15 @@ impl Vendor for Rdm {
                 let all = distribution.common_share(0..distribution.common().len())
                     + each_bound * bounds.len() as f64;
                 let inputs = [(matching * sampled).into(), (all * sampled).into()];
-                (all > 0.0).then(|| Factor::new(Method::Histogram, ENTRIES, matching / all, inputs))
+                (all > 0.0).then(|| {
+                    ClauseEstimate::new(Method::Histogram, ENTRIES, matching / all, inputs)
+                })
             }
             _ => None,
         }
     }
 
-    fn uniform(&self, column: &Column, test: &Test) -> Option<Factor> {
+    fn uniform(&self, column: &Column, test: &Test) -> Option<ClauseEstimate> {
         match test {
             Test::Equal(_) => uniform::one_value(EQUAL, column),
             Test::In(operands) => uniform::several_values(IN, column, operands.len()),
@@ -83,11 +90,11 @@ impl Vendor for Rdm {
         }
     }
 
-    fn default(&self, _column: Option<&Column>, test: &Test) -> Factor {
+    fn default(&self, _column: Option<&Column>, test: &Test) -> ClauseEstimate {
         informix::constant(test).noted("RDM has no rule here, so this is Informix's constant")
     }
 
-    fn equijoin(&self, _left: &Column, _right: &Column) -> Option<Factor> {
+    fn equijoin(&self, _left: &Column, _right: &Column) -> Option<ClauseEstimate> {
         None
     }
 
@@ -99,7 +106,11 @@ impl Vendor for Rdm {
 /// An equality on a value with no histogram entry. Raima's manual has two rules for it: 1 /
 /// distinct, and the mean of the five lowest counts over the table's rows. The second divides a
 /// count in the sample by the rows of the whole table, as the manual does.
-fn missing(context: Context, column: &Column, distribution: &Distribution) -> Option<Factor> {
+fn missing(
+    context: Context,
+    column: &Column,
+    distribution: &Distribution,
+) -> Option<ClauseEstimate> {
     let statistics = &column.statistics;
     let common = distribution.common();
     if context.options.missing_value == MissingValue::LowestFive
@@ -112,7 +123,12 @@ fn missing(context: Context, column: &Column, distribution: &Distribution) -> Op
         let count = lowest.iter().sum::<f64>() / lowest.len() as f64 * statistics.sampled_rows;
         let inputs = [count.into(), statistics.rows.into()];
         let share = count / statistics.rows;
-        return Some(Factor::new(Method::Histogram, LOWEST_FIVE, share, inputs));
+        return Some(ClauseEstimate::new(
+            Method::Histogram,
+            LOWEST_FIVE,
+            share,
+            inputs,
+        ));
     }
     let mut factor = uniform::one_value(MISSING, column)?;
     factor.method = Method::Histogram;

@@ -1,7 +1,7 @@
 //! Informix's rules for subqueries. `vendor.rs` applies them for all three vendors, and
 //! `auto/fallback.rs` when it cannot use the planner's estimate.
 
-use crate::estimate::{Connective, Factor, Rule, Subquery, Test};
+use crate::estimate::{ClauseEstimate, Connective, Rule, Subquery, Test};
 
 const EXISTS: Rule = Rule::new(
     "subquery.exists",
@@ -13,20 +13,25 @@ const ALL: Rule = Rule::new("subquery.all", "{F} ^ {subquery rows}");
 
 /// `comparison` gives the selectivity of the test with one of the subquery's rows. Each row is
 /// taken as an independent trial, which overstates ANY when the rows repeat a value.
-pub fn factor(subquery: &Subquery, comparison: impl Fn(&Test) -> Factor) -> Factor {
+pub fn factor(subquery: &Subquery, comparison: impl Fn(&Test) -> ClauseEstimate) -> ClauseEstimate {
     let rows = subquery.rows;
     let Some((connective, test)) = &subquery.each else {
         return match rows > 0.0 {
-            true => Factor::constant(EXISTS, 1.0),
-            false => Factor::constant(EMPTY, 0.0),
+            true => ClauseEstimate::constant(EXISTS, 1.0),
+            false => ClauseEstimate::constant(EMPTY, 0.0),
         };
     };
     let one = comparison(test);
     let (rule, share) = match connective {
         Connective::Or => (ANY, one.selectivity.at_least_once(rows).get()),
-        Connective::And => (ALL, one.share().powf(rows)),
+        Connective::And => (ALL, one.selectivity().powf(rows)),
     };
-    let mut factor = Factor::new(one.method, rule, share, [one.share().into(), rows.into()]);
+    let mut factor = ClauseEstimate::new(
+        one.method,
+        rule,
+        share,
+        [one.selectivity().into(), rows.into()],
+    );
     factor.derivation.basis = Some(Box::new(one.derivation));
     factor
 }

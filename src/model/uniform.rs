@@ -2,7 +2,7 @@
 //! frequent as any other, and the values to lie evenly between two ends. Skew defeats that, and, as
 //! in the vendors' manuals, NULLs are not accounted for.
 
-use crate::estimate::{Column, Factor, Input, Method, Range, Rule, Value};
+use crate::estimate::{ClauseEstimate, Column, Input, Method, Range, Rule, Value};
 
 /// One vendor's spelling of the three formulas.
 pub struct Interpolation {
@@ -19,7 +19,7 @@ pub struct Interpolation {
 impl Interpolation {
     /// The part of the distance between the ends that the range covers. `<` and `<=` come out
     /// alike.
-    pub fn factor(&self, column: &Column, range: &Range) -> Option<Factor> {
+    pub fn factor(&self, column: &Column, range: &Range) -> Option<ClauseEstimate> {
         if !range.is_known() {
             return None;
         }
@@ -44,7 +44,7 @@ impl Interpolation {
         let mut constants = low.into_iter().chain(high);
         let outside = constants.any(|value| scale.compare(moved(value), value).is_ne());
         let inputs: Vec<Input> = inputs.into_iter().map(Input::from).collect();
-        let factor = Factor::new(Method::Uniform, rule, share, inputs)
+        let factor = ClauseEstimate::new(Method::Uniform, rule, share, inputs)
             .noted_if(
                 outside,
                 "a constant outside the bounds is moved to the nearest",
@@ -58,9 +58,9 @@ impl Interpolation {
 }
 
 /// `1 / distinct` under `rule`.
-pub fn one_value(rule: Rule, column: &Column) -> Option<Factor> {
+pub fn one_value(rule: Rule, column: &Column) -> Option<ClauseEstimate> {
     let distinct = column.statistics.distinct?;
-    Some(Factor::new(
+    Some(ClauseEstimate::new(
         Method::Uniform,
         rule,
         1.0 / distinct,
@@ -69,10 +69,10 @@ pub fn one_value(rule: Rule, column: &Column) -> Option<Factor> {
 }
 
 /// `n / distinct` under `rule`.
-pub fn several_values(rule: Rule, column: &Column, count: usize) -> Option<Factor> {
+pub fn several_values(rule: Rule, column: &Column, count: usize) -> Option<ClauseEstimate> {
     let distinct = column.statistics.distinct?;
     let inputs = [count.into(), distinct.into()];
-    Some(Factor::new(
+    Some(ClauseEstimate::new(
         Method::Uniform,
         rule,
         count as f64 / distinct,
@@ -83,10 +83,10 @@ pub fn several_values(rule: Rule, column: &Column, count: usize) -> Option<Facto
 /// `1 / the larger distinct count` under `rule`. Assumes containment: each value of the side with
 /// fewer occurs on the other. `eqjoinsel_inner()` does the same when it lacks common values, but
 /// leaves out the NULLs.
-pub fn equijoin(rule: Rule, left: &Column, right: &Column) -> Option<Factor> {
+pub fn equijoin(rule: Rule, left: &Column, right: &Column) -> Option<ClauseEstimate> {
     let (left, right) = (left.statistics.distinct?, right.statistics.distinct?);
     let inputs = [left.into(), right.into()];
-    Some(Factor::new(
+    Some(ClauseEstimate::new(
         Method::Uniform,
         rule,
         1.0 / left.max(right),

@@ -3,19 +3,19 @@
 
 use super::{Context, logic, range, subquery};
 use crate::estimate::{
-    Column, Connective, Factor, Input, Join, Method, Operand, Pattern, Rule, Test, Weakness,
+    ClauseEstimate, Column, Connective, Input, Join, Method, Operand, Pattern, Rule, Test, Weakness,
 };
 
 /// A vendor's tables. The tests that reach them hold no NULL and no empty range.
 pub trait Vendor {
-    fn histogram(&self, context: Context, column: &Column, test: &Test) -> Option<Factor>;
+    fn histogram(&self, context: Context, column: &Column, test: &Test) -> Option<ClauseEstimate>;
 
-    fn uniform(&self, column: &Column, test: &Test) -> Option<Factor>;
+    fn uniform(&self, column: &Column, test: &Test) -> Option<ClauseEstimate>;
 
-    fn default(&self, column: Option<&Column>, test: &Test) -> Factor;
+    fn default(&self, column: Option<&Column>, test: &Test) -> ClauseEstimate;
 
     /// `t1.col = t2.col` under the uniform method.
-    fn equijoin(&self, left: &Column, right: &Column) -> Option<Factor>;
+    fn equijoin(&self, left: &Column, right: &Column) -> Option<ClauseEstimate>;
 
     /// Whether a BETWEEN that has no formula of its own is the AND of its two comparisons.
     fn splits_between(&self) -> bool;
@@ -39,7 +39,7 @@ pub fn factor(
     context: Context,
     column: Option<&Column>,
     test: &Test,
-) -> Factor {
+) -> ClauseEstimate {
     context.evidence.checkpoint();
     let again = |test: &Test| factor(vendor, context, column, test);
     let scale = column.and_then(|column| column.scale.as_deref());
@@ -103,23 +103,23 @@ fn why_default(vendor: &dyn Vendor, column: Option<&Column>, test: &Test) -> Opt
 /// The equalities of an IN list, each by `equality`; `None` if one has no answer.
 pub fn equalities(
     operands: &[Operand],
-    equality: impl Fn(&Test) -> Option<Factor>,
-) -> Option<Vec<Factor>> {
+    equality: impl Fn(&Test) -> Option<ClauseEstimate>,
+) -> Option<Vec<ClauseEstimate>> {
     let each = operands.iter().map(|value| equality(&Test::Equal(*value)));
     each.collect()
 }
 
 /// The equalities of an IN list are taken to be disjoint, so a repeated value counts twice.
-pub fn sum(parts: &[Factor]) -> Factor {
-    let shares: Vec<f64> = parts.iter().map(Factor::share).collect();
+pub fn sum(parts: &[ClauseEstimate]) -> ClauseEstimate {
+    let shares: Vec<f64> = parts.iter().map(ClauseEstimate::selectivity).collect();
     let total = shares.iter().sum();
-    let factor = Factor::new(logic::weakest(parts), SUM, total, [Input::Sum(shares)]);
+    let factor = ClauseEstimate::new(logic::weakest(parts), SUM, total, [Input::Sum(shares)]);
     logic::inherit(factor, parts)
 }
 
 /// An equality has the vendor's uniform formula, if there is one. Anything else has its constant,
 /// for the side with more distinct values.
-pub fn join(vendor: &dyn Vendor, context: Context, join: &Join) -> Factor {
+pub fn join(vendor: &dyn Vendor, context: Context, join: &Join) -> ClauseEstimate {
     let column = |id| context.evidence.column(id);
     let (left, right) = (join.condition.column.map(column), join.partner.map(column));
     let test = &join.condition.test;
@@ -148,10 +148,10 @@ pub fn join(vendor: &dyn Vendor, context: Context, join: &Join) -> Factor {
 
 /// A semi join as Informix's `op ANY (subquery)`: an OR of one comparison for each inner row, taken
 /// as independent.
-pub fn any_inner_row(pair: Factor, rows: f64) -> Factor {
+pub fn any_inner_row(pair: ClauseEstimate, rows: f64) -> ClauseEstimate {
     let share = pair.selectivity.at_least_once(rows).get();
-    let inputs = [pair.share().into(), rows.into()];
-    let mut factor = Factor::new(pair.method, ANY_INNER_ROW, share, inputs);
+    let inputs = [pair.selectivity().into(), rows.into()];
+    let mut factor = ClauseEstimate::new(pair.method, ANY_INNER_ROW, share, inputs);
     factor.derivation.basis = Some(Box::new(pair.derivation));
     factor.weakened(pair.weakness)
 }

@@ -1,4 +1,5 @@
-//! What an operator means, as far as the catalogs tell.
+//! What an operator means, as far as the catalogs tell. The layers above ask here where the server
+//! would look at `oprrest` or call `get_op_btree_interpretation`.
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -138,7 +139,7 @@ pub struct Operator {
 
 thread_local! {
     static OPERATORS: Cache<Oid, Option<Operator>> = Cache::default();
-    static TWINS: Cache<(Oid, Kind), Option<Oid>> = Cache::default();
+    static STOCK_EQUIVALENTS: Cache<(Oid, Kind), Option<Oid>> = Cache::default();
 }
 
 /// The family's operator for a comparison. `<>` is the negator of its equality.
@@ -196,11 +197,12 @@ impl Operator {
 
     /// An operator that the server has an estimator for and that means the same: one on the
     /// same function, or else the type's own comparison of the kind that this one claims to be.
-    pub fn twin(&self) -> Option<Self> {
+    pub fn stock_equivalent(&self) -> Option<Self> {
         let Some(kind) = self.estimator else {
             return (self.stock != Stock::Missing).then_some(*self);
         };
-        let usable = |oid: Oid| Self::get(oid).filter(|twin| twin.stock != Stock::Missing);
+        let usable =
+            |oid: Oid| Self::get(oid).filter(|equivalent| equivalent.stock != Stock::Missing);
         let find = || {
             let mut same: Vec<Oid> = Vec::new();
             let note = |row: &pg_sys::FormData_pg_operator| {
@@ -219,7 +221,7 @@ impl Operator {
             same.into_iter().find(|oid| usable(*oid).is_some())
         };
         (self.comparison.and_then(|known| usable(known.member)))
-            .or_else(|| usable(TWINS.with(|cache| cache.get((self.oid, kind), find))?))
+            .or_else(|| usable(STOCK_EQUIVALENTS.with(|cache| cache.get((self.oid, kind), find))?))
     }
 
     /// If the function is the server's own LIKE on text, whether it is NOT LIKE.

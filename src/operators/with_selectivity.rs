@@ -1,4 +1,5 @@
-//! `with_selectivity(predicate, factor)`, which declares a factor inside one query.
+//! `with_selectivity(predicate, factor)`, which declares a selectivity inside one query. `api/`
+//! runs it, `clausesel/declared.rs` reads it, and `costsize/sizes.rs` unwraps it for the indexes.
 
 use pgrx::pg_sys;
 

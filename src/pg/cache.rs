@@ -1,4 +1,5 @@
-//! Per-backend caches that empty themselves when operators, functions or types change.
+//! Per-backend caches that the server's invalidation messages (`inval.c`) empty when operators,
+//! functions or types change.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::c_int;

@@ -1,4 +1,4 @@
-//! The arguments and results of a function that SQL calls.
+//! The arguments and results of a function that SQL calls (`fmgr.h`, `funcapi.h`), for `api/`.
 
 use std::ffi::{CStr, CString};
 
@@ -10,8 +10,8 @@ use super::error::{self, Code, Error};
 use super::node::Expr;
 use super::{catalog, executor, memory, text};
 
-/// Exports `$name` to the server. `$body` takes a [`Call`] and returns a [`Returned`]. With `as`, it
-/// takes that kind of call instead, and SQL must declare the function as such.
+/// Exports `$name` to the server. `$body` takes a [`Call`] and returns a [`Returned`]. With `as`,
+/// it takes that kind of call instead, and SQL must declare the function as such.
 macro_rules! sql_function {
     ($name:ident, $body:expr) => {
         sql_function!($name as $crate::pg::call::Call, $body);
@@ -118,11 +118,11 @@ impl Call {
         }
     }
 
-    /// The result of a boolean expression on the call's two arguments. `make` is given their types and
-    /// the collation, and is called once for each call site.
+    /// The result of a boolean expression on the call's two arguments. `make` is given their types
+    /// and the collation, and is called once for each call site.
     pub fn delegate(&self, make: impl FnOnce([Oid; 2], Oid) -> Expr) -> Returned {
-        // SAFETY: `fn_extra` is ours to use and lives in `fn_mcxt`, as does the compiled expression.
-        // Its slots are checked against the types of this call site's arguments.
+        // SAFETY: `fn_extra` is ours to use and lives in `fn_mcxt`, as does the compiled
+        // expression. Its slots are checked against the types of this call site's arguments.
         unsafe {
             let info = (*self.0).flinfo;
             if info.is_null() || (*info).fn_extra.is_null() {
@@ -145,7 +145,8 @@ impl Call {
         }
     }
 
-    /// The arguments as they were passed. This costs no lookup, for a function that runs on each row.
+    /// The arguments as they were passed. This costs no lookup, for a function that runs on each
+    /// row.
     pub fn arguments(&self) -> &[NullableDatum] {
         // SAFETY: the server allocates `nargs` arguments.
         unsafe { (*self.0).args.as_slice((*self.0).nargs as usize) }

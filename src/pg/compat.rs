@@ -1,4 +1,4 @@
-//! Everything that differs between PostgreSQL 15 and 18.
+//! Everything that differs between PostgreSQL 15 and 18. It is mostly for the other wrappers.
 
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
@@ -95,7 +95,8 @@ pub fn forget_grouping(query: &mut pg_sys::Query) {
     }
 }
 
-/// Puts the grouped expressions back in the place of that entry's columns, where that means the same.
+/// Puts the grouped expressions back in the place of that entry's columns, where that means the
+/// same.
 ///
 /// # Safety
 /// `query` is an analysed query that may be changed.

@@ -1,4 +1,5 @@
-//! Reads DROP EXTENSION, DROP SCHEMA and DROP OWNED for the event trigger in `attach/drop_guard.rs`.
+//! Reads DROP EXTENSION, DROP SCHEMA and DROP OWNED for the event trigger in
+//! `attach/drop_guard.rs`.
 
 use std::ffi::CStr;
 

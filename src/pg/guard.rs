@@ -1,4 +1,5 @@
-//! Running code that may fail without failing the query.
+//! Runs code that may fail without failing the query, in a subtransaction as PL/pgSQL's EXCEPTION
+//! does. Every estimate and explanation starts under one of these.
 
 use std::ffi::CStr;
 
@@ -28,7 +29,8 @@ pub fn read_only<T>(work: impl FnOnce() -> T) -> Result<T, Error> {
     subtransaction(work, true)
 }
 
-/// Runs `work` with no subtransaction. A fault of our own gives `None`, and the server's errors go on.
+/// Runs `work` with no subtransaction. A fault of our own gives `None`, and the server's errors go
+/// on.
 pub fn unless_we_fail<T>(work: impl FnOnce() -> T) -> Option<T> {
     match capture(work) {
         Err(error) if error.is_servers() => error.raise(),

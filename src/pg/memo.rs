@@ -1,4 +1,4 @@
-//! State that is kept for a query while it is being planned.
+//! State that is kept for a query while it is being planned, and freed with the planner's memory.
 
 use std::cell::RefCell;
 use std::ffi::c_void;

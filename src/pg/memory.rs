@@ -1,4 +1,4 @@
-//! A memory context that is deleted with its owner.
+//! Memory contexts (`mcxt.c`) for the other wrappers.
 
 use std::cell::OnceCell;
 

@@ -9,6 +9,7 @@ use super::datum::Typed;
 use super::memory::Arena;
 use super::{catalog, text};
 
+/// Rows at a time. A choice, which only bounds the memory.
 const FETCH: i64 = 1000;
 
 /// Copies of rows, in memory of their own.

@@ -1,4 +1,5 @@
-//! One column's row of pg_statistic, as the planner finds it, checked before it is trusted.
+//! One column's row of pg_statistic, as `examine_variable` finds it, checked before `stats/` trusts
+//! it.
 
 use std::ffi::c_int;
 
@@ -17,7 +18,7 @@ pub type Key = (Oid, i16, bool);
 pub type Version = (u32, [u16; 3], Oid);
 
 /// Holds the statistics row until it is dropped.
-pub struct Stored {
+pub struct VariableStats {
     planner: Planner,
     data: pg_sys::VariableStatData,
 }
@@ -25,10 +26,10 @@ pub struct Stored {
 pub struct Lists {
     pub common: Vec<Common>,
     pub bounds: Vec<Value>,
-    pub shelf: CachedValues,
+    pub listed: CachedValues,
 }
 
-impl Stored {
+impl VariableStats {
     /// `relation` is the planner's `varRelid`: the only relation whose columns count, or 0.
     pub fn examine(planner: Planner, expr: Expr, relation: c_int) -> Self {
         let mut data = pg_sys::VariableStatData::default();
@@ -94,7 +95,7 @@ impl Stored {
         }
     }
 
-    /// Whether the average value is wider than every one on the shelf. ANALYZE counts the width of
+    /// Whether the average value is wider than every one listed. ANALYZE counts the width of
     /// values over 1 kB, and lists none of them.
     pub fn has_wider_than(&self, listed: &CachedValues) -> bool {
         let width = self.row().map_or(0, |row| row.stawidth);
@@ -150,7 +151,7 @@ impl Stored {
 
     /// The common values and bounds, which must have the column's type.
     pub fn lists(&self, type_id: Oid) -> Result<Lists, Weakness> {
-        let mut shelf = CachedValues::new(type_id);
+        let mut listed = CachedValues::new(type_id);
         let mut slot = |kind: u32, flags: u32| -> Result<(Vec<Value>, Vec<f64>), Weakness> {
             let mut slot = pg_sys::AttStatsSlot::default();
             let (tuple, kind, flags) = (self.data.statsTuple, kind as c_int, flags as c_int);
@@ -159,7 +160,7 @@ impl Stored {
             unsafe {
                 let read =
                     || pg_sys::get_attstatsslot(&raw mut slot, tuple, kind, Oid::INVALID, flags);
-                if !self.exists() || !shelf.memory.within(read) || slot.nvalues == 0 {
+                if !self.exists() || !listed.memory.within(read) || slot.nvalues == 0 {
                     return Ok(Default::default());
                 }
                 if !catalog::is_binary_coercible(slot.valuetype, type_id) {
@@ -167,9 +168,9 @@ impl Stored {
                 }
                 let datums = std::slice::from_raw_parts(slot.values, slot.nvalues as usize);
                 let numbers = (0..slot.nnumbers as usize).map(|i| f64::from(*slot.numbers.add(i)));
-                let first = shelf.datums.len();
-                shelf.datums.extend(datums);
-                let handles = (first..shelf.datums.len()).map(|place| shelf.handle(place));
+                let first = listed.datums.len();
+                listed.datums.extend(datums);
+                let handles = (first..listed.datums.len()).map(|place| listed.handle(place));
                 Ok((handles.collect(), numbers.collect()))
             }
         };
@@ -188,7 +189,7 @@ impl Stored {
                 .map(|(value, frequency)| Common { value, frequency })
                 .collect(),
             bounds,
-            shelf,
+            listed,
         })
     }
 
@@ -223,7 +224,7 @@ impl Stored {
     }
 }
 
-impl Drop for Stored {
+impl Drop for VariableStats {
     fn drop(&mut self) {
         // During an error the resource owner releases the row.
         if let Some(release) = self.data.freefunc

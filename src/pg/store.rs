@@ -1,4 +1,5 @@
-//! Reads and writes the extension's own tables as the server does its catalogs, whoever the user is.
+//! Reads and writes the extension's own tables as the server does its catalogs, whoever the user
+//! is. `attach/` and `sample_store/` use it.
 
 use std::ffi::{CStr, CString};
 use std::ptr::null_mut;

@@ -1,4 +1,4 @@
-//! Text between the server's encoding and Rust's.
+//! Text between the server's encoding and Rust's (`mbutils.c`), and its order under a collation.
 
 use std::cmp::Ordering;
 use std::ffi::{CStr, CString, c_char, c_int};

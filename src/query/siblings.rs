@@ -1,4 +1,5 @@
-//! Finds the clauses that the planner will combine with the one that it is asking about.
+//! Finds the clauses that `clauselist_selectivity` will combine with the one that the planner is
+//! asking `selfuncs/` about.
 
 use pgrx::pg_sys;
 

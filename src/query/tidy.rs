@@ -1,5 +1,5 @@
-//! Makes pasted text parse: a byte-order mark, and the parameters of pg_stat_statements, which
-//! puts `$1` even where the grammar wants a literal.
+//! Makes the text that `explain/` is given parse: a byte-order mark, and the parameters of
+//! pg_stat_statements, which puts `$1` even where the grammar wants a literal.
 
 use std::ffi::{CStr, CString};
 

@@ -1,4 +1,5 @@
-//! Turns one field of the drawn rows into its distinct values, in order, and a code for each row.
+//! Turns one field of the rows that `draw.rs` has into its distinct values, in order, and a code
+//! for each row.
 
 use std::collections::HashMap;
 use std::rc::Rc;

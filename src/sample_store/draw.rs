@@ -2,6 +2,8 @@
 //!
 //! As in ANALYZE, about as many pages are read as rows are wanted, and a reservoir picks among
 //! their rows. So every row has the same chance, and few of those chosen share a page.
+//!
+//! `create` calls it, for a new sample and for a refresh.
 
 use std::collections::HashMap;
 

@@ -1,4 +1,5 @@
-//! Keeps samples true to drops and renames. SQL would miss rows newer than its snapshot.
+//! Keeps samples true to drops and renames, for our event triggers. SQL would miss rows newer than
+//! its snapshot.
 //!
 //! Each function checks the catalog for itself, so a call with untrue arguments changes nothing.
 

@@ -1,4 +1,5 @@
-//! Each backend's copy of the samples, of which it loads only the columns that queries name.
+//! Each backend's copy of the samples, of which it loads only the columns that `sampled.rs` asks
+//! for.
 
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
@@ -18,11 +19,11 @@ use crate::pg::store::{Row, Store, StoredBytes};
 use crate::pg::{catalog, error, guard, tables};
 use crate::sample::{Codes, Damage, Header, Layout, Segment};
 
-/// The server's counts of changed rows lag by about as long.
+/// The server's counts of changed rows lag by about as long. It is `PGSTAT_MIN_INTERVAL`.
 const RECOUNT_EVERY: Duration = Duration::from_secs(1);
 
 pub struct LoadedColumn {
-    pub shelf: Rc<CachedValues>,
+    pub listed: Rc<CachedValues>,
     pub values: Rc<[Value]>,
     pub codes: Rc<Codes>,
     pub has_nulls: bool,
@@ -157,7 +158,7 @@ impl Loaded {
         }
         let column = self.load(number).map(Rc::new);
         let bytes = column.as_ref().map_or(0, |c| {
-            c.shelf.bytes() + size_of_val(&*c.values) + c.codes.rows() * c.codes.width()
+            c.listed.bytes() + size_of_val(&*c.values) + c.codes.rows() * c.codes.width()
         });
         let limit = guc::sample_cache_bytes();
         let column = column.filter(|_| bytes <= limit);
@@ -196,14 +197,14 @@ impl Loaded {
             return None;
         }
         let unpack = |stored: StoredBytes, _: &Row| {
-            let Some((shelf, codes)) = CachedValues::decode(stored, &self.header, layout)? else {
+            let Some((listed, codes)) = CachedValues::decode(stored, &self.header, layout)? else {
                 return Ok(None);
             };
             Ok(Some(LoadedColumn {
-                values: (0..shelf.count())
-                    .map(|place| shelf.handle(place))
+                values: (0..listed.count())
+                    .map(|place| listed.handle(place))
                     .collect(),
-                shelf: Rc::new(shelf),
+                listed: Rc::new(listed),
                 has_nulls: codes.scan(0..codes.rows(), 0..1).count() > 0,
                 codes: Rc::new(codes),
                 layout: layout.clone(),

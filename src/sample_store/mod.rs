@@ -1,4 +1,5 @@
-//! Taking, storing and reading samples.
+//! Takes, stores and loads samples. `api/` and the hook after ANALYZE change them, and an estimate
+//! reads one through `Sampled`.
 
 mod dictionary;
 mod draw;
@@ -21,6 +22,7 @@ use crate::pg::tables::{self, Lock};
 use crate::pg::{catalog, compat, guard};
 use stored::{DATA, SETTINGS, definitions};
 
+/// A choice, which bounds the time that a scan of the sample takes.
 pub const MOST_ROWS: i32 = 1_000_000;
 
 pub fn exists(relation: Oid) -> bool {

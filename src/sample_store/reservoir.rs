@@ -12,6 +12,7 @@ use crate::pg::tables::Attribute;
 /// A sample's stored size. It bounds what a backend loads; the figure is a choice.
 pub const MOST_BYTES: usize = 64 << 20;
 
+/// A choice.
 const REPORT_EVERY: Duration = Duration::from_secs(5);
 
 pub struct Reservoir {

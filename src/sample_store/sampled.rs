@@ -1,4 +1,5 @@
-//! A table's sample as evidence for one estimate.
+//! The part of a sample that one estimate may use, with the privileges checked. `clausesel/` offers
+//! it to the models, and `costsize/sampled_joins.rs` counts joins on it.
 
 use std::ops::Range;
 use std::rc::Rc;
@@ -28,7 +29,7 @@ impl Sampled {
         let access = &columns.access;
         if access.audience == Audience::Outsider
             || access.given.is_some()
-            || access.setback.is_some()
+            || access.retry_reason.is_some()
         {
             return None;
         }
@@ -81,7 +82,8 @@ impl Sampled {
         self.rows.len() as f64 >= self.relation.tuples() * (1.0 - state::HEAVY_CHANGE)
     }
 
-    /// The statistics of an ascending column allow for the rows appended to it, however old they are.
+    /// The statistics of an ascending column allow for the rows appended to it, however old they
+    /// are.
     pub fn is_superseded(&self, columns: &Columns, id: ColumnId) -> bool {
         let entry = columns.get(id);
         entry
@@ -108,7 +110,7 @@ impl Sampled {
             )?)?;
         let same_order = |collation: Oid| collation.to_u32() == column.layout.collation;
         (column.layout.type_id == variable.vartype.to_u32()).then(|| {
-            columns.values.borrow_from(&column.shelf);
+            columns.values.borrow_from(&column.listed);
             Dictionary {
                 values: column.values.clone(),
                 codes: column.codes.clone(),

@@ -1,4 +1,4 @@
-//! Whether a sample still describes its table.
+//! Whether a sample still describes its table: for each estimate, and for `selectivity_samples`.
 
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashSet;
@@ -11,9 +11,11 @@ use crate::pg::{catalog, compat};
 use crate::sample::{Header, Layout, Segment};
 
 /// A sample is set aside once this share of its table has changed.
+/// It is autovacuum's default scale factor.
 pub const HEAVY_CHANGE: f64 = 0.2;
 /// A table of a page or two may double without telling us anything.
 const SLACK_PAGES: f64 = 1.0;
+/// The default `autovacuum_vacuum_threshold`.
 const SLACK_ROWS: f64 = 50.0;
 
 /// A segment with no rows yet, for a table as it is now. `None` if it has no storage.
@@ -77,7 +79,8 @@ pub fn lasting_fault(relation: Oid, header: &Header) -> Option<&'static str> {
             .sources()
             .any(|table| !tables.contains(&table.into()))
     };
-    // A detached partition's values are in the dictionaries, and may no longer be the user's to see.
+    // A detached partition's values are in the dictionaries, and may no longer be the user's to
+    // see.
     column_fault(relation, header).or_else(|| has_lost_rows().then_some("a partition was detached"))
 }
 

@@ -1,11 +1,13 @@
-//! Estimates all of a relation's restrictions at the first call, and serves the later calls.
+//! Estimates all of a relation's restrictions at the planner's first call, and serves the later
+//! calls, which `clauselist_selectivity` makes for each clause and `scalararraysel` for each
+//! element.
 
 use std::ffi::c_int;
 
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
 
-use crate::clausesel::{Former, filter};
+use crate::clausesel::{PreviousEstimator, filter};
 use crate::estimate::{Connective, Selectivity};
 use crate::guc::{SCOPE, Scope};
 use crate::pg::memo::Memo;
@@ -172,7 +174,7 @@ fn estimate(
 ) -> Option<Vec<(Expr, Selectivity)>> {
     if SCOPE.get() == Scope::Off {
         return Some(
-            Former(Question {
+            PreviousEstimator(Question {
                 relation,
                 ..request.question
             })

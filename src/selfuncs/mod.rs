@@ -1,14 +1,14 @@
 //! Answers the planner's calls to our estimators, as `selfuncs.c` does for the server's own.
 //!
 //! `api/` passes on the call of an operator's `RESTRICT` or `JOIN` function, or of a boolean
-//! function's `SUPPORT`. It names one clause. The answer is the share of the table's rows, or of the
-//! join's pairs, that the clause keeps.
+//! function's `SUPPORT`. It names one clause. The answer is the share of the table's rows, or of
+//! the join's pairs, that the clause keeps.
 
 mod answers;
 mod single_clause;
 
 use crate::attach::Target;
-use crate::clausesel::{Former, Setting, join};
+use crate::clausesel::{EstimateParams, PreviousEstimator, join};
 use crate::estimate::Selectivity;
 use crate::guc::{SCOPE, Scope};
 use crate::operators::wrapper;
@@ -27,11 +27,11 @@ fn answer(request: &Request) -> Option<Selectivity> {
     };
     match (question.join, SCOPE.get()) {
         (None, _) => answers::find(request),
-        (Some(_), Scope::Off) => Some(Former(any_relation).leaf(clause)),
+        (Some(_), Scope::Off) => Some(PreviousEstimator(any_relation).leaf(clause)),
         (Some(_), _) => {
-            let setting = Setting::for_planner(question.planner, 0, question.join);
+            let params = EstimateParams::for_planner(question.planner, 0, question.join);
             let beside = || join::conditions_beside(question.planner, clause);
-            Some(join::estimate(&setting, clause, &beside)?.selectivity)
+            Some(join::estimate(&params, clause, &beside)?.selectivity)
         }
     }
 }

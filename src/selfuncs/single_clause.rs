@@ -1,10 +1,10 @@
-//! The commonest request: about a table's only restriction, which compares a column with a
-//! constant. It has no siblings to find, and no later calls to keep answers for.
+//! A shortcut for the commonest request: about a table's only restriction, which compares a column
+//! with a constant. It has no siblings to find, and no later calls to keep answers for.
 
 use pgrx::pg_sys;
 
 use crate::attach::Target;
-use crate::clausesel::Setting;
+use crate::clausesel::EstimateParams;
 use crate::clausesel::read::{self, Reader};
 use crate::estimate::{Method, Operand, Selectivity};
 use crate::guc::{self, SCOPE, Scope};
@@ -12,7 +12,7 @@ use crate::model::{self, Model};
 use crate::operators::Operator;
 use crate::pg::request::{EstimatorCall, Operands};
 use crate::sample_store;
-use crate::stats::Ready;
+use crate::stats::CachedColumn;
 
 /// `None` for any other request.
 pub fn answer(call: &EstimatorCall) -> Option<Selectivity> {
@@ -45,23 +45,23 @@ pub fn answer(call: &EstimatorCall) -> Option<Selectivity> {
         && relation.is_base()
         && relation
             .table()
-            .is_some_and(|table| !sample_store::exists(table));
+            .is_some_and(|oid| !sample_store::exists(oid));
     let kind = match operator.comparison.filter(|_| is_lookup) {
         Some(known) if sides == [column, constant] => Some(known.kind),
         Some(known) if sides == [constant, column] => Some(known.kind.commuted()),
         _ => None,
     };
     let looked_up = kind.and_then(|kind| {
-        let (ready, value) = Ready::find(planner, column, constant)?;
+        let (cached, value) = CachedColumn::find(planner, column, constant)?;
         let (test, negated) = read::compared(kind, || Operand::Known(value));
-        let share = model::comparison(test, negated, options, ready.column.clone());
-        (!ready.missed_index() || !relation.leads_index(column, true)).then_some(share)
+        let share = model::comparison(test, negated, options, cached.column.clone());
+        (!cached.missed_index() || !relation.leads_index(column, true)).then_some(share)
     });
     looked_up.or_else(|| {
-        let outcome = Setting::for_planner(planner, 0, None).run_for(&[clause], |table| {
-            table.columns.keeps_ready.set(kind.is_some());
-            let predicate = Reader::everything(table).read(&[clause]);
-            model::estimate(&predicate, options, table)
+        let outcome = EstimateParams::for_planner(planner, 0, None).run_for(&[clause], |context| {
+            context.columns.caches_columns.set(kind.is_some());
+            let predicate = Reader::everything(context).read(&[clause]);
+            model::estimate(&predicate, options, context)
                 .factor
                 .selectivity
         });

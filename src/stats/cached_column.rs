@@ -1,4 +1,4 @@
-//! A column that one estimate loaded, kept whole for later ones.
+//! A column that one estimate loaded, kept whole for `selfuncs/single_clause.rs`.
 //!
 //! That is possible if all its values sit in their handles, since its scale then needs nothing
 //! from the estimate that it was loaded for.
@@ -14,10 +14,10 @@ use crate::estimate::{Column, Scale, Span, Statistics, Value};
 use crate::pg::datum::{inline, position};
 use crate::pg::node::Expr;
 use crate::pg::planner::Planner;
-use crate::pg::statistic::Stored;
+use crate::pg::statistic::VariableStats;
 
 #[derive(Clone)]
-pub struct Ready {
+pub struct CachedColumn {
     pub column: Rc<Column>,
     scale: Rc<InlineScale>,
 }
@@ -27,14 +27,15 @@ struct InlineScale {
     missed_index: Cell<bool>,
 }
 
-impl Ready {
+impl CachedColumn {
     /// `statistics` are as `auto` reads them for the planner.
     pub fn keep(unpacked: &Unpacked, statistics: &Statistics) {
-        let type_id = unpacked.shelf.type_id();
-        let mut ready = unpacked.ready.borrow_mut();
+        let type_id = unpacked.listed.type_id();
+        let mut cached = unpacked.cached.borrow_mut();
         let is_current = |known: &Self| known.fits(statistics.rows, statistics.unique);
         // The rows appended to an ascending column are worked out for each plan.
-        if unpacked.is_inline && !unpacked.is_ascending && !ready.as_ref().is_some_and(is_current) {
+        if unpacked.is_inline && !unpacked.is_ascending && !cached.as_ref().is_some_and(is_current)
+        {
             let scale = Rc::new(InlineScale {
                 type_id,
                 missed_index: Cell::new(false),
@@ -43,7 +44,7 @@ impl Ready {
                 statistics: statistics.clone(),
                 scale: Some(scale.clone()),
             });
-            *ready = Some(Self { column, scale });
+            *cached = Some(Self { column, scale });
         }
     }
 
@@ -57,13 +58,13 @@ impl Ready {
         let given = constant.value()?;
         let value =
             inline::pack(given).filter(|_| inline::are_comparable(type_id, constant.type_id()))?;
-        let stored = Stored::examine(planner, variable, 0);
+        let stored = VariableStats::examine(planner, variable, 0);
         let (key, version) = stored.identity(type_id).filter(|_| stored.is_readable())?;
-        let ready = Unpacked::recall(key, version)?.ready.borrow().clone()?;
-        ready.scale.missed_index.set(false);
-        ready
+        let cached = Unpacked::recall(key, version)?.cached.borrow().clone()?;
+        cached.scale.missed_index.set(false);
+        cached
             .fits(stored.relation()?.tuples(), stored.is_unique())
-            .then_some((ready, value))
+            .then_some((cached, value))
     }
 
     /// Whether the estimate asked for the column's true ends, which only an index can give.

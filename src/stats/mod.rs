@@ -1,4 +1,6 @@
-//! Turns the statistics of columns and expressions into what the models read.
+//! Turns the statistics of columns and expressions into what the models read, checked and cached.
+//! Each `EstimateContext` has its `Columns`. They take the place of `examine_variable` and
+//! `get_variable_numdistinct` in the server's estimators.
 
 mod cached_column;
 mod scalar;
@@ -15,9 +17,9 @@ use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-pub use cached_column::Ready;
+pub use cached_column::CachedColumn;
 pub use scale::TypeScale;
-pub use what_if::{Given, invalid};
+pub use what_if::{WhatIfStats, invalid};
 
 use crate::budget::Budget;
 use crate::estimate::{
@@ -28,11 +30,11 @@ use crate::model::Model;
 use crate::pg::datum::{Typed, Values, comparer, inline, position};
 use crate::pg::node::Expr;
 use crate::pg::planner::{Planner, Relation};
-use crate::pg::statistic::{Lists, Stored};
+use crate::pg::statistic::{Lists, VariableStats};
 use crate::pg::{catalog, guard};
 use unpacked::Unpacked;
 
-/// The first few columns are found quicker by a search than through a hash table.
+/// The first few columns are found quicker by a search than through a hash table. A guess.
 const UNINDEXED: usize = 12;
 
 /// From this correlation on, new rows are taken to get higher values, as in a serial key. A guess.
@@ -53,8 +55,8 @@ pub enum Audience {
 pub struct Access {
     pub audience: Audience,
     /// Set for a second try, which does without values, after this went wrong in the first.
-    pub setback: Option<Weakness>,
-    pub given: Option<Rc<Given>>,
+    pub retry_reason: Option<Weakness>,
+    pub given: Option<Rc<WhatIfStats>>,
     /// The estimate has no subtransaction, so a step that may fail needs its own.
     pub unprotected: bool,
 }
@@ -77,8 +79,8 @@ pub struct Columns {
     pub access: Access,
     pub values: Rc<Values>,
     pub budget: Rc<Budget>,
-    /// Keep what is loaded as [`Ready`] columns.
-    pub keeps_ready: Cell<bool>,
+    /// Keep what is loaded as a [`CachedColumn`].
+    pub caches_columns: Cell<bool>,
     entries: RefCell<SmallVec<[Rc<Entry>; 8]>>,
     index: RefCell<FxHashMap<u64, Vec<ColumnId>>>,
 }
@@ -91,7 +93,7 @@ impl Columns {
             access,
             values: Rc::new(Values::new()),
             budget: Rc::new(Budget::new(planner)),
-            keeps_ready: Cell::new(false),
+            caches_columns: Cell::new(false),
             entries: RefCell::default(),
             index: RefCell::default(),
         }
@@ -107,11 +109,11 @@ impl Columns {
         let relation = column.and_then(|c| self.planner.relation(c.get::<pg_sys::Var>()?.varno));
         relation.is_none_or(Relation::has_expression_statistics)
             && expr.may_have_statistics()
-            && Stored::examine(self.planner, expr, self.relation).exists()
+            && VariableStats::examine(self.planner, expr, self.relation).exists()
     }
 
     pub fn is_readable(&self, expr: Expr) -> bool {
-        Stored::examine(self.planner, expr, self.relation).is_readable()
+        VariableStats::examine(self.planner, expr, self.relation).is_readable()
     }
 
     /// The column whose statistics describe `operand`. A cast that keeps the order of values is
@@ -162,13 +164,13 @@ impl Columns {
             entry.column.statistics.gap == Some(Weakness::Corrupt)
                 || (!entry.readable && self.access.audience != Audience::Planner)
         };
-        matches!(self.access.setback, None | Some(Weakness::OverBudget))
+        matches!(self.access.retry_reason, None | Some(Weakness::OverBudget))
             && self.access.audience != Audience::Outsider
             && !expr.any(|node| self.has_statistics(node) && unfit(node))
     }
 
     fn load(&self, expr: Expr) -> Entry {
-        let stored = Stored::examine(self.planner, expr, self.relation);
+        let stored = VariableStats::examine(self.planner, expr, self.relation);
         let relation = stored.relation();
         let type_id = catalog::base_type(expr.type_id());
         let readable = stored.is_readable() && self.access.audience != Audience::Outsider;
@@ -183,11 +185,11 @@ impl Columns {
             f64::INFINITY
         };
         let given = self.access.given.as_deref();
-        let rows = given.and_then(Given::rows);
+        let rows = given.and_then(WhatIfStats::rows);
         let rows = rows.unwrap_or(relation.map_or(0.0, Relation::tuples));
         let mut statistics = Statistics {
             rows,
-            sampled_rows: (given.and_then(Given::sampled_rows))
+            sampled_rows: (given.and_then(WhatIfStats::sampled_rows))
                 .unwrap_or_else(|| rows.min(ROWS_PER_TARGET * target)),
             unique: stored.is_unique(),
             indexed: relation.is_some_and(|relation| relation.leads_index(expr, false)),
@@ -207,7 +209,7 @@ impl Columns {
         let guarded = !(concealed || (readable && is_open()));
         let collation = stored.collation().unwrap_or_else(|| expr.collation());
         let (values, budget) = (self.values.clone(), self.budget.clone());
-        let scale = (self.access.setback.is_none())
+        let scale = (self.access.retry_reason.is_none())
             .then(|| TypeScale::new(type_id, collation, guarded, values, budget))
             .flatten()
             .map(Rc::new);
@@ -222,8 +224,8 @@ impl Columns {
                     distinct
                 };
                 statistics.distinct = (distinct > 0.0).then(|| distinct.round().max(1.0));
-                match &self.access.setback {
-                    Some(setback) => Err(setback.clone()),
+                match &self.access.retry_reason {
+                    Some(retry_reason) => Err(retry_reason.clone()),
                     None if guarded && scale.is_none() => Err(Weakness::Hidden),
                     None => self.unpack(&stored, type_id, nulls, scale.as_deref()),
                 }
@@ -248,8 +250,8 @@ impl Columns {
             .ok()
             .map(|unpacked| unpacked.distribution.clone());
 
-        if let (Ok(unpacked), true) = (&unpacked, self.keeps_ready.get()) {
-            Ready::keep(unpacked, &statistics);
+        if let (Ok(unpacked), true) = (&unpacked, self.caches_columns.get()) {
+            CachedColumn::keep(unpacked, &statistics);
         }
         let mut column = Column {
             statistics,
@@ -273,8 +275,9 @@ impl Columns {
                 && relation.is_some_and(|r| r.leads_index(expr, true))
             {
                 let (planner, relation) = (self.planner, self.relation);
-                let ask =
-                    move |value: Typed| Stored::examine(planner, expr, relation).live_share(value);
+                let ask = move |value: Typed| {
+                    VariableStats::examine(planner, expr, relation).live_share(value)
+                };
                 _ = scale.live_share.set(Box::new(ask));
             }
         }
@@ -292,7 +295,7 @@ impl Columns {
     /// plan, would depend on what the backend had done before.
     fn unpack(
         &self,
-        stored: &Stored,
+        stored: &VariableStats,
         type_id: Oid,
         nulls: f64,
         scale: Option<&TypeScale>,
@@ -301,20 +304,20 @@ impl Columns {
             .identity(type_id)
             .filter(|_| scale.is_some_and(TypeScale::is_free));
         if let Some(known) = identity.and_then(|(key, version)| Unpacked::recall(key, version)) {
-            self.values.borrow_from(&known.shelf);
+            self.values.borrow_from(&known.listed);
             return Ok(known);
         }
         let read = || {
             let Lists {
                 common,
                 bounds,
-                shelf,
+                listed,
             } = stored.lists(type_id)?;
-            if shelf.count() == 0 && nulls < 1.0 {
+            if listed.count() == 0 && nulls < 1.0 {
                 return Err(Weakness::NoValues);
             }
-            let shelf = Rc::new(shelf);
-            self.values.borrow_from(&shelf);
+            let listed = Rc::new(listed);
+            self.values.borrow_from(&listed);
             let scale = scale.map(|scale| scale as &dyn Scale);
             let distribution = Rc::new(Distribution::new(common, bounds, nulls, scale)?);
             let is_inline = distribution
@@ -323,13 +326,13 @@ impl Columns {
             Ok(Rc::new(Unpacked {
                 distribution,
                 is_inline: is_inline && inline::are_comparable(type_id, type_id),
-                ready: RefCell::default(),
+                cached: RefCell::default(),
                 alphabet: Rc::default(),
                 is_ascending: stored
                     .correlation()
                     .is_some_and(|correlation| correlation >= NEARLY_SORTED),
-                has_wide_values: stored.has_wider_than(&shelf),
-                shelf,
+                has_wide_values: stored.has_wider_than(&listed),
+                listed,
             }))
         };
         let unpacked = match self.access.unprotected {

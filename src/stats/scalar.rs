@@ -1,4 +1,5 @@
-//! The number line of a user-defined type: its attached function, or its cast to a number.
+//! The number line of a user-defined type, for `scale.rs`: its attached function, or its cast to a
+//! number. The server's `convert_to_scalar` has none for such a type.
 
 use std::cell::RefCell;
 
@@ -6,7 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 
 use crate::attach::Target;
-use crate::budget::{Budget, Shape};
+use crate::budget::{Budget, CodeShape};
 use crate::estimate::Value;
 use crate::pg::catalog;
 use crate::pg::datum::Values;
@@ -69,7 +70,7 @@ impl Scalar {
             budget.charge_comparison(self.cost);
             let executor = Executor::new(values);
             let run = || executor.compile(self.expr, 1).number(value);
-            budget.run(Shape::of([self.expr], None), 1, run).ok()?
+            budget.run(CodeShape::of([self.expr], None), 1, run).ok()?
         })
     }
 }

@@ -1,4 +1,5 @@
-//! A column's order and number line, through the functions of its type.
+//! A column's order and number line, through the functions of its type. It is the `Scale` that the
+//! models use where `ineq_histogram_selectivity` calls the operator and `convert_to_scalar`.
 
 use std::cell::{OnceCell, RefCell};
 use std::cmp::Ordering;
@@ -10,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::scalar::Scalar;
 use super::strings::{self, Alphabet};
-use crate::budget::{Budget, Shape};
+use crate::budget::{Budget, CodeShape};
 use crate::estimate::{Scale, Span, Statistics, Value};
 use crate::pg::datum::comparer::{Comparer, Order};
 use crate::pg::datum::position::{self, Position};
@@ -151,8 +152,11 @@ impl TypeScale {
             .find(|comparer| comparer.types() == [a.type_id(), b.type_id()]);
         let comparer = found.expect("only admitted types are compared");
         let compare = || comparer.compare([a, b], self.collation);
-        self.budget
-            .compare(Shape::of_comparator(self.type_id), comparer.cost, compare)
+        self.budget.compare(
+            CodeShape::of_comparator(self.type_id),
+            comparer.cost,
+            compare,
+        )
     }
 
     fn scalar(&self) -> Option<&Scalar> {

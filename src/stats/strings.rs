@@ -3,6 +3,8 @@
 //! A string is read as a fraction whose digits are the letters of the column's alphabet. Each
 //! digit is found by comparing under the collation, so a greater string never gets a lesser
 //! position, whatever the collation ignores or reorders.
+//!
+//! `scale.rs` uses it where the server has `convert_string_to_scalar`, which goes by bytes.
 
 use std::collections::BTreeSet;
 
@@ -11,11 +13,12 @@ use pgrx::pg_sys::Oid;
 use crate::estimate::Span;
 use crate::pg::text;
 
-/// More letters than this would cost comparisons and add no precision.
+/// More letters than this would cost comparisons and add no precision. A guess.
 const MOST_LETTERS: usize = 256;
-/// Digits past this no longer change a factor.
+/// Digits past this no longer change a factor. It is under one row in 10 billion.
 const PRECISION: f64 = 1e-10;
 /// How many times the last letter follows a prefix in the highest string that starts with it.
+/// The number is a guess.
 const PADDING: usize = 7;
 
 pub struct Alphabet {

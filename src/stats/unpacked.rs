@@ -1,18 +1,19 @@
-//! Values that outlive one estimate: a column's statistics, or a sample's dictionary.
+//! Each backend's cache of the rows of pg_statistic that `Columns` has unpacked, checked and
+//! sorted.
 
 use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::cached_column::Ready;
+use super::cached_column::CachedColumn;
 use super::strings::Alphabet;
 use crate::estimate::Distribution;
 use crate::pg::cache::Single;
 use crate::pg::datum::CachedValues;
 use crate::pg::statistic::{Key, Version};
 
-/// All the statistics that one backend keeps.
+/// All the statistics that one backend keeps. The figure is a choice.
 const MOST_BYTES: usize = 32 << 20;
 
 thread_local! {
@@ -22,14 +23,14 @@ thread_local! {
 
 /// One row of pg_statistic, unpacked, checked and sorted.
 pub struct Unpacked {
-    pub shelf: Rc<CachedValues>,
+    pub listed: Rc<CachedValues>,
     pub distribution: Rc<Distribution>,
     pub alphabet: Rc<OnceCell<Alphabet>>,
     pub is_ascending: bool,
     pub has_wide_values: bool,
     /// Every value sits in its handle.
     pub is_inline: bool,
-    pub ready: RefCell<Option<Ready>>,
+    pub cached: RefCell<Option<CachedColumn>>,
 }
 
 #[derive(Default)]
@@ -54,7 +55,7 @@ impl Unpacked {
 
     pub fn keep(self: &Rc<Self>, key: Key, version: Version) {
         // A handle, a frequency and a running sum stand beside each value.
-        let weigh = |unpacked: &Self| unpacked.shelf.bytes() + 24 * unpacked.shelf.count();
+        let weigh = |unpacked: &Self| unpacked.listed.bytes() + 24 * unpacked.listed.count();
         let kept = kept();
         let mut kept = kept.borrow_mut();
         if kept.bytes + weigh(self) > MOST_BYTES {

@@ -1,4 +1,4 @@
-//! Applies what-if statistics to the columns that they name.
+//! Applies the what-if statistics that an explanation was given to the columns that they name.
 
 use std::rc::Rc;
 
@@ -11,7 +11,7 @@ use crate::pg::datum::Values;
 use crate::pg::error::{Code, Error, amending};
 use crate::pg::node::Expr;
 
-pub struct Given {
+pub struct WhatIfStats {
     figures: WhatIf,
     /// The planner's expression for each of `figures.columns`, in their order.
     columns: Vec<Expr>,
@@ -22,7 +22,7 @@ pub fn invalid(cause: impl AsRef<str>) -> Error {
     Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message)
 }
 
-impl Given {
+impl WhatIfStats {
     pub fn parse(json: &str) -> WhatIf {
         WhatIf::parse(json).unwrap_or_else(|cause| invalid(cause).raise())
     }

@@ -49,7 +49,7 @@ fn banded(clause: &Clause) -> Join {
 
 type Kind = fn(&Clause) -> Join;
 
-fn estimate(tables: &Table, kind: Kind, clause: &Clause) -> Factor {
+fn estimate(tables: &Table, kind: Kind, clause: &Clause) -> ClauseEstimate {
     model::estimate_join(&kind(clause), tables.options, &tables.evidence(clause))
 }
 

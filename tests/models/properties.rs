@@ -131,7 +131,7 @@ fn a_wider_range_never_gets_less() {
             };
             let share = model::estimate(&condition(0, Test::Range(range), false), options, column)
                 .factor
-                .share();
+                .selectivity();
             assert!(
                 share >= last - 1e-12,
                 "{options:?} {range:?}: {share} after {last}"
@@ -188,14 +188,14 @@ fn each_clause_keeps_the_factor_that_it_has_alone() {
         let predicate = random_predicate(random, 3, &mut 0);
         let estimate = model::estimate(&predicate, options, column);
         let factor = &estimate.factor;
-        assert!((0.0..=1.0 + 1e-12).contains(&(factor.share() + factor.unknown)));
+        assert!((0.0..=1.0 + 1e-12).contains(&(factor.selectivity() + factor.unknown)));
         for leaf in leaves(&predicate) {
             let alone = model::estimate(leaf, options, column);
             let mut within = estimate.leaves().into_iter();
             let within = within.find(|node| node.clauses == alone.clauses).unwrap();
             assert_eq!(
-                within.factor.share(),
-                alone.factor.share(),
+                within.factor.selectivity(),
+                alone.factor.selectivity(),
                 "{options:?} {predicate:?}"
             );
         }

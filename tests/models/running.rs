@@ -77,7 +77,7 @@ fn made_up_values_that_the_bounds_contradict_are_dropped() {
     let share = table
         .estimate(&function(|value| value % 2 == 1))
         .factor
-        .share();
+        .selectivity();
     assert!(share < 0.01, "no row passes, but {share} is over a bucket");
 }
 

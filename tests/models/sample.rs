@@ -60,7 +60,7 @@ fn few_hits_are_weighed_against_the_statistics() {
     let hits = table
         .estimate(&and([on(0, eq(3)), on(1, eq(4))]))
         .factor
-        .share()
+        .selectivity()
         * 2000.0;
     assert!(hits > 0.0 && hits < 3.0, "{hits}");
 }

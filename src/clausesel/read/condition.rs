@@ -1,11 +1,12 @@
-//! Works out what one leaf tests.
+//! Works out what one leaf tests, for the reader: which side is the column, as in
+//! `get_restriction_variable`, and what the operator means.
 
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, BoolTestType, Oid};
 
 use super::pattern;
-use crate::clausesel::context::Table;
+use crate::clausesel::context::EstimateContext;
 use crate::estimate::{Bound, Condition, Connective, Operand, Pattern, Range, Test};
 use crate::model::Model;
 use crate::operators::{Kind, Operator, Stock};
@@ -16,15 +17,20 @@ use crate::query::clause::{self, call_in};
 use crate::stats::{Entry, TypeScale};
 
 /// Fills `condition` in from `leaf`, which has no `#` operator at its top.
-pub fn read(table: &Table, leaf: Expr, declared: Option<Kind>, condition: &mut Condition) {
-    if table.varies(leaf)
-        && let Some((subject, test, negated)) = truth_test(table, leaf)
+pub fn read(
+    context: &EstimateContext,
+    leaf: Expr,
+    declared: Option<Kind>,
+    condition: &mut Condition,
+) {
+    if context.varies(leaf)
+        && let Some((subject, test, negated)) = truth_test(context, leaf)
     {
-        let id = table.columns.describing(subject);
-        let entry = table.columns.get(id);
+        let id = context.columns.describing(subject);
+        let entry = context.columns.get(id);
         let truth = |holds: bool| {
             let value = Expr::new_boolean(holds);
-            operand(table, &entry, value)
+            operand(context, &entry, value)
         };
         condition.test = match test {
             Simple::IsNull => Test::IsNull,
@@ -39,7 +45,7 @@ pub fn read(table: &Table, leaf: Expr, declared: Option<Kind>, condition: &mut C
         && let (Some(mut operator), Some(arguments)) = (Operator::get(oid), call.pair())
     {
         operator.estimator = declared.or(operator.estimator);
-        Comparison::new(table, operator, collation, arguments, call).read(call, condition);
+        Comparison::new(context, operator, collation, arguments, call).read(call, condition);
         condition.negated ^= call != leaf;
     }
 }
@@ -62,7 +68,7 @@ enum Simple {
 }
 
 /// IS NULL, IS TRUE, a boolean column, or any boolean expression with statistics of its own.
-fn truth_test(table: &Table, leaf: Expr) -> Option<(Expr, Simple, bool)> {
+fn truth_test(context: &EstimateContext, leaf: Expr) -> Option<(Expr, Simple, bool)> {
     if let Some(test) = leaf.get::<pg_sys::NullTest>() {
         let negated = test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL;
         return (!test.argisrow).then(|| (leaf.arguments()[0], Simple::IsNull, negated));
@@ -78,7 +84,7 @@ fn truth_test(table: &Table, leaf: Expr) -> Option<(Expr, Simple, bool)> {
         return Some((leaf.arguments()[0], test, negated));
     }
     let subject = leaf.without_relabel();
-    (subject.is::<pg_sys::Var>() || table.columns.has_statistics(subject)).then_some((
+    (subject.is::<pg_sys::Var>() || context.columns.has_statistics(subject)).then_some((
         subject,
         Simple::Holds,
         false,
@@ -86,7 +92,7 @@ fn truth_test(table: &Table, leaf: Expr) -> Option<(Expr, Simple, bool)> {
 }
 
 /// `value` has been evaluated as far as it can be.
-fn operand(table: &Table, column: &Entry, value: Expr) -> Operand {
+fn operand(context: &EstimateContext, column: &Entry, value: Expr) -> Operand {
     match value.constant() {
         Some(None) => Operand::Null,
         Some(Some(_)) => {
@@ -95,17 +101,17 @@ fn operand(table: &Table, column: &Entry, value: Expr) -> Operand {
                 .scale
                 .as_ref()
                 .is_some_and(admits)
-                .then(|| table.columns.values.add_constant(value));
+                .then(|| context.columns.values.add_constant(value));
             known.flatten().map_or(Operand::Unknown, Operand::Known)
         }
-        None if table.varies(value) || value.is_volatile() => Operand::Varying,
+        None if context.varies(value) || value.is_volatile() => Operand::Varying,
         None => Operand::Unknown,
     }
 }
 
 /// `subject op other`, turned round if need be so that the subject is the column.
 struct Comparison<'a> {
-    table: &'a Table,
+    context: &'a EstimateContext,
     operator: Operator,
     collation: Oid,
     subject: Expr,
@@ -115,25 +121,25 @@ struct Comparison<'a> {
 
 impl<'a> Comparison<'a> {
     fn new(
-        table: &'a Table,
+        context: &'a EstimateContext,
         operator: Operator,
         collation: Oid,
         [left, right]: [Expr; 2],
         call: Expr,
     ) -> Self {
-        let commuted = !call.is::<pg_sys::ScalarArrayOpExpr>() && table.prefers(right, left);
+        let commuted = !call.is::<pg_sys::ScalarArrayOpExpr>() && context.prefers(right, left);
         let (subject, other) = if commuted {
             (right, left)
         } else {
             (left, right)
         };
         Self {
-            table,
+            context,
             operator,
             collation,
             subject,
-            other: match table.varies(subject) && !table.varies(other) {
-                true => table.fold(other),
+            other: match context.varies(subject) && !context.varies(other) {
+                true => context.fold(other),
                 false => other,
             },
             commuted,
@@ -141,13 +147,13 @@ impl<'a> Comparison<'a> {
     }
 
     fn read(&self, call: Expr, condition: &mut Condition) {
-        let columns = &self.table.columns;
+        let columns = &self.context.columns;
         let id = columns.describing(self.subject);
         let entry = columns.get(id);
-        condition.column = self.table.varies(self.subject).then_some(id);
+        condition.column = self.context.varies(self.subject).then_some(id);
         let meaning = self
             .operator
-            .meaning(self.table.options.model == Model::Auto);
+            .meaning(self.context.options.model == Model::Auto);
         condition.faithful = self.is_faithful(&entry, meaning);
 
         if call.distinct().is_some() {
@@ -168,7 +174,7 @@ impl<'a> Comparison<'a> {
     }
 
     fn operand(&self, entry: &Entry, value: Expr) -> Operand {
-        match operand(self.table, entry, value) {
+        match operand(self.context, entry, value) {
             Operand::Known(_) if !self.sees_values(entry) => Operand::Unknown,
             Operand::Null if !catalog::is_strict(self.operator.function) => Operand::Unknown,
             other => other,
@@ -213,7 +219,7 @@ impl<'a> Comparison<'a> {
         let source = value.value().and_then(Typed::string);
         let scale = entry.scale.as_deref().filter(|_| self.sees_values(entry));
         match source.filter(|_| !self.commuted) {
-            Some(source) => pattern::read(source, scale, &self.table.columns.values),
+            Some(source) => pattern::read(source, scale, &self.context.columns.values),
             None => Pattern::Unknown,
         }
     }
@@ -222,7 +228,7 @@ impl<'a> Comparison<'a> {
         if self.other.constant() == Some(None) {
             return (Test::Constant(None), false);
         }
-        if self.table.varies(self.other) {
+        if self.context.varies(self.other) {
             return (Test::Operator, false);
         }
         let elements =
@@ -247,7 +253,7 @@ impl<'a> Comparison<'a> {
     /// A value inside a range is a BETWEEN. The other uses of `<@` are not.
     fn containment(&self, entry: &Entry, condition: &mut Condition) {
         let is_range = |side: Expr| catalog::is_range(catalog::base_type(side.type_id()));
-        if !is_range(self.other) || is_range(self.subject) || self.table.varies(self.other) {
+        if !is_range(self.other) || is_range(self.subject) || self.context.varies(self.other) {
             (condition.test, condition.faithful) = (Test::Operator, false);
             return;
         }

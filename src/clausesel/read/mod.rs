@@ -1,4 +1,5 @@
-//! Reads the server's expression trees into predicates.
+//! Reads the server's expression trees into the `Predicate` that a model takes. It makes the same
+//! case distinctions as `clause_selectivity_ext`.
 
 mod condition;
 mod pattern;
@@ -8,9 +9,11 @@ use pgrx::pg_sys;
 
 pub use condition::compared;
 
-use super::context::{Clause, Table};
+use super::context::{Clause, EstimateContext};
 use super::declared;
-use crate::estimate::{ClauseId, Condition, Connective, Factor, Method, Predicate, Subquery, Test};
+use crate::estimate::{
+    ClauseEstimate, ClauseId, Condition, Connective, Method, Predicate, Subquery, Test,
+};
 use crate::model::Model;
 use crate::operators::{Kind, wrapper};
 use crate::pg::guard;
@@ -19,7 +22,7 @@ use crate::query::clause::{self, Ours, Structure, first_leaf, is_between, is_our
 use crate::sample_store::Sampled;
 
 pub struct Reader<'a> {
-    pub table: &'a Table,
+    pub context: &'a EstimateContext,
     /// Turns a leaf as the user sees it into the planner's expression.
     pub translate: &'a dyn Fn(Expr) -> Expr,
     /// In the planner only these nodes are ours to estimate. An explanation covers all.
@@ -27,18 +30,20 @@ pub struct Reader<'a> {
     /// Plans a subquery, which only an explanation meets.
     pub subqueries: Option<&'a dyn Fn(Expr) -> Option<Subquery>>,
     /// Estimates a leaf on several relations as the condition of a join. The planner says so itself
-    /// when it calls a join estimator; an explanation and the vendors' rules under `scope = all` need this.
+    /// when it calls a join estimator; an explanation and the vendors' rules under `scope = all`
+    /// need this.
     pub joins: Option<JoinEstimator>,
 }
 
 /// It is given the leaf, and a way to get the conditions beside it.
-pub type JoinEstimator = fn(&Table, Expr, &dyn Fn() -> Vec<Expr>) -> Option<Factor>;
+pub type JoinEstimator =
+    fn(&EstimateContext, Expr, &dyn Fn() -> Vec<Expr>) -> Option<ClauseEstimate>;
 
 impl<'a> Reader<'a> {
     /// For the planner's own expressions, all of which are ours to estimate.
-    pub fn everything(table: &'a Table) -> Self {
+    pub fn everything(context: &'a EstimateContext) -> Self {
         Self {
-            table,
+            context,
             translate: &|leaf| leaf,
             ours: None,
             subqueries: None,
@@ -48,7 +53,7 @@ impl<'a> Reader<'a> {
 
     /// A lookup by unique key needs no sample.
     fn find_sample(&self, clauses: &[Expr]) -> Option<()> {
-        let (table, planner) = (self.table, self.table.planner);
+        let (context, planner) = (self.context, self.context.planner);
         let conjuncts = match clauses {
             [only] if only.connective() == Some(Connective::And) => &only.arguments(),
             _ => clauses,
@@ -62,7 +67,7 @@ impl<'a> Reader<'a> {
         };
         let relation = planner
             .relation(index)
-            .filter(|r| r.table().is_some() && table.join.is_none())?;
+            .filter(|r| r.table().is_some() && context.join.is_none())?;
         let leaves = conjuncts.filter(|part| matches!(Structure::of(*part), Structure::Leaf));
         let is_lookup = relation.has_unique_index()
             && clause::is_unique_lookup(
@@ -71,13 +76,13 @@ impl<'a> Reader<'a> {
                     .map(|leaf| (self.translate)(leaf))
                     .collect::<Vec<_>>(),
             );
-        let options = table.options;
+        let options = context.options;
         if options.model == Model::Auto && options.method == Method::Sample && !is_lookup {
-            table
+            context
                 .sampled
-                .set(Sampled::find(&table.columns, relation)?)
+                .set(Sampled::find(&context.columns, relation)?)
                 .ok()?;
-            table.columns.budget.has_sample.set(true);
+            context.columns.budget.has_sample.set(true);
         }
         Some(())
     }
@@ -85,10 +90,10 @@ impl<'a> Reader<'a> {
     /// The AND of `clauses`, which may be RestrictInfos.
     pub fn read(&self, clauses: &[Expr]) -> Predicate {
         let mut translated = clauses.to_vec();
-        if self.table.is_explained() {
+        if self.context.is_explained() {
             translated = leaves_of(clauses).into_iter().map(self.translate).collect();
         }
-        _ = self.table.predicate.set(translated);
+        _ = self.context.predicate.set(translated);
         self.find_sample(clauses);
         let leaves = self.ours.iter().flat_map(|ours| &ours.leaves);
         let mut columns: Vec<Expr> = Vec::new();
@@ -118,7 +123,7 @@ impl<'a> Reader<'a> {
             let bare: Vec<Expr> = parts.iter().map(|p| p.without_restriction()).collect();
             Expr::joined(connective, &bare)
         });
-        let id = self.table.add(Clause::new(whole, whole, parent));
+        let id = self.context.add(Clause::new(whole, whole, parent));
         let read = |index: usize| {
             let place = Place {
                 siblings: parts,
@@ -144,7 +149,7 @@ impl<'a> Reader<'a> {
                 return self.compound(Some(place), connective, &parts, columns);
             }
             Structure::Truth(truth, argument) if !foreign => {
-                let id = self.table.add(Clause::new(shown, shown, place.parent));
+                let id = self.context.add(Clause::new(shown, shown, place.parent));
                 let argument = self.node(
                     Place::alone(&[argument], Some(id), place.is_guarded),
                     columns,
@@ -154,7 +159,7 @@ impl<'a> Reader<'a> {
             _ => {}
         }
         let working = (self.translate)(shown);
-        let id = self.table.add(Clause {
+        let id = self.context.add(Clause {
             foreign: (foreign || (given != shown && !is_ours(shown))).then_some(given),
             ..Clause::new(shown, working, place.parent)
         });
@@ -172,20 +177,20 @@ impl<'a> Reader<'a> {
             [only] => columns.iter().any(|column| column.same(only)),
             _ => false,
         };
-        if !foreign || (is_leaf && (self.table.sampled.get().is_some() || shares_column())) {
+        if !foreign || (is_leaf && (self.context.sampled.get().is_some() || shares_column())) {
             self.fill(&mut condition, working, place);
         }
-        self.table.note(&condition);
+        self.context.note(&condition);
         Predicate::Condition(condition)
     }
 
     fn fill(&self, condition: &mut Condition, working: Expr, place: Place) {
-        let table = self.table;
+        let context = self.context;
         if let Some(measure) = self.subqueries
             && working.is::<pg_sys::SubLink>()
         {
             return subquery::read(
-                table,
+                context,
                 working,
                 measure(place.siblings[place.index]),
                 condition,
@@ -194,16 +199,16 @@ impl<'a> Reader<'a> {
         let plain = wrapper::unwrap(working).unwrap_or(working);
         // The executor calls a function in a later arm only if the earlier ones leave it to.
         let is_kept_back = || place.is_guarded && plain.calls_user_code();
-        if !table.varies(plain)
+        if !context.varies(plain)
             && !is_kept_back()
-            && let Some(value) = table.fold(plain).constant()
+            && let Some(value) = context.fold(plain).constant()
         {
             condition.test = Test::Constant(value.map(|datum| datum.value() != 0));
             return;
         }
-        let declared = table.join.and_then(Kind::declared_for);
+        let declared = context.join.and_then(Kind::declared_for);
         condition::read(
-            table,
+            context,
             plain,
             declared.filter(|_| plain == working),
             condition,
@@ -218,8 +223,9 @@ impl<'a> Reader<'a> {
             let beside = || place.conjuncts().map(self.translate).collect();
             let joined = self
                 .joins
-                .and_then(|estimate| estimate(table, working, &beside));
-            let declared = || declared::declared(table, condition.id, plain).map(Factor::declared);
+                .and_then(|estimate| estimate(context, working, &beside));
+            let declared =
+                || declared::declared(context, condition.id, plain).map(ClauseEstimate::declared);
             condition.settled = joined.or_else(declared);
         }
     }

@@ -1,15 +1,20 @@
-//! Works out what a subquery tests.
+//! Works out what a subquery tests, for the reader. Only an explanation meets one.
 
 use pgrx::pg_sys::{self, SubLinkType};
 
 use super::condition;
-use crate::clausesel::context::Table;
+use crate::clausesel::context::EstimateContext;
 use crate::estimate::{Condition, Connective, Subquery, Test};
 use crate::operators::wrapper;
 use crate::pg::node::Expr;
 
 /// `planned` has the figures from the planner.
-pub fn read(table: &Table, leaf: Expr, planned: Option<Subquery>, condition: &mut Condition) {
+pub fn read(
+    context: &EstimateContext,
+    leaf: Expr,
+    planned: Option<Subquery>,
+    condition: &mut Condition,
+) {
     let (Some(link), Some(mut subquery)) = (leaf.get::<pg_sys::SubLink>(), planned) else {
         return;
     };
@@ -21,7 +26,7 @@ pub fn read(table: &Table, leaf: Expr, planned: Option<Subquery>, condition: &mu
     };
     if let (Some(any), Some(comparison)) = (any, leaf.subquery_test()) {
         let plain = wrapper::unwrap(comparison).unwrap_or(comparison);
-        condition::read(table, plain, None, condition);
+        condition::read(context, plain, None, condition);
         // `<> ALL` is NOT `= ANY`.
         let connective = if any != condition.negated {
             Connective::Or

@@ -3,16 +3,18 @@
 //! Inside an AND or an OR that is the order written. A table's own restrictions are sorted by cost
 //! (`order_qual_clauses`), and an index may apply any of them first. So there, every harmless
 //! restriction counts as coming before all the others.
+//!
+//! `program.rs` tests them before it runs code that is not harmless.
 
 use pgrx::pg_sys;
 
 use super::hazard::{self, Risk};
-use crate::clausesel::context::Table;
+use crate::clausesel::context::EstimateContext;
 use crate::estimate::{ClauseId, Connective};
 use crate::operators::wrapper;
 use crate::pg::node::Expr;
 
-/// More guards than this are not followed, which keeps a long list of clauses linear.
+/// More guards than this are not followed, which keeps a long list of clauses linear. A guess.
 const MOST_GUARDS: usize = 32;
 
 /// For each clause of an estimate, its parts in the order of execution.
@@ -31,31 +33,31 @@ pub enum Guard {
 
 const ROOT: ClauseId = ClauseId(0);
 
-fn is_filter(table: &Table, id: ClauseId) -> bool {
-    id == ROOT && table.clause(id).shown.connective() == Some(Connective::And)
+fn is_filter(context: &EstimateContext, id: ClauseId) -> bool {
+    id == ROOT && context.clause(id).shown.connective() == Some(Connective::And)
 }
 
 impl Family {
-    pub fn of(table: &Table) -> Self {
-        let mut parts = vec![Vec::new(); table.clause_count()];
+    pub fn of(context: &EstimateContext) -> Self {
+        let mut parts = vec![Vec::new(); context.clause_count()];
         for id in (0..parts.len()).map(ClauseId) {
-            if let Some(parent) = table.clause(id).parent {
+            if let Some(parent) = context.clause(id).parent {
                 parts[parent.0].push(id);
             }
         }
-        if is_filter(table, ROOT) {
+        if is_filter(context, ROOT) {
             parts[ROOT.0].sort_by_cached_key(|id| {
-                let expr = wrapper::unwrap_all(table.expr(*id));
+                let expr = wrapper::unwrap_all(context.expr(*id));
                 // The bits of a number that is not negative sort as it does.
-                (hazard::risk(expr) != Risk::Harmless).then(|| table.cost(expr).to_bits())
+                (hazard::risk(expr) != Risk::Harmless).then(|| context.cost(expr).to_bits())
             });
         }
         Self(parts)
     }
 
     /// The clauses that the whole predicate is the AND of.
-    pub fn conjuncts(&self, table: &Table) -> &[ClauseId] {
-        match is_filter(table, ROOT) {
+    pub fn conjuncts(&self, context: &EstimateContext) -> &[ClauseId] {
+        match is_filter(context, ROOT) {
             true => &self.0[ROOT.0],
             false => &[ROOT],
         }
@@ -63,24 +65,24 @@ impl Family {
 }
 
 /// Siblings as one expression that tests them as the executor would.
-pub fn in_order(table: &Table, connective: Connective, ids: &[ClauseId]) -> Expr {
+pub fn in_order(context: &EstimateContext, connective: Connective, ids: &[ClauseId]) -> Expr {
     let is_restriction = |id: ClauseId| {
-        table
+        context
             .clause(id)
             .parent
-            .is_some_and(|parent| is_filter(table, parent))
+            .is_some_and(|parent| is_filter(context, parent))
     };
     let mut ids = match ids {
-        [only] if is_filter(table, *only) => table.family().conjuncts(table).to_vec(),
-        [only] => return table.expr(*only),
+        [only] if is_filter(context, *only) => context.family().conjuncts(context).to_vec(),
+        [only] => return context.expr(*only),
         _ => ids.to_vec(),
     };
     ids.sort_by_key(|id| id.0);
-    let parts = |ids: &[ClauseId]| ids.iter().map(|id| table.expr(*id)).collect::<Vec<_>>();
+    let parts = |ids: &[ClauseId]| ids.iter().map(|id| context.expr(*id)).collect::<Vec<_>>();
     if !is_restriction(ids[0]) {
         return Expr::joined(connective, &parts(&ids));
     }
-    let mut ordered = table.family().conjuncts(table).to_vec();
+    let mut ordered = context.family().conjuncts(context).to_vec();
     ordered.retain(|id| ids.binary_search_by_key(&id.0, |id| id.0).is_ok());
     let mut parts = parts(&ordered);
     // A plain AND goes on after a NULL, and a list of restrictions does not.
@@ -94,21 +96,25 @@ pub fn in_order(table: &Table, connective: Connective, ids: &[ClauseId]) -> Expr
 }
 
 /// The guards of some siblings, in the order of execution.
-pub fn of(table: &Table, ids: &[ClauseId]) -> Vec<Guard> {
+pub fn of(context: &EstimateContext, ids: &[ClauseId]) -> Vec<Guard> {
     let mut levels: Vec<Vec<Guard>> = Vec::new();
     let (mut own, mut count) = (ids.to_vec(), 0);
-    while let Some(parent) = table.clause(own[0]).parent.filter(|_| count <= MOST_GUARDS) {
-        if let Some(connective) = table.clause(parent).shown.connective() {
+    while let Some(parent) = context
+        .clause(own[0])
+        .parent
+        .filter(|_| count <= MOST_GUARDS)
+    {
+        if let Some(connective) = context.clause(parent).shown.connective() {
             let mut level = Vec::new();
             let (mut waiting, mut passed_one) = (own.len(), false);
-            for id in table.family().0[parent.0]
+            for id in context.family().0[parent.0]
                 .iter()
                 .take(own.len() + MOST_GUARDS + 1)
             {
                 if own.contains(id) {
                     waiting -= 1;
                     passed_one |=
-                        hazard::risk(wrapper::unwrap_all(table.expr(*id))) != Risk::Harmless;
+                        hazard::risk(wrapper::unwrap_all(context.expr(*id))) != Risk::Harmless;
                 } else if passed_one {
                     // It guards some of the siblings, and is itself guarded by another.
                     level.push(Guard::Opaque);
@@ -124,13 +130,13 @@ pub fn of(table: &Table, ids: &[ClauseId]) -> Vec<Guard> {
         }
         own = vec![parent];
     }
-    let outside = table
+    let outside = context
         .other_restrictions()
         .into_iter()
         .map(Guard::Restriction);
     let mut guards: Vec<Guard> = outside.chain(levels.into_iter().rev().flatten()).collect();
     // A condition with no column is tested once, before the scan.
-    if guards.len() > MOST_GUARDS || table.planner.info().hasPseudoConstantQuals {
+    if guards.len() > MOST_GUARDS || context.planner.info().hasPseudoConstantQuals {
         guards.truncate(MOST_GUARDS);
         guards.push(Guard::Opaque);
     }

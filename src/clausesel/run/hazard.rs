@@ -1,4 +1,5 @@
-//! What an expression could do with a value that it is given.
+//! What an expression could do with a value that it is given. `program.rs` and `guards.rs` ask,
+//! where the server has `statistic_proc_security_check`.
 
 use pgrx::pg_sys::{self, CoercionForm, NodeTag, Oid};
 

@@ -1,12 +1,13 @@
-//! Runs a clause on values from the statistics or the sample, when that is safe.
+//! Runs a clause on values from the statistics or the sample, when that is safe. It is the
+//! `Program` that a model gets, and generalises `mcv_selectivity` and `histogram_selectivity`.
 
 use pgrx::pg_sys::{self, BoolTestType, NodeTag};
 use rustc_hash::FxHashSet;
 
 use super::guards::{self, Guard};
 use super::hazard::{self, Risk};
-use crate::budget::{Shape, Stopwatch};
-use crate::clausesel::context::Table;
+use crate::budget::{CodeShape, Stopwatch};
+use crate::clausesel::context::EstimateContext;
 use crate::estimate::{ClauseId, ColumnId, Connective, Program, Sample, Value, Verdict, Weakness};
 use crate::operators::wrapper;
 use crate::pg::executor::{Compiled, Executor};
@@ -19,7 +20,7 @@ use crate::query::clause::{Structure, call_in};
 const KNOWN_VALUES: f64 = 203.0;
 
 pub struct Runnable<'a> {
-    table: &'a Table,
+    context: &'a EstimateContext,
     /// Whose part of the budget pays for a run on statistics. The sample has what those leave.
     clause: Option<ClauseId>,
     /// The clause with a slot in the place of each input.
@@ -28,29 +29,38 @@ pub struct Runnable<'a> {
     gate: Option<Expr>,
     inputs: Vec<ColumnId>,
     declared_cost: f64,
-    shape: Shape,
+    shape: CodeShape,
     /// The alarm may not end the code, so it gets no value that no row has.
     needs_real_values: bool,
 }
 
 /// `given` is the clause, or an operand of it.
-pub fn on_statistics(table: &Table, id: ClauseId, given: Expr) -> Result<Runnable<'_>, Weakness> {
-    prepare(table, Some(id), &[id], given)
+pub fn on_statistics(
+    context: &EstimateContext,
+    id: ClauseId,
+    given: Expr,
+) -> Result<Runnable<'_>, Weakness> {
+    prepare(context, Some(id), &[id], given)
 }
 
 pub fn on_sample<'a>(
-    table: &'a Table,
+    context: &'a EstimateContext,
     connective: Connective,
     ids: &[ClauseId],
 ) -> Result<Runnable<'a>, Weakness> {
-    prepare(table, None, ids, guards::in_order(table, connective, ids))
+    prepare(
+        context,
+        None,
+        ids,
+        guards::in_order(context, connective, ids),
+    )
 }
 
 /// Why the executor cannot run this node alone.
-fn obstacle(table: &Table, node: Expr) -> Option<Weakness> {
+fn obstacle(context: &EstimateContext, node: Expr) -> Option<Weakness> {
     match node.tag() {
         NodeTag::T_Param | NodeTag::T_CurrentOfExpr => Some(Weakness::Parameter),
-        NodeTag::T_Var if !table.varies(node) => Some(Weakness::Parameter),
+        NodeTag::T_Var if !context.varies(node) => Some(Weakness::Parameter),
         NodeTag::T_Aggref
         | NodeTag::T_GroupingFunc
         | NodeTag::T_WindowFunc
@@ -60,11 +70,11 @@ fn obstacle(table: &Table, node: Expr) -> Option<Weakness> {
 }
 
 /// The statistics know nothing of the NULLs that an outer join adds.
-fn sees_outer_join_nulls(table: &Table, ids: &[ClauseId], expr: Expr) -> bool {
-    let clause = table.clause(ids[0]).shown;
-    let relations = table.planner.relations_in(expr).into_iter();
-    let mut relations = relations.filter_map(|index| table.planner.relation(index));
-    !table.is_filter()
+fn sees_outer_join_nulls(context: &EstimateContext, ids: &[ClauseId], expr: Expr) -> bool {
+    let clause = context.clause(ids[0]).shown;
+    let relations = context.planner.relations_in(expr).into_iter();
+    let mut relations = relations.filter_map(|index| context.planner.relation(index));
+    !context.is_filter()
         && relations.any(|relation| {
             let holds_it = |whole: Expr| whole.without_restriction().any(|node| node == clause);
             relation.is_nullable() && !relation.restrictions().into_iter().any(holds_it)
@@ -73,7 +83,7 @@ fn sees_outer_join_nulls(table: &Table, ids: &[ClauseId], expr: Expr) -> bool {
 
 /// Folds the operands that are compared with a column, as the server's estimators do. Other calls
 /// with no column stay where they are, since a condition may stand before them.
-fn with_operands_folded(table: &Table, expr: Expr) -> Expr {
+fn with_operands_folded(context: &EstimateContext, expr: Expr) -> Expr {
     expr.rewrite(|node| {
         if !matches!(Structure::of(node), Structure::Leaf) || call_in(node) != node {
             return None;
@@ -81,9 +91,9 @@ fn with_operands_folded(table: &Table, expr: Expr) -> Expr {
         let (Some((operator, _)), Some(sides)) = (node.operator(), node.pair()) else {
             return Some(node);
         };
-        let folded = match sides.map(|side| table.varies(side)) {
-            [true, false] => [sides[0], table.fold(sides[1])],
-            [false, true] => [table.fold(sides[0]), sides[1]],
+        let folded = match sides.map(|side| context.varies(side)) {
+            [true, false] => [sides[0], context.fold(sides[1])],
+            [false, true] => [context.fold(sides[0]), sides[1]],
             _ => sides,
         };
         Some(if folded == sides {
@@ -95,7 +105,7 @@ fn with_operands_folded(table: &Table, expr: Expr) -> Expr {
 }
 
 /// The expression as the executor can run it without a plan.
-fn standalone(table: &Table, given: Expr) -> Result<Expr, Weakness> {
+fn standalone(context: &EstimateContext, given: Expr) -> Result<Expr, Weakness> {
     if given.has_subquery() {
         return Err(Weakness::Subquery);
     }
@@ -103,10 +113,10 @@ fn standalone(table: &Table, given: Expr) -> Result<Expr, Weakness> {
     if plain.is_volatile() {
         return Err(Weakness::Volatile);
     }
-    let folded = with_operands_folded(table, plain);
+    let folded = with_operands_folded(context, plain);
     let mut found = None;
     folded.any(|node| {
-        found = obstacle(table, node);
+        found = obstacle(context, node);
         found.is_some()
     });
     found.map_or(Ok(folded), Err)
@@ -114,11 +124,16 @@ fn standalone(table: &Table, given: Expr) -> Result<Expr, Weakness> {
 
 /// Puts slots in the place of an expression's inputs, and adds those to `inputs`. A sample has
 /// columns only, and statistics may have expressions.
-fn with_slots(table: &Table, expr: Expr, is_sampled: bool, inputs: &mut Vec<ColumnId>) -> Expr {
+fn with_slots(
+    context: &EstimateContext,
+    expr: Expr,
+    is_sampled: bool,
+    inputs: &mut Vec<ColumnId>,
+) -> Expr {
     expr.rewrite(|node| {
         let is_input =
-            node.is::<pg_sys::Var>() || (!is_sampled && table.columns.has_statistics(node));
-        let id = is_input.then(|| table.columns.exact(node))?;
+            node.is::<pg_sys::Var>() || (!is_sampled && context.columns.has_statistics(node));
+        let id = is_input.then(|| context.columns.exact(node))?;
         let slot = inputs.iter().position(|input| *input == id);
         let slot = slot.unwrap_or_else(|| {
             inputs.push(id);
@@ -129,25 +144,25 @@ fn with_slots(table: &Table, expr: Expr, is_sampled: bool, inputs: &mut Vec<Colu
 }
 
 fn prepare<'a>(
-    table: &'a Table,
+    context: &'a EstimateContext,
     clause: Option<ClauseId>,
     ids: &[ClauseId],
     given: Expr,
 ) -> Result<Runnable<'a>, Weakness> {
-    let (expr, is_sampled) = (standalone(table, given)?, clause.is_none());
-    if expr.is_lenient() && sees_outer_join_nulls(table, ids, expr) {
+    let (expr, is_sampled) = (standalone(context, given)?, clause.is_none());
+    if expr.is_lenient() && sees_outer_join_nulls(context, ids, expr) {
         return Err(Weakness::Derived);
     }
     let mut inputs: Vec<ColumnId> = Vec::new();
-    let body = with_slots(table, expr, is_sampled, &mut inputs);
+    let body = with_slots(context, expr, is_sampled, &mut inputs);
     if inputs.is_empty() {
         return Err(Weakness::Parameter);
     }
-    if is_sampled && !inputs.iter().all(|id| table.dictionary(*id).is_some()) {
+    if is_sampled && !inputs.iter().all(|id| context.dictionary(*id).is_some()) {
         return Err(Weakness::NoValues);
     }
-    if !hazard::is_leakproof(body) && !table.is_open() {
-        return Err(table.why_closed());
+    if !hazard::is_leakproof(body) && !context.is_open() {
+        return Err(context.why_closed());
     }
     if !is_sampled && inputs.len() > 1 && hazard::is_conditional(body) {
         return Err(Weakness::SeveralColumns);
@@ -155,33 +170,33 @@ fn prepare<'a>(
     if !guard::can_trap() {
         return Err(Weakness::ParallelMode);
     }
-    if body.calls_user_code() && table.stake().is_slight() {
+    if body.calls_user_code() && context.stake().is_slight() {
         return Err(Weakness::NotWorthRunning);
     }
     let gate = match hazard::risk(body) {
         Risk::Harmless => None,
-        risk => gate(table, ids, risk, is_sampled, &mut inputs)?,
+        risk => gate(context, ids, risk, is_sampled, &mut inputs)?,
     };
     let code = || gate.into_iter().chain([body]);
     let needs_real_values = !is_sampled && !code().all(hazard::is_interruptible);
-    if needs_real_values && inputs.len() > table.relations().len() {
+    if needs_real_values && inputs.len() > context.relations().len() {
         return Err(Weakness::SeveralColumns);
     }
-    let columns = inputs.iter().map(|id| table.columns.get(*id).expr);
-    let owner = table
+    let columns = inputs.iter().map(|id| context.columns.get(*id).expr);
+    let owner = context
         .relations()
         .first()
         .and_then(|relation| relation.named().table());
     Ok(Runnable {
-        table,
+        context,
         clause,
         body,
         gate,
         declared_cost: code()
-            .map(|expr| table.cost(expr))
+            .map(|expr| context.cost(expr))
             .sum::<f64>()
             .max(f64::MIN_POSITIVE),
-        shape: Shape::of(code().chain(columns), owner),
+        shape: CodeShape::of(code().chain(columns), owner),
         inputs,
         needs_real_values,
     })
@@ -193,38 +208,38 @@ fn prepare<'a>(
 /// tell which of its values a guard on another lets through. Then only attached code is run, and
 /// not even that if the sample can speak for it.
 fn gate(
-    table: &Table,
+    context: &EstimateContext,
     ids: &[ClauseId],
     risk: Risk,
     is_sampled: bool,
     inputs: &mut Vec<ColumnId>,
 ) -> Result<Option<Expr>, Weakness> {
-    let may_skip = risk == Risk::Attached && (is_sampled || table.sampled.get().is_none());
+    let may_skip = risk == Risk::Attached && (is_sampled || context.sampled.get().is_none());
     let is_paired = !is_sampled && inputs.len() > 1;
     let (mut parts, mut skipped) = (Vec::new(), false);
-    for guard in guards::of(table, ids) {
+    for guard in guards::of(context, ids) {
         let mut follow = || {
             let (given, test) = match guard {
-                Guard::Sibling(id, Connective::And) => (table.expr(id), BoolTestType::IS_TRUE),
-                Guard::Sibling(id, Connective::Or) => (table.expr(id), BoolTestType::IS_NOT_TRUE),
+                Guard::Sibling(id, Connective::And) => (context.expr(id), BoolTestType::IS_TRUE),
+                Guard::Sibling(id, Connective::Or) => (context.expr(id), BoolTestType::IS_NOT_TRUE),
                 Guard::Restriction(clause) => (clause, BoolTestType::IS_TRUE),
                 Guard::Opaque => return None,
             };
-            let (expr, mut all) = (standalone(table, given).ok()?, inputs.clone());
-            let part = with_slots(table, expr, is_sampled, &mut all);
+            let (expr, mut all) = (standalone(context, given).ok()?, inputs.clone());
+            let part = with_slots(context, expr, is_sampled, &mut all);
             let is_fit = match (hazard::risk(part), guard) {
                 (Risk::Harmless, _) => true,
                 // It may be the very clause that is being estimated, in other words.
                 (_, Guard::Restriction(_)) => false,
                 (risk, _) => !skipped || risk == Risk::Attached,
             };
-            let is_known = |id: &ColumnId| is_sampled && table.dictionary(*id).is_some();
+            let is_known = |id: &ColumnId| is_sampled && context.dictionary(*id).is_some();
             (is_fit && all[inputs.len()..].iter().all(is_known)).then(|| {
                 *inputs = all;
                 part.tested(test)
             })
         };
-        let followed = table.is_open().then(&mut follow).flatten();
+        let followed = context.is_open().then(&mut follow).flatten();
         if !may_skip && (followed.is_none() || is_paired) {
             return Err(Weakness::Guarded);
         }
@@ -243,7 +258,7 @@ impl Runnable<'_> {
     /// For each input, the only values that it may be given, if it may not be given any.
     fn allowed_values(&self) -> Vec<FxHashSet<Value>> {
         let known = |id: &ColumnId| {
-            let entry = self.table.columns.get(*id);
+            let entry = self.context.columns.get(*id);
             let lists = entry.column.statistics.distribution.iter();
             lists.flat_map(|lists| lists.known_values()).collect()
         };
@@ -260,7 +275,7 @@ impl Runnable<'_> {
         rows: &[Option<Value>],
         evaluate: impl Fn(&Compiled, &[Option<Value>]) -> T,
     ) -> Result<Vec<Option<T>>, Weakness> {
-        let (columns, slots) = (&self.table.columns, self.inputs.len());
+        let (columns, slots) = (&self.context.columns, self.inputs.len());
         let rows = rows.chunks_exact(slots);
         let (calls, mut stopwatch) = (rows.len(), Stopwatch::new(rows.len()));
         let allowed = self.allowed_values();
@@ -293,7 +308,7 @@ impl Runnable<'_> {
         };
         columns
             .budget
-            .charge(self.clause, calls as f64 * cost, self.table.is_open());
+            .charge(self.clause, calls as f64 * cost, self.context.is_open());
         results
     }
 }
@@ -304,9 +319,9 @@ impl Program for Runnable<'_> {
     }
 
     fn is_outer(&self, input: ColumnId) -> bool {
-        let expr = self.table.columns.get(input).expr;
-        let join = self.table.join;
-        join.is_none_or(|join| join.is_outer(self.table.planner, expr))
+        let expr = self.context.columns.get(input).expr;
+        let join = self.context.join;
+        join.is_none_or(|join| join.is_outer(self.context.planner, expr))
     }
 
     fn is_guarded(&self) -> bool {
@@ -314,13 +329,17 @@ impl Program for Runnable<'_> {
     }
 
     fn affordable(&self) -> usize {
-        let (table, stake, budget) = (self.table, self.table.stake(), &self.table.columns.budget);
-        let mut left = budget.left_for(self.clause, stake.allowance, table.is_open());
+        let (context, stake, budget) = (
+            self.context,
+            self.context.stake(),
+            &self.context.columns.budget,
+        );
+        let mut left = budget.left_for(self.clause, stake.allowance, context.is_open());
         if let Some(clause) = self.clause.filter(|_| stake.is_cheap) {
             left = left.max(budget.left_of(
                 clause,
                 KNOWN_VALUES * self.declared_cost,
-                table.is_open(),
+                context.is_open(),
             ));
         }
         (left / self.cost()) as usize
@@ -351,6 +370,6 @@ impl Program for Runnable<'_> {
     }
 
     fn identical(&self, a: Value, b: Value) -> bool {
-        self.table.columns.values.identical(a, b)
+        self.context.columns.values.identical(a, b)
     }
 }

@@ -1,8 +1,9 @@
-//! How much an estimate is worth spending: a part of what its scan will cost.
+//! How much an estimate is worth spending: a part of what its scan will cost. `program.rs` asks
+//! before any path exists, so this foresees what `create_index_paths` will find.
 
 use pgrx::pg_sys;
 
-use crate::clausesel::context::Table;
+use crate::clausesel::context::EstimateContext;
 use crate::clausesel::server;
 use crate::estimate::{ClauseId, Connective};
 use crate::guc::{self, SCOPE, Scope};
@@ -14,16 +15,19 @@ use crate::pg::{catalog, guard, settings};
 use crate::query::clause::{self, Structure};
 
 /// Reading this few rows costs no more than running a clause on their statistics.
+/// It is the default statistics target.
 const FEW_ROWS: f64 = 100.0;
 /// At the default budget, an estimate may spend this part of its scan's cost. One that runs only
 /// the server's cheap functions may spend all of it, which takes far less than reading the rows.
+/// The figure is a guess.
 const PART_OF_SCAN: f64 = 0.1;
 /// So may any other, up to what one pass of a PL/pgSQL function over a default histogram takes.
-/// Any less would give no estimate at all.
+/// Any less would give no estimate at all. That is 101 bounds at 0.25 each.
 const ONE_PASS: f64 = 26.0;
 /// The planner calls a function expensive from this many times the cost of an operator.
+/// See `make_sort_input_target`.
 const EXPENSIVE: f64 = 10.0;
-/// A lookup is followed through this many joins.
+/// A lookup is followed through this many joins. A guess; the work grows fast with it.
 const MOST_JOINS: usize = 2;
 
 #[derive(Clone, Copy)]
@@ -37,11 +41,12 @@ pub struct Stake {
 }
 
 impl Stake {
-    pub fn of(table: &Table) -> Self {
-        let conjuncts = table.family().conjuncts(table);
-        let (rows, pages) = match table.relations() {
-            [only] if table.join.is_none() => {
-                let rows = by_index(table, *only, conjuncts).min(by_join(*only, None, MOST_JOINS));
+    pub fn of(context: &EstimateContext) -> Self {
+        let conjuncts = context.family().conjuncts(context);
+        let (rows, pages) = match context.relations() {
+            [only] if context.join.is_none() => {
+                let rows =
+                    by_index(context, *only, conjuncts).min(by_join(*only, None, MOST_JOINS));
                 (
                     rows,
                     f64::from(only.info().pages) * rows / only.tuples().max(1.0),
@@ -56,9 +61,9 @@ impl Stake {
         let clauses = || {
             conjuncts
                 .iter()
-                .map(|id| wrapper::unwrap_all(table.expr(*id)))
+                .map(|id| wrapper::unwrap_all(context.expr(*id)))
         };
-        let filter: f64 = clauses().map(|clause| table.cost(clause)).sum();
+        let filter: f64 = clauses().map(|clause| context.cost(clause)).sum();
         let cost = rows * (per_row + filter) + pages * per_page;
         let is_dear = |function| {
             !catalog::is_built_in(function)
@@ -73,7 +78,7 @@ impl Stake {
         Self {
             rows,
             is_cheap,
-            allowance: (guc::budget() * part).min(statement_share(table)),
+            allowance: (guc::budget() * part).min(statement_share(context)),
         }
     }
 
@@ -89,10 +94,10 @@ thread_local! {
 
 /// An equal part of the budget for each table, partition and join condition of a query that may
 /// need code run, so that their order does not matter. Subqueries take what is left, in turn.
-pub fn statement_share(table: &Table) -> f64 {
-    let planner = table.planner;
+pub fn statement_share(context: &EstimateContext) -> f64 {
+    let planner = context.planner;
     let sharers = Memo::with(&SHARERS, planner, |known| *known).unwrap_or_else(|| {
-        let count = count_sharers(planner, table.is_explained());
+        let count = count_sharers(planner, context.is_explained());
         Memo::with(&SHARERS, planner, |known| *known.insert(count))
     });
     guc::budget() / sharers.max(1) as f64
@@ -144,21 +149,21 @@ fn is_lookup(clause: Expr) -> bool {
 
 /// The fewest rows that an index leaves to be read, by the server's estimates. Only those that
 /// rest on statistics count, since a constant is what the estimate is there to correct.
-fn by_index(table: &Table, relation: Relation, conjuncts: &[ClauseId]) -> f64 {
+fn by_index(context: &EstimateContext, relation: Relation, conjuncts: &[ClauseId]) -> f64 {
     let indexes = relation.usable_indexes();
     let key_served = |index: &IndexInfo, leaf: Expr| {
         let leaf = leaf.leading_comparison();
         let (key, operand) = index.key_served(wrapper::unwrap(leaf).unwrap_or(leaf))?;
-        (server::is_informed(table, leaf, operand) || index.is_unique()).then_some(key)
+        (server::is_informed(context, leaf, operand) || index.is_unique()).then_some(key)
     };
     let rows = |ids: &[ClauseId], among: f64| {
-        let share = (!ids.is_empty()).then(|| server::joint(table, Connective::And, ids));
+        let share = (!ids.is_empty()).then(|| server::joint(context, Connective::And, ids));
         among * share.flatten().map_or(1.0, |share| share.get())
     };
     let through = |index: &IndexInfo| {
         let keyed = conjuncts
             .iter()
-            .filter_map(|id| Some((key_served(index, table.expr(*id))?, *id)));
+            .filter_map(|id| Some((key_served(index, context.expr(*id))?, *id)));
         let (keys, ids): (Vec<usize>, Vec<ClauseId>) = keyed.unzip();
         let served = if index.can_start_at(&keys) {
             &ids[..]
@@ -173,7 +178,7 @@ fn by_index(table: &Table, relation: Relation, conjuncts: &[ClauseId]) -> f64 {
     };
     let (mut fewest, mut addresses) = (relation.tuples(), Vec::new());
     for id in conjuncts {
-        let clause = table.expr(*id);
+        let clause = context.expr(*id);
         addresses.extend(is_address(clause).then_some(*id));
         if clause.connective().is_some() && has_bitmap(clause, &starts_one) {
             fewest = fewest.min(rows(&[*id], relation.tuples()));

@@ -5,7 +5,8 @@
 
 use super::is_guess;
 use crate::estimate::{
-    ClauseId, Column, ColumnId, Connective, Factor, Method, Rule, Sample, Selectivity, Weakness,
+    ClauseEstimate, ClauseId, Column, ColumnId, Connective, Method, Rule, Sample, Selectivity,
+    Weakness,
 };
 use crate::model::logic;
 
@@ -25,15 +26,15 @@ const BEYOND_CHANCE: f64 = 3.0;
 pub struct Dispute<'a> {
     pub id: ColumnId,
     pub column: &'a Column,
-    pub expected: &'a Factor,
+    pub expected: &'a ClauseEstimate,
     /// `expected` was measured, and not found by running the clause on the bounds.
     pub is_measured: bool,
-    pub counted: &'a Factor,
+    pub counted: &'a ClauseEstimate,
     pub has_hits: bool,
 }
 
 /// The selectivity to use in the place of the count, if the count must give way.
-pub fn overruled(sample: &dyn Sample, dispute: &Dispute) -> Option<Factor> {
+pub fn overruled(sample: &dyn Sample, dispute: &Dispute) -> Option<ClauseEstimate> {
     let Dispute {
         expected, counted, ..
     } = *dispute;
@@ -49,10 +50,17 @@ pub fn overruled(sample: &dyn Sample, dispute: &Dispute) -> Option<Factor> {
             _ => 0.0,
         };
         let analyzing = noise(sample, statistics.sampled_rows) + running;
-        if !is_guess(expected) && disagree(sample, expected.share(), counted.share(), analyzing) {
+        if !is_guess(expected)
+            && disagree(
+                sample,
+                expected.selectivity(),
+                counted.selectivity(),
+                analyzing,
+            )
+        {
             return Some(expected.clone().noted(SUPERSEDED));
         }
-        if let Some(moved) = moved(sample, expected.share(), counted) {
+        if let Some(moved) = moved(sample, expected.selectivity(), counted) {
             return Some(moved);
         }
     }
@@ -60,14 +68,14 @@ pub fn overruled(sample: &dyn Sample, dispute: &Dispute) -> Option<Factor> {
         return None;
     }
     // A value that the sample never saw may be in every row that has changed.
-    let possible = expected.share().min(sample.changed_share());
-    (!dispute.has_hits && possible > counted.share()).then(|| Factor {
+    let possible = expected.selectivity().min(sample.changed_share());
+    (!dispute.has_hits && possible > counted.selectivity()).then(|| ClauseEstimate {
         selectivity: Selectivity::new(possible),
         ..counted.clone().noted(UNSEEN)
     })
 }
 
-pub fn has_overruled(factor: &Factor) -> bool {
+pub fn has_overruled(factor: &ClauseEstimate) -> bool {
     factor.derivation.notes.contains(&SUPERSEDED)
 }
 
@@ -77,16 +85,16 @@ pub fn yielding(
     sample: &dyn Sample,
     clauses: &[ClauseId],
     expected: f64,
-    counted: Factor,
-) -> Factor {
+    counted: ClauseEstimate,
+) -> ClauseEstimate {
     let moved = moved(sample, expected, &counted).filter(|_| sample.is_any_superseded(clauses));
     moved.unwrap_or(counted)
 }
 
 /// The selectivity nearest to `expected` that the rows changed since the sample can have led to.
-fn moved(sample: &dyn Sample, expected: f64, counted: &Factor) -> Option<Factor> {
-    let (changed, share) = (sample.changed_share(), counted.share());
-    (changed > 0.0 && disagree(sample, expected, share, 0.0)).then(|| Factor {
+fn moved(sample: &dyn Sample, expected: f64, counted: &ClauseEstimate) -> Option<ClauseEstimate> {
+    let (changed, share) = (sample.changed_share(), counted.selectivity());
+    (changed > 0.0 && disagree(sample, expected, share, 0.0)).then(|| ClauseEstimate {
         selectivity: Selectivity::new(expected.clamp(share - changed, share + changed)),
         ..counted.clone().noted(CHANGED)
     })
@@ -112,26 +120,33 @@ fn disagree(sample: &dyn Sample, expected: f64, counted: f64, its_noise: f64) ->
 /// not in the sample, so for them the parts are taken to be independent.
 pub fn adjusted(
     connective: Connective,
-    counted: &Factor,
-    then: &[&Factor],
-    now: &[&Factor],
-) -> Factor {
+    counted: &ClauseEstimate,
+    then: &[&ClauseEstimate],
+    now: &[&ClauseEstimate],
+) -> ClauseEstimate {
     let pairs = then.iter().zip(now);
-    let lesser: Vec<&Factor> = pairs
-        .map(|(a, b)| if a.share() < b.share() { *a } else { *b })
+    let lesser: Vec<&ClauseEstimate> = pairs
+        .map(|(a, b)| {
+            if a.selectivity() < b.selectivity() {
+                *a
+            } else {
+                *b
+            }
+        })
         .collect();
-    let independent = |parts: &[&Factor]| logic::independent(connective, parts).share();
+    let independent =
+        |parts: &[&ClauseEstimate]| logic::independent(connective, parts).selectivity();
     let remaining = match independent(then) {
         0.0 => 1.0,
         before => independent(&lesser) / before,
     };
     let unseen = independent(now) - independent(&lesser);
-    let shares = now.iter().map(|part| part.share());
-    let share = counted.share() * remaining + unseen;
+    let shares = now.iter().map(|part| part.selectivity());
+    let share = counted.selectivity() * remaining + unseen;
     let share = match connective {
         Connective::And => shares.fold(share, f64::min),
         Connective::Or => shares.fold(share, f64::max),
     };
-    let inputs = [counted.share(), remaining, unseen].map(Into::into);
-    Factor::new(Method::Sample, ADJUSTED, share, inputs).with_unknown(counted.unknown)
+    let inputs = [counted.selectivity(), remaining, unseen].map(Into::into);
+    ClauseEstimate::new(Method::Sample, ADJUSTED, share, inputs).with_unknown(counted.unknown)
 }

@@ -2,7 +2,7 @@
 //! does not read them: it compares the server's estimate of the whole, which goes through
 //! `statext_clauselist_selectivity()`, with those of the parts.
 
-use crate::estimate::{ClauseId, Connective, Factor, Method, Rule};
+use crate::estimate::{ClauseEstimate, ClauseId, Connective, Method, Rule};
 use crate::model::{Context, logic};
 
 const EXTENDED: Rule = Rule::new(
@@ -14,7 +14,7 @@ const EXTENDED: Rule = Rule::new(
 /// The limit is a guess at what is worth that.
 const MOST_TESTED: usize = 12;
 
-pub fn is_extended(factor: &Factor) -> bool {
+pub fn is_extended(factor: &ClauseEstimate) -> bool {
     factor.derivation.rule == EXTENDED
 }
 
@@ -30,22 +30,22 @@ fn is_same(a: f64, b: f64) -> bool {
 pub fn correlated<'a>(
     context: Context,
     connective: Connective,
-    independent: Factor,
-    factors: &[&Factor],
+    independent: ClauseEstimate,
+    factors: &[&ClauseEstimate],
     parts: impl Iterator<Item = &'a [ClauseId]>,
     is_declared: impl Fn(usize) -> bool,
-) -> Factor {
+) -> ClauseEstimate {
     let evidence = context.evidence;
     if !context.allows(Method::Histogram) || !evidence.has_extended_statistics() {
         return independent;
     }
     let ask = |clauses: &[ClauseId]| Some(evidence.server_joint(connective, clauses)?.get());
     let combine = |shares: &[f64]| {
-        let factors: Vec<Factor> = shares
+        let factors: Vec<ClauseEstimate> = shares
             .iter()
-            .map(|share| Factor::constant(EXTENDED, *share))
+            .map(|share| ClauseEstimate::constant(EXTENDED, *share))
             .collect();
-        logic::independent(connective, &factors.iter().collect::<Vec<_>>()).share()
+        logic::independent(connective, &factors.iter().collect::<Vec<_>>()).selectivity()
     };
     // Each part that the server can estimate, with its place and the server's selectivity.
     let known = parts
@@ -76,7 +76,7 @@ pub fn correlated<'a>(
     let is_covered = |part: &[ClauseId]| {
         depends_on_the_rest(part) && (part.len() == 1 || part.chunks(1).all(depends_on_the_rest))
     };
-    let own = || factors.iter().map(|factor| factor.share());
+    let own = || factors.iter().map(|factor| factor.selectivity());
     let mut shares: Vec<f64> = own().collect();
     for (place, part, alone) in known.iter().filter(|_| all.len() <= MOST_TESTED) {
         if !is_same(shares[*place], *alone) && !is_declared(*place) && is_covered(part) {
@@ -84,7 +84,7 @@ pub fn correlated<'a>(
         }
     }
     let corrected = combine(&shares) * joint / apart;
-    let correction = corrected / independent.share();
+    let correction = corrected / independent.selectivity();
     if !correction.is_finite() {
         return independent;
     }
@@ -92,8 +92,8 @@ pub fn correlated<'a>(
         Connective::And => own().fold(corrected, f64::min),
         Connective::Or => own().fold(corrected, f64::max),
     };
-    let inputs = [independent.share().into(), correction.into()];
-    Factor::new(Method::Combined, EXTENDED, share, inputs)
+    let inputs = [independent.selectivity().into(), correction.into()];
+    ClauseEstimate::new(Method::Combined, EXTENDED, share, inputs)
         .with_unknown(independent.unknown)
         .noted_if(share != corrected, "limited by the parts' own factors")
 }

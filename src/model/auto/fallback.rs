@@ -2,8 +2,8 @@
 //! formula, or one of the server's constants. `auto/mod.rs`, `join.rs` and `probe.rs` call it.
 
 use crate::estimate::{
-    ClauseId, Column, Condition, Connective, Factor, Method, Operand, Rule, Selectivity, Subquery,
-    Test, Weakness,
+    ClauseEstimate, ClauseId, Column, Condition, Connective, Method, Operand, Rule, Selectivity,
+    Subquery, Test, Weakness,
 };
 use crate::model::rdm::Rdm;
 use crate::model::vendor::Vendor;
@@ -34,8 +34,8 @@ fn is_near(share: f64, constant: f64) -> bool {
 
 /// Whether the selectivity is a constant. The server's estimators fall back on one without saying
 /// so.
-pub fn is_guess(factor: &Factor) -> bool {
-    let is_share = |constant: f64| is_near(factor.share(), constant);
+pub fn is_guess(factor: &ClauseEstimate) -> bool {
+    let is_share = |constant: f64| is_near(factor.selectivity(), constant);
     factor.method == Method::Default
         || (factor.derivation.rule == SERVER && [PATTERN.1, OPERATOR.1].into_iter().any(is_share))
 }
@@ -45,7 +45,7 @@ pub fn condition(
     condition: &Condition,
     column: Option<&Column>,
     obstacle: Option<Weakness>,
-) -> Factor {
+) -> ClauseEstimate {
     let test = &condition.test;
     // The server may read values that we may not run the clause on.
     let even = column.and_then(|column| uniform(context, column, test));
@@ -68,7 +68,12 @@ pub fn condition(
 
 /// `bounds` are the clauses that the range is the AND of, if it is one. The server can place
 /// some that we cannot, such as those on `ctid` or in another order.
-pub fn merged_range(context: Context, column: &Column, test: &Test, bounds: &[ClauseId]) -> Factor {
+pub fn merged_range(
+    context: Context,
+    column: &Column,
+    test: &Test,
+    bounds: &[ClauseId],
+) -> ClauseEstimate {
     let may_ask = context.allows(Method::Histogram) && !bounds.is_empty();
     let servers = may_ask
         .then(|| context.evidence.server_joint(Connective::And, bounds))
@@ -79,7 +84,7 @@ pub fn merged_range(context: Context, column: &Column, test: &Test, bounds: &[Cl
             .any(|constant| is_near(*share, constant))
     });
     if let Some(share) = servers {
-        return Factor::new(Method::Histogram, SERVER, share, [share.into()]);
+        return ClauseEstimate::new(Method::Histogram, SERVER, share, [share.into()]);
     }
     if let Some(Test::Constant(truth)) = range::simplify(test, column.scale.as_deref()) {
         return logic::constant(truth);
@@ -95,7 +100,7 @@ pub fn merged_range(context: Context, column: &Column, test: &Test, bounds: &[Cl
 /// The constant that the operator's author chose for it, through an estimator such as `areasel`.
 pub fn authors_share(context: Context, condition: &Condition) -> Option<f64> {
     let has_one = context.evidence.has_constant_estimator(condition.id);
-    Some(has_one.then(|| server(context, condition))??.share())
+    Some(has_one.then(|| server(context, condition))??.selectivity())
 }
 
 /// The server's selectivity for a pattern, if it has gone by the histogram alone, as
@@ -104,16 +109,16 @@ pub fn pattern_share(context: Context, condition: &Condition, column: &Column) -
     let is_pattern = matches!(condition.test, Test::Like(_) | Test::Matches)
         && column.statistics.distribution.as_ref()?.bounds().len() >= 100;
     let factor = is_pattern.then(|| server(context, condition))??;
-    (!is_guess(&factor)).then(|| factor.share())
+    (!is_guess(&factor)).then(|| factor.selectivity())
 }
 
 /// The planner estimates most subqueries as semi joins, with the statistics of both sides.
-pub fn subquery(context: Context, column: Option<&Column>, subquery: &Subquery) -> Factor {
+pub fn subquery(context: Context, column: Option<&Column>, subquery: &Subquery) -> ClauseEstimate {
     match subquery
         .planned
         .filter(|_| context.allows(Method::Histogram))
     {
-        Some(planned) => Factor::new(
+        Some(planned) => ClauseEstimate::new(
             Method::Histogram,
             SERVER,
             planned.get(),
@@ -128,7 +133,7 @@ pub fn subquery(context: Context, column: Option<&Column>, subquery: &Subquery) 
 }
 
 /// The server's selectivity for the condition's test, which is the clause without its negation.
-pub fn server(context: Context, condition: &Condition) -> Option<Factor> {
+pub fn server(context: Context, condition: &Condition) -> Option<ClauseEstimate> {
     if !context.allows(Method::Histogram) {
         return None;
     }
@@ -143,12 +148,12 @@ pub fn server(context: Context, condition: &Condition) -> Option<Factor> {
     } else {
         answer.selectivity.get()
     };
-    Some(Factor::new(method, SERVER, share, [share.into()]))
+    Some(ClauseEstimate::new(method, SERVER, share, [share.into()]))
 }
 
 /// RDM's formulas, which assume uniformity, on the rows that are not NULL. For an equality that is
 /// `var_eq_non_const()` without its limit at the most common value's frequency.
-fn uniform(context: Context, column: &Column, test: &Test) -> Option<Factor> {
+fn uniform(context: Context, column: &Column, test: &Test) -> Option<ClauseEstimate> {
     if !context.allows(Method::Uniform) || test.operands().contains(&Operand::Varying) {
         return None;
     }
@@ -160,7 +165,12 @@ fn uniform(context: Context, column: &Column, test: &Test) -> Option<Factor> {
         Test::Constant(truth) => return Some(logic::constant(*truth)),
         Test::IsNull => {
             column.statistics.null_fraction?;
-            return Some(Factor::new(Method::Uniform, NULLS, nulls, [nulls.into()]));
+            return Some(ClauseEstimate::new(
+                Method::Uniform,
+                NULLS,
+                nulls,
+                [nulls.into()],
+            ));
         }
         _ if nulls >= 1.0 && test.is_strict() => logic::constant(Some(false)),
         Test::NotDistinct(operand) => Rdm.uniform(column, &Test::Equal(*operand))?,
@@ -173,21 +183,26 @@ fn uniform(context: Context, column: &Column, test: &Test) -> Option<Factor> {
     if nulls == 0.0 {
         return Some(among_values);
     }
-    let inputs = [nulls.into(), among_values.share().into()];
-    let share = (1.0 - nulls) * among_values.share();
-    let mut factor = Factor::new(Method::Uniform, NON_NULL, share, inputs);
+    let inputs = [nulls.into(), among_values.selectivity().into()];
+    let share = (1.0 - nulls) * among_values.selectivity();
+    let mut factor = ClauseEstimate::new(Method::Uniform, NON_NULL, share, inputs);
     factor.derivation.basis = Some(Box::new(among_values.derivation));
     Some(factor.with_unknown(if test.is_strict() { nulls } else { 0.0 }))
 }
 
 /// PostgreSQL's constants. The values of an IN list are taken to be disjoint, as in
 /// `scalararraysel()`.
-pub fn constant(test: &Test) -> Factor {
+pub fn constant(test: &Test) -> ClauseEstimate {
     let (rule, share) = match test {
         Test::Constant(truth) => return logic::constant(*truth),
         Test::In(operands) => {
             let count = operands.len();
-            return Factor::new(Method::Default, IN, count as f64 * EQUAL.1, [count.into()]);
+            return ClauseEstimate::new(
+                Method::Default,
+                IN,
+                count as f64 * EQUAL.1,
+                [count.into()],
+            );
         }
         Test::Each(connective, tests) => return each(*connective, tests),
         Test::Equal(_) | Test::NotDistinct(_) | Test::IsNull => EQUAL,
@@ -197,9 +212,9 @@ pub fn constant(test: &Test) -> Factor {
         Test::Operator => OPERATOR,
         Test::Function | Test::Subquery(_) => FUNCTION,
     };
-    Factor::constant(rule, share)
+    ClauseEstimate::constant(rule, share)
 }
 
-fn each(connective: Connective, tests: &[Test]) -> Factor {
+fn each(connective: Connective, tests: &[Test]) -> ClauseEstimate {
     logic::within_clause(connective, &tests.iter().map(constant).collect::<Vec<_>>())
 }

@@ -5,8 +5,8 @@
 use super::fallback;
 use super::points::{self, Grid, Point};
 use crate::estimate::{
-    Column, ColumnId, Factor, Join, Method, Operand, Program, Rule, Selectivity, Test, Verdict,
-    Weakness,
+    ClauseEstimate, Column, ColumnId, Join, Method, Operand, Program, Rule, Selectivity, Test,
+    Verdict, Weakness,
 };
 use crate::model::{Context, logic, vendor};
 
@@ -30,7 +30,7 @@ const MOST_PAIRS: usize = 256 * 256;
 /// partners too, between the values that were tried. A guess.
 const DENSE_HITS: usize = 3;
 
-pub fn join(context: Context, join: &Join) -> Factor {
+pub fn join(context: Context, join: &Join) -> ClauseEstimate {
     let condition = &join.condition;
     let is_equality = matches!(condition.test, Test::Equal(_));
     let whole_clause = || {
@@ -88,7 +88,7 @@ pub fn join(context: Context, join: &Join) -> Factor {
 /// Assumes uniformity and containment: the side with fewer values has only values that the other
 /// side has. Mirrors `eqjoinsel_inner()` and `eqjoinsel_semi()` without common values. `<>` in a
 /// semi join follows `neqjoinsel()`, unless the inner side has a single value.
-fn uniform_equality(join: &Join, own: &Column, partner: &Column) -> Option<Factor> {
+fn uniform_equality(join: &Join, own: &Column, partner: &Column) -> Option<ClauseEstimate> {
     let (outer, inner) = (own.statistics.distinct?, partner.statistics.distinct?);
     let non_null = 1.0 - own.null_fraction();
     let (rule, share, inputs, both) = match join.inner_rows {
@@ -107,7 +107,7 @@ fn uniform_equality(join: &Join, own: &Column, partner: &Column) -> Option<Facto
             (EQUAL_SEMI, non_null * matched, inputs, non_null)
         }
     };
-    let factor = Factor::new(Method::Uniform, rule, share, inputs.map(Into::into));
+    let factor = ClauseEstimate::new(Method::Uniform, rule, share, inputs.map(Into::into));
     Some(if join.condition.negated {
         logic::negate(factor.with_unknown(1.0 - both))
     } else {
@@ -117,7 +117,7 @@ fn uniform_equality(join: &Join, own: &Column, partner: &Column) -> Option<Facto
 
 /// Sums the weights of the pairs of known values that pass, taking the two sides as independent.
 /// For a semi join, each inner row is an independent chance for an outer value to find a match.
-fn run(context: Context, join: &Join, program: &dyn Program) -> Result<Factor, Weakness> {
+fn run(context: Context, join: &Join, program: &dyn Program) -> Result<ClauseEstimate, Weakness> {
     let most = match join.condition.test {
         Test::Range(_) => MOST_INEQUALITY_PAIRS,
         _ => MOST_PAIRS,
@@ -181,7 +181,7 @@ fn run(context: Context, join: &Join, program: &dyn Program) -> Result<Factor, W
             .then(|| fallback::authors_share(context, &join.condition));
         share = points::unseen(tried.count(), distinct * distinct, servers.flatten());
     }
-    let pair = Factor::new(Method::Histogram, PAIRS, share, [share.into()])
+    let pair = ClauseEstimate::new(Method::Histogram, PAIRS, share, [share.into()])
         .weakened(missed.then_some(Weakness::NoHit));
     let Some(rows) = join.inner_rows else {
         return Ok(pair);
@@ -196,7 +196,7 @@ fn run(context: Context, join: &Join, program: &dyn Program) -> Result<Factor, W
         entry.weight * chance.at_least_once(rows).get()
     });
     let share: f64 = found.sum();
-    Ok(Factor::new(
+    Ok(ClauseEstimate::new(
         Method::Histogram,
         MATCHED,
         share,

@@ -6,7 +6,7 @@ use std::borrow::Cow;
 
 use super::ValueSet;
 use crate::estimate::{
-    Column, Distribution, Factor, Method, ROWS_PER_TARGET, Rule, Scale, Value, Weakness,
+    ClauseEstimate, Column, Distribution, Method, ROWS_PER_TARGET, Rule, Scale, Value, Weakness,
 };
 use crate::model::histogram::{self, Cut, Interval};
 
@@ -40,14 +40,16 @@ const EXACT_WHOLE: f64 = (1_u64 << 52) as f64;
 
 /// Common values count exactly. The other rows are taken to be even within a bucket, apart from
 /// what its two bounds hold themselves. That fails where one bucket spans a long, thin tail.
-pub fn factor(column: &Column, set: &ValueSet) -> Factor {
+pub fn factor(column: &Column, set: &ValueSet) -> ClauseEstimate {
     let nulls = column.null_fraction();
     let intervals = set.intervals();
     let Some(ruler) = Ruler::new(column) else {
-        return Factor::constant(INSIDE, 0.0);
+        return ClauseEstimate::constant(INSIDE, 0.0);
     };
     let factor = match (intervals.as_slice(), set.on_null == Some(true)) {
-        ([], true) => Factor::new(Method::Histogram, histogram::NULLS, nulls, [nulls.into()]),
+        ([], true) => {
+            ClauseEstimate::new(Method::Histogram, histogram::NULLS, nulls, [nulls.into()])
+        }
         ([only], false) if let Some(value) = ruler.point(*only) => ruler.equality(value),
         (_, keeps_nulls) => {
             let common = intervals.iter().map(|interval| {
@@ -64,7 +66,7 @@ pub fn factor(column: &Column, set: &ValueSet) -> Factor {
             }
             let rule = if keeps_nulls { INSIDE_OR_NULL } else { INSIDE };
             let guessed = intervals.iter().any(|each| ruler.is_guessed(*each));
-            Factor::new(Method::Histogram, rule, share, inputs)
+            ClauseEstimate::new(Method::Histogram, rule, share, inputs)
                 .weakened(guessed.then_some(Weakness::NoPosition))
         }
     };
@@ -132,11 +134,11 @@ impl<'a> Ruler<'a> {
 
     /// Mirrors `var_eq_const()`: a unique column, then a common value, then an even part of the
     /// rest. Unlike the server, the last step gives 0 for a value that the type cannot hold.
-    fn equality(&self, value: Value) -> Factor {
+    fn equality(&self, value: Value) -> ClauseEstimate {
         let statistics = &self.column.statistics;
         if statistics.unique && statistics.rows >= 1.0 {
             let rows = statistics.rows;
-            return Factor::new(Method::Histogram, UNIQUE, 1.0 / rows, [rows.into()]);
+            return ClauseEstimate::new(Method::Histogram, UNIQUE, 1.0 / rows, [rows.into()]);
         }
         if let Some(frequency) = self.distribution.frequency(self.scale, value) {
             return histogram::common_value(frequency);
@@ -144,7 +146,7 @@ impl<'a> Ruler<'a> {
         let others = self.column.other_values();
         let share = self.other_point(value);
         let inputs = [self.rest.into(), others.into()];
-        Factor::new(Method::Histogram, RARE, self.rest * share, inputs)
+        ClauseEstimate::new(Method::Histogram, RARE, self.rest * share, inputs)
             .noted_if(share == 0.0, "but the column's type cannot hold this value")
             .noted_if(
                 self.rest > 0.0 && share > 0.0 && share < 1.0 / others,

@@ -27,8 +27,8 @@ pub use together::{Results, factor as run_together};
 
 use super::{Context, Model, logic, range};
 use crate::estimate::{
-    ClauseId, Column, ColumnId, Condition, Connective, Factor, Method, Operand, Pattern, Test,
-    Weakness,
+    ClauseEstimate, ClauseId, Column, ColumnId, Condition, Connective, Method, Operand, Pattern,
+    Test, Weakness,
 };
 
 pub fn can_measure(context: Context, column: &Column) -> bool {
@@ -44,7 +44,7 @@ pub fn set_of(context: Context, column: &Column, test: &Test) -> Option<ValueSet
 
 /// What is learned of a condition's test, which is the clause without its negation.
 pub struct Finding {
-    pub factor: Factor,
+    pub factor: ClauseEstimate,
     /// The column that `set` or `results` is about, if that is not the condition's own.
     pub column: Option<ColumnId>,
     pub set: Option<ValueSet>,
@@ -53,8 +53,8 @@ pub struct Finding {
     pub means_its_test: bool,
 }
 
-impl From<Factor> for Finding {
-    fn from(factor: Factor) -> Self {
+impl From<ClauseEstimate> for Finding {
+    fn from(factor: ClauseEstimate) -> Self {
         Self {
             factor,
             column: None,
@@ -140,7 +140,7 @@ fn informed(
     condition: &Condition,
     column: Option<&Column>,
 ) -> Result<Finding, Option<Weakness>> {
-    let found = |factor: Factor| Finding {
+    let found = |factor: ClauseEstimate| Finding {
         means_its_test: false,
         ..factor.into()
     };
@@ -194,7 +194,7 @@ pub fn merged_range(
     test: &Test,
     set: Option<&ValueSet>,
     bounds: &[ClauseId],
-) -> Factor {
+) -> ClauseEstimate {
     match set {
         Some(set) => measure::factor(column, set),
         None => fallback::merged_range(context, column, test, bounds),
@@ -206,7 +206,7 @@ pub fn merged_sets(
     column: &Column,
     connective: Connective,
     sets: Vec<ValueSet>,
-) -> (Factor, ValueSet) {
+) -> (ClauseEstimate, ValueSet) {
     let set = ValueSet::combine(connective, sets, column.scale.as_deref());
     let mut factor = measure::factor(column, &set);
     factor.method = Method::Combined;

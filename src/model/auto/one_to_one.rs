@@ -4,7 +4,7 @@
 //! pass.
 
 use super::{ValueSet, measure, points};
-use crate::estimate::{Column, Condition, Factor, Method, Rule, Scale, Value};
+use crate::estimate::{ClauseEstimate, Column, Condition, Method, Rule, Scale, Value};
 use crate::model::Context;
 
 const ONE_TO_ONE: Rule = Rule::new(
@@ -17,7 +17,11 @@ const MOST_VARIED: usize = 8;
 
 /// Assumes that an expression which keeps the witnesses apart keeps all values apart, and that a
 /// constant which matches no common value matches one of the others.
-pub fn equality(context: Context, condition: &Condition, expression: &Column) -> Option<Factor> {
+pub fn equality(
+    context: Context,
+    condition: &Condition,
+    expression: &Column,
+) -> Option<ClauseEstimate> {
     let output = expression.scale.as_deref()?;
     let wanted = ValueSet::of(&condition.test, output)?;
     let program = context.evidence.operand(condition.id).ok()?;
@@ -67,7 +71,7 @@ pub fn equality(context: Context, condition: &Condition, expression: &Column) ->
         others.into(),
         column.other_values().into(),
     ];
-    let factor = Factor::new(Method::Histogram, ONE_TO_ONE, share, inputs);
+    let factor = ClauseEstimate::new(Method::Histogram, ONE_TO_ONE, share, inputs);
     Some(
         factor
             .with_unknown(unknown)

@@ -6,8 +6,8 @@ use super::measure::{self, Ruler};
 use super::points::{self, Grid};
 use super::{Results, ValueSet, fallback};
 use crate::estimate::{
-    Column, Condition, Factor, Method, Operand, Pattern, Program, Range, Rule, Scale, Test, Value,
-    Verdict, Weakness,
+    ClauseEstimate, Column, Condition, Method, Operand, Pattern, Program, Range, Rule, Scale, Test,
+    Value, Verdict, Weakness,
 };
 use crate::model::Context;
 use crate::model::histogram::Interval;
@@ -141,10 +141,10 @@ impl Tally {
         Ok(tally)
     }
 
-    fn factor(&self, passing: f64) -> Factor {
+    fn factor(&self, passing: f64) -> ClauseEstimate {
         let inputs = [self.common.into(), self.rare.into(), passing.into()];
         let share = self.common + self.rare * passing;
-        Factor::new(Method::Histogram, RUN, share, inputs)
+        ClauseEstimate::new(Method::Histogram, RUN, share, inputs)
             .with_unknown(self.unknown)
             .noted(RAN)
             .noted_if(self.is_guarded, GUARDED)
@@ -157,7 +157,7 @@ pub fn listed_only(
     condition: &Condition,
     column: &Column,
     program: &dyn Program,
-) -> Result<Factor, Weakness> {
+) -> Result<ClauseEstimate, Weakness> {
     if fallback::server(context, condition).is_some_and(|factor| !fallback::is_guess(&factor)) {
         return Err(Weakness::NoValues);
     }
@@ -167,7 +167,7 @@ pub fn listed_only(
         rare: column.rest() / grid.weight_met(&results)?,
         ..Tally::on(&grid, program, &results)?
     };
-    let factor = tally.factor(fallback::constant(&condition.test).share());
+    let factor = tally.factor(fallback::constant(&condition.test).selectivity());
     Ok(factor.noted(UNLISTED).weakened(Some(Weakness::NoValues)))
 }
 
@@ -179,7 +179,7 @@ pub fn general(
     context: Context,
     condition: &Condition,
     program: &dyn Program,
-) -> Result<(Factor, Option<Results>), Weakness> {
+) -> Result<(ClauseEstimate, Option<Results>), Weakness> {
     let mut tally = Tally::of(context, condition, program)?;
     let column = context.evidence.column(program.inputs()[0]);
     let mut passing = tally.rare_passing / tally.rare.max(f64::MIN_POSITIVE);
@@ -212,7 +212,7 @@ pub fn general(
     }
     let factor = if several {
         let share = tally.common + tally.rare * passing;
-        Factor::new(Method::Histogram, RUN_COMBINATIONS, share, [share.into()])
+        ClauseEstimate::new(Method::Histogram, RUN_COMBINATIONS, share, [share.into()])
             .with_unknown(tally.unknown)
             .noted("run on combinations of known values, taken as independent")
     } else {
@@ -271,7 +271,7 @@ pub fn equality(
     condition: &Condition,
     column: &Column,
     program: &dyn Program,
-) -> Result<Factor, Weakness> {
+) -> Result<ClauseEstimate, Weakness> {
     let mut known = points::known(column)?;
     known.retain(|point| !point.rare);
     if known.len() > program.affordable() {
@@ -306,7 +306,7 @@ pub fn prefix(
     condition: &Condition,
     column: &Column,
     program: &dyn Program,
-) -> Result<(Factor, Option<Results>), Weakness> {
+) -> Result<(ClauseEstimate, Option<Results>), Weakness> {
     let (
         Test::Like(Pattern::Prefix {
             low,

@@ -8,8 +8,8 @@ use smallvec::SmallVec;
 
 use super::{ValueSet, is_extended, is_guess};
 use crate::estimate::{
-    ClauseId, Column, ColumnId, Connective, Dictionary, Factor, Method, Program, Rule, Sample,
-    Value, Verdict,
+    ClauseEstimate, ClauseId, Column, ColumnId, Connective, Dictionary, Method, Program, Rule,
+    Sample, Value, Verdict,
 };
 use crate::model::histogram::Cut;
 use crate::model::logic;
@@ -185,8 +185,8 @@ fn run(
 
 /// How far a selectivity from the statistics is to be trusted. For a measured one, the errors of
 /// ANALYZE's sampling and of interpolation are taken as independent, so their variances add.
-pub fn prior(factor: &Factor, measured_on: Option<&Column>) -> Prior {
-    let share = factor.share();
+pub fn prior(factor: &ClauseEstimate, measured_on: Option<&Column>) -> Prior {
+    let share = factor.selectivity();
     match measured_on {
         _ if is_guess(factor) => Prior::guess(share),
         _ if is_extended(factor) => Prior::measured(share),
@@ -214,9 +214,9 @@ fn share(sample: &dyn Sample, count: Count, prior: Prior) -> f64 {
     count.share(prior).max(unseen)
 }
 
-fn counted(sample: &dyn Sample, count: Count, unknown: usize, prior: Prior) -> Factor {
+fn counted(sample: &dyn Sample, count: Count, unknown: usize, prior: Prior) -> ClauseEstimate {
     let share = share(sample, count, prior);
-    Factor::new(
+    ClauseEstimate::new(
         Method::Sample,
         COUNTED,
         share,
@@ -226,7 +226,7 @@ fn counted(sample: &dyn Sample, count: Count, unknown: usize, prior: Prior) -> F
     .noted_if(share != count.hits as f64 / count.tried as f64, WEIGHED)
 }
 
-pub fn factor(sample: &dyn Sample, marks: &Marks, prior: Prior) -> Factor {
+pub fn factor(sample: &dyn Sample, marks: &Marks, prior: Prior) -> ClauseEstimate {
     let count = Count {
         hits: marks.holds.count(),
         tried: sample.rows().len(),
@@ -244,9 +244,9 @@ pub fn factor(sample: &dyn Sample, marks: &Marks, prior: Prior) -> Factor {
 pub fn together(
     sample: &dyn Sample,
     connective: Connective,
-    parts: &[(&Factor, &Marks)],
-    extended: Option<&Factor>,
-) -> Option<(Factor, Marks)> {
+    parts: &[(&ClauseEstimate, &Marks)],
+    extended: Option<&ClauseEstimate>,
+) -> Option<(ClauseEstimate, Marks)> {
     let marks = Marks::combine(
         connective,
         &parts.iter().map(|part| part.1).collect::<Vec<_>>(),
@@ -258,7 +258,7 @@ pub fn together(
         Connective::And if marks.holds.count() < ENOUGH_HITS => {
             let each: Vec<(f64, &Bitmap)> = parts
                 .iter()
-                .map(|(factor, marks)| (factor.share(), &marks.holds))
+                .map(|(factor, marks)| (factor.selectivity(), &marks.holds))
                 .collect();
             combine::conjunction(&each, sample.rows().len())
         }
@@ -266,13 +266,13 @@ pub fn together(
             connective,
             &parts.iter().map(|part| part.0).collect::<Vec<_>>(),
         )
-        .share(),
+        .selectivity(),
     };
     let mut whole = factor(sample, &marks, Prior::informed(expected));
-    let shares = parts.iter().map(|part| part.0.share());
+    let shares = parts.iter().map(|part| part.0.selectivity());
     whole.selectivity = crate::estimate::Selectivity::new(match connective {
-        Connective::And => shares.fold(whole.share(), f64::min),
-        Connective::Or => shares.fold(whole.share(), f64::max),
+        Connective::And => shares.fold(whole.selectivity(), f64::min),
+        Connective::Or => shares.fold(whole.selectivity(), f64::max),
     });
     Some((whole, marks))
 }
@@ -283,7 +283,7 @@ pub fn by_row(
     connective: Connective,
     clauses: &[ClauseId],
     prior: Prior,
-) -> Option<(Factor, bool)> {
+) -> Option<(ClauseEstimate, bool)> {
     let program = sample.program(connective, clauses)?;
     let (count, unknown) = run(sample, program.as_ref(), None, sample.table_rows(), prior)?;
     Some((counted(sample, count, unknown, prior), count.hits > 0))
@@ -292,17 +292,17 @@ pub fn by_row(
 /// The same after clauses that were counted, on the rows that those leave.
 pub fn by_surviving_row(
     sample: &dyn Sample,
-    before: (&Factor, &Marks),
+    before: (&ClauseEstimate, &Marks),
     clauses: &[ClauseId],
     prior: Prior,
-) -> Option<Factor> {
+) -> Option<ClauseEstimate> {
     let (factor, survivors) = (before.0, &before.1.holds);
     let program = sample.program(Connective::And, clauses)?;
     let (count, _) = run(
         sample,
         program.as_ref(),
         Some(survivors),
-        factor.share() * sample.table_rows(),
+        factor.selectivity() * sample.table_rows(),
         prior,
     )?;
     let inputs = [
@@ -312,9 +312,9 @@ pub fn by_surviving_row(
         count.tried,
     ]
     .map(Into::into);
-    let share = factor.share() * share(sample, count, prior);
+    let share = factor.selectivity() * share(sample, count, prior);
     Some(
-        Factor::new(Method::Sample, SURVIVORS, share, inputs)
+        ClauseEstimate::new(Method::Sample, SURVIVORS, share, inputs)
             .noted_if(count.hits < ENOUGH_HITS, WEIGHED),
     )
 }

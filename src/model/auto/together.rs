@@ -3,7 +3,7 @@
 
 use super::ValueSet;
 use super::points::{self, Point};
-use crate::estimate::{Column, Connective, Factor, Method, Rule, Truth};
+use crate::estimate::{ClauseEstimate, Column, Connective, Method, Rule, Truth};
 use crate::model::logic;
 
 const TOGETHER: Rule = Rule::new(
@@ -42,9 +42,9 @@ impl Results {
 pub fn factor(
     column: &Column,
     connective: Connective,
-    parts: &[(&Factor, Option<&ValueSet>, Option<&Results>)],
-) -> (Factor, Option<Results>) {
-    let factors: Vec<&Factor> = parts.iter().map(|part| part.0).collect();
+    parts: &[(&ClauseEstimate, Option<&ValueSet>, Option<&Results>)],
+) -> (ClauseEstimate, Option<Results>) {
+    let factors: Vec<&ClauseEstimate> = parts.iter().map(|part| part.0).collect();
     let independent = logic::independent(connective, &factors);
     let known = points::known(column).unwrap_or_default();
     let results = parts.iter().map(|(_, set, results)| {
@@ -91,21 +91,24 @@ pub fn factor(
         .filter(|joint| *joint > 0.0)
         .unwrap_or(apart.min(one_bound) / 2.0);
 
-    let shares = factors.iter().map(|factor| factor.share());
+    let shares = factors.iter().map(|factor| factor.selectivity());
     let total = match connective {
-        Connective::And => shares.fold(independent.share() * joint / apart, f64::min),
-        Connective::Or => shares.fold(1.0 - (1.0 - independent.share()) * joint / apart, f64::max),
+        Connective::And => shares.fold(independent.selectivity() * joint / apart, f64::min),
+        Connective::Or => shares.fold(
+            1.0 - (1.0 - independent.selectivity()) * joint / apart,
+            f64::max,
+        ),
     };
     let inputs = [
-        independent.share().into(),
-        (total / independent.share().max(f64::MIN_POSITIVE)).into(),
+        independent.selectivity().into(),
+        (total / independent.selectivity().max(f64::MIN_POSITIVE)).into(),
     ];
     let whole = Results((0..known.len()).map(|index| combine(&all, index)).collect());
     let unknown = known
         .iter()
         .zip(&whole.0)
         .filter(|(_, result)| result.is_none());
-    let factor = Factor::new(Method::Combined, TOGETHER, total, inputs);
+    let factor = ClauseEstimate::new(Method::Combined, TOGETHER, total, inputs);
     (
         factor.with_unknown(unknown.fold(0.0, |sum, (point, _)| sum + point.weight)),
         Some(whole),

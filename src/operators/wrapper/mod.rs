@@ -3,6 +3,8 @@
 //! Their arguments are declared `(anyelement, anycompatible)`, which lets the parser pass any two
 //! types through unchanged. An untyped literal or parameter arrives as `selectivity_literal`.
 //! The plain operator is then resolved by the parser's own rules, so the casts are the same too.
+//!
+//! `api/` runs them, and an estimate unwraps them first.
 
 mod resolve;
 mod support;

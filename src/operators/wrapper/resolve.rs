@@ -1,4 +1,5 @@
-//! Finds the plain operator that a `#` operator stands for.
+//! Finds the plain operator that a `#` operator stands for, by the rules of `parse_oper.c`. The
+//! rest of this folder builds on it.
 
 use std::ffi::CString;
 

@@ -1,4 +1,5 @@
 //! The planner support function of the `#` operators: casts at plan time, and index conditions.
+//! `simplify_function` and `get_index_clause_from_support` call it, as they do `like_support.c`.
 
 use std::collections::HashSet;
 

@@ -1,4 +1,4 @@
-//! Facts about functions, types and relations from the system catalogs.
+//! Facts about functions, types and relations from the system catalogs, as in `lsyscache.c`.
 
 mod names;
 

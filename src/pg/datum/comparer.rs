@@ -1,4 +1,5 @@
-//! How a value of one type is compared with a value of another, in a column's order.
+//! How a value of one type is compared with a value of another, by the functions of a column's
+//! B-tree family. `stats/scale.rs` uses it.
 
 use std::cmp::Ordering;
 use std::rc::Rc;

@@ -1,4 +1,4 @@
-//! Takes apart the constants that have parts: arrays, ranges and LIKE patterns.
+//! Takes apart the constants that have parts, with `deconstruct_array` and `range_deserialize`.
 
 use std::ffi::c_int;
 use std::ptr::null_mut;

@@ -1,4 +1,5 @@
-//! The number lines of the built-in types that are not strings.
+//! The number lines of the built-in types that are not strings, for `stats/scale.rs`. This is
+//! `convert_to_scalar`, but exact for whole numbers.
 
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{FromDatum, IntoDatum};

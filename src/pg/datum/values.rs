@@ -1,4 +1,4 @@
-//! The datums behind the models' value handles.
+//! The datums behind the models' value handles. `stats/` makes one such table for each estimate.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -15,7 +15,8 @@ use crate::pg::memory::{self, Arena};
 use crate::pg::node::Expr;
 use crate::pg::text;
 
-/// Every value of one estimate. Datums live in `arena`, on a shelf, or in the statement's nodes.
+/// Every value of one estimate. Datums live in `arena`, in a cached list, or in the statement's
+/// nodes.
 pub struct Values {
     arena: Arena,
     stored: RefCell<Vec<(Datum, Oid)>>,
@@ -116,11 +117,11 @@ impl Values {
         unsafe { Typed::new(datum, type_id) }
     }
 
-    /// Makes the shelf's handles valid here, whatever becomes of the cache that it came from.
-    pub fn borrow_from(&self, shelf: &Rc<CachedValues>) {
+    /// Makes the list's handles valid here, whatever becomes of the cache that it came from.
+    pub fn borrow_from(&self, list: &Rc<CachedValues>) {
         let mut borrowed = self.borrowed.borrow_mut();
-        if borrowed.iter().all(|known| known.number != shelf.number) {
-            borrowed.push(shelf.clone());
+        if borrowed.iter().all(|known| known.number != list.number) {
+            borrowed.push(list.clone());
         }
     }
 

@@ -1,4 +1,4 @@
-//! Makes new expression nodes.
+//! Makes new expression nodes, as `makefuncs.c` does, and checks the types of their parts.
 
 use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
@@ -86,8 +86,8 @@ impl Expr {
         }
     }
 
-    /// For `(a, b) > (x, y)`, the `a > x` that the server estimates it by and searches an index for.
-    /// For anything else, the expression itself.
+    /// For `(a, b) > (x, y)`, the `a > x` that the server estimates it by and searches an index
+    /// for. For anything else, the expression itself.
     pub fn leading_comparison(self) -> Self {
         let Some(rows) = self.get::<pg_sys::RowCompareExpr>() else {
             return self;

@@ -34,8 +34,8 @@ impl Expr {
 
     /// The call that the parser makes of an operator with this name, which may be qualified.
     pub fn new_parsed_operator(name: &[&str], [left, right]: [Self; 2]) -> Self {
-        // SAFETY: the name is a list of strings, and the operands are expressions. The parser raises
-        // its usual error if there is no such operator.
+        // SAFETY: the name is a list of strings, and the operands are expressions. The parser
+        // raises its usual error if there is no such operator.
         unsafe {
             let part =
                 |part: &&str| pg_sys::makeString(pg_sys::pstrdup(text::to_server(part).as_ptr()));

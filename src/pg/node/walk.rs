@@ -1,4 +1,4 @@
-//! Searches and rewrites whole expression trees.
+//! Searches and rewrites whole expression trees, with the walkers of `nodeFuncs.c`.
 
 use std::ffi::c_void;
 use std::hash::{Hash, Hasher};

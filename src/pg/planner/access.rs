@@ -1,4 +1,4 @@
-//! What the user may see of a relation's values.
+//! What the user may see of a relation's values, for `stats/` and `clausesel/`.
 
 use std::ffi::c_int;
 

@@ -58,8 +58,8 @@ impl Planner {
         }
     }
 
-    /// The planner lets a foreign key override the conditions on its columns. `is_kept` is given the
-    /// two relations of each.
+    /// The planner lets a foreign key override the conditions on its columns. `is_kept` is given
+    /// the two relations of each.
     pub fn retain_foreign_keys(self, is_kept: impl Fn([pg_sys::Index; 2]) -> bool) {
         // SAFETY: the planner's list of ForeignKeyOptInfos, which nothing is walking.
         unsafe {

@@ -1,4 +1,4 @@
-//! What a relation's indexes say about its clauses.
+//! What a relation's indexes (`IndexOptInfo`) say about its clauses, as `indxpath.c` will find.
 
 use std::ffi::c_int;
 use std::ptr::null_mut;
@@ -33,7 +33,8 @@ impl IndexInfo {
         }
     }
 
-    /// For a partial index that the query implies: its predicate, and the restrictions left to test.
+    /// For a partial index that the query implies: its predicate, and the restrictions left to
+    /// test.
     pub fn implied_predicate(self) -> Option<(Vec<Expr>, Vec<Expr>)> {
         let index = self.info();
         // SAFETY: lists of the planner's nodes.
@@ -44,8 +45,8 @@ impl IndexInfo {
     /// Has `create_index_paths` match the relation's restrictions to this index alone.
     pub fn matched_restrictions(self) -> Vec<Matched> {
         let restrictions = self.relation.restrictions();
-        // SAFETY: only a copy of the relation gets new paths. They and their clauses are the planner's
-        // nodes.
+        // SAFETY: only a copy of the relation gets new paths. They and their clauses are the
+        // planner's nodes.
         unsafe {
             let alone = memory::allocate(pg_sys::RelOptInfo {
                 indexlist: list::of([self.info]),

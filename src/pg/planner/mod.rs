@@ -1,4 +1,4 @@
-//! Safe handles to the planner's state for one query.
+//! Safe handles to the planner's state for one query: `PlannerInfo` here, and its parts beside it.
 
 mod access;
 mod changes;

@@ -66,7 +66,8 @@ impl NewPaths {
             T_BitmapHeapScan, T_IndexOnlyScan, T_IndexScan, T_SeqScan, T_TidRangeScan, T_TidScan,
         };
         let (root, info) = (self.0.planner.raw(), self.0.raw());
-        // SAFETY: the constructor's promise. These are the steps of the planner's set_plain_rel_pathlist.
+        // SAFETY: the constructor's promise. These are the steps of the planner's
+        // set_plain_rel_pathlist.
         unsafe {
             let others = |list| {
                 let is_standard = |path: &*mut Path| {

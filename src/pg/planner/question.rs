@@ -21,7 +21,8 @@ pub struct Question {
 }
 
 impl Question {
-    /// `None` unless `call` is an operator's, and the function is the kind of estimator needed here.
+    /// `None` unless `call` is an operator's, and the function is the kind of estimator needed
+    /// here.
     pub fn ask(self, estimator: Oid, call: Expr) -> Option<Selectivity> {
         use pg_sys::{FLOAT8OID, INT2OID, INT4OID, INTERNALOID as INTERNAL, OIDOID};
         let (operator, collation) = call.operator()?;

@@ -1,4 +1,4 @@
-//! A safe handle to one of the planner's relations.
+//! A safe handle to one of the planner's relations (`RelOptInfo`).
 
 use std::ffi::c_int;
 use std::ptr::NonNull;
@@ -198,8 +198,8 @@ impl Relation {
         }
     }
 
-    /// The planner makes an equijoin's condition when first asked for it, in either direction, and uses
-    /// the same node from then on. Both are base relations.
+    /// The planner makes an equijoin's condition when first asked for it, in either direction, and
+    /// uses the same node from then on. Both are base relations.
     pub fn equalities_from(self, outer: Self) -> Vec<Expr> {
         assert!(self.is_base() && outer.is_base());
         // SAFETY: just checked.

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use pgrx::pg_sys::{self, TimestampTz};
 
-/// The timer's period, in milliseconds.
+/// The timer's period, in milliseconds. A choice.
 const TICK: c_int = 5;
 /// Any number from `USER_TIMEOUT` on, which differs between versions, asks for a free timeout.
 const ANY_TIMEOUT: c_int = 255;

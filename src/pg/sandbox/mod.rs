@@ -3,6 +3,8 @@
 //! The code runs in a read-only subtransaction that is rolled back, under an alarm. Whatever error
 //! it raises costs only the estimate; what gets through is decided by the signal, never by the
 //! SQLSTATE, which any function can choose.
+//!
+//! Only `Budget::run` calls it.
 
 mod alarm;
 mod locks;

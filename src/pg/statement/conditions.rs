@@ -1,4 +1,4 @@
-//! Finds every filter and join condition of a statement.
+//! Finds every filter and join condition of a statement, for `explain_query_selectivity`.
 
 use std::collections::HashSet;
 use std::ffi::{CStr, CString, c_int};
@@ -92,7 +92,8 @@ impl Conditions {
     unsafe fn collect(&mut self, levels: &[*mut Query]) {
         let query = levels[levels.len() - 1];
         let mut tree = JoinTree::default();
-        // SAFETY: the caller's promise. Each condition is the level's, on the relations found in it.
+        // SAFETY: the caller's promise. Each condition is the level's, on the relations found in
+        // it.
         unsafe {
             tree.visit(Expr::new((*query).jointree));
             tree.conditions[0].extend(Expr::new(compat::merge_condition(&*query)));

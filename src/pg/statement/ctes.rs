@@ -1,4 +1,4 @@
-//! Gathers copies of CTEs from several query levels into one WITH list.
+//! Gathers copies of CTEs from several query levels into one WITH list, for `detach.rs`.
 
 use std::cmp::Reverse;
 use std::ffi::CStr;

@@ -1,4 +1,5 @@
-//! Cuts one condition out of a statement for `conditions.rs`, so that it can be planned and counted alone.
+//! Cuts one condition out of a statement for `conditions.rs`, so that it can be planned and counted
+//! alone.
 
 use std::ffi::c_int;
 use std::ptr::null_mut;

@@ -1,4 +1,5 @@
-//! A query that stands alone, and a condition on it to be explained.
+//! Whole statements (`Query`), parsed, cut up and planned for `explain/`. This file has a query
+//! that stands alone, with a condition on it.
 
 mod conditions;
 mod ctes;

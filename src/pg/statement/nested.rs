@@ -1,4 +1,5 @@
-//! Walks and edits trees that have subqueries in them, counting the levels.
+//! Walks and edits trees that have subqueries in them, counting the levels as `rewriteManip.c`
+//! does.
 
 use std::ffi::{c_int, c_void};
 

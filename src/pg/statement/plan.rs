@@ -1,4 +1,4 @@
-//! Plans a statement, keeping the planner's state, and counts its rows.
+//! Plans a statement with `pg_plan_query`, keeping the planner's state, and counts its rows.
 
 use std::cell::Cell;
 use std::collections::HashSet;

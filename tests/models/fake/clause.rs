@@ -83,7 +83,9 @@ impl Clause {
     }
 
     pub fn declared(self, share: f64) -> Self {
-        self.with(|condition| condition.settled = Some(Factor::declared(Selectivity::new(share))))
+        self.with(|condition| {
+            condition.settled = Some(ClauseEstimate::declared(Selectivity::new(share)))
+        })
     }
 
     /// NOT within the leaf, as in `<>`.

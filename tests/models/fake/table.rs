@@ -157,9 +157,15 @@ impl Table {
 pub const EXACT: f64 = 1.0 + 1e-9;
 
 #[track_caller]
-pub fn assert_factor(factor: &Factor, rule: &str, share: f64, within: f64, clause: &Clause) {
+pub fn assert_factor(
+    factor: &ClauseEstimate,
+    rule: &str,
+    share: f64,
+    within: f64,
+    clause: &Clause,
+) {
     assert!(
-        factor.derivation.rule.id == rule && is_within(factor.share(), share, within),
+        factor.derivation.rule.id == rule && is_within(factor.selectivity(), share, within),
         "expected {share} by {rule}, found {factor:?}\nfor {:?}",
         clause.predicate
     );

@@ -33,7 +33,7 @@ impl Method {
 }
 
 #[derive(Clone, Debug)]
-pub struct Factor {
+pub struct ClauseEstimate {
     pub selectivity: Selectivity,
     /// The share of rows for which the clause is NULL, which NOT does not keep either.
     pub unknown: f64,
@@ -42,7 +42,7 @@ pub struct Factor {
     pub weakness: Option<Weakness>,
 }
 
-impl Factor {
+impl ClauseEstimate {
     pub fn new(method: Method, rule: Rule, share: f64, inputs: impl Into<Vec<Input>>) -> Self {
         Self {
             selectivity: Selectivity::new(share),
@@ -73,13 +73,13 @@ impl Factor {
         )
     }
 
-    pub fn share(&self) -> f64 {
+    pub fn selectivity(&self) -> f64 {
         self.selectivity.get()
     }
 
     /// The share of rows for which the clause is false.
     pub fn rejected(&self) -> f64 {
-        (1.0 - self.share() - self.unknown).max(0.0)
+        (1.0 - self.selectivity() - self.unknown).max(0.0)
     }
 
     #[must_use]
@@ -97,7 +97,7 @@ impl Factor {
 
     #[must_use]
     pub fn with_unknown(mut self, unknown: f64) -> Self {
-        self.unknown = unknown.clamp(0.0, 1.0 - self.share());
+        self.unknown = unknown.clamp(0.0, 1.0 - self.selectivity());
         self
     }
 
@@ -125,7 +125,7 @@ pub struct Estimate {
     /// One clause, or the siblings that the model took together.
     pub clauses: SmallVec<[ClauseId; 2]>,
     pub shape: Shape,
-    pub factor: Factor,
+    pub factor: ClauseEstimate,
     pub children: Vec<Estimate>,
 }
 
