@@ -1,49 +1,18 @@
 //! Tests against a real server. `make test` starts one; each test gets a database of its own.
+//! The folders are named after the layers of `src/`.
 
 mod cluster;
 mod harness;
 mod seeded;
 mod workload;
 
-mod accuracy;
-mod advice;
-mod aged_samples;
+mod api;
 mod attach;
-mod auto;
-mod bad_input;
-mod budget;
-mod caches;
-mod cases;
-mod differential;
-mod documents;
-mod error_crossings;
+mod clausesel;
+mod costsize;
 mod explain;
-mod formats;
-mod formulas;
-mod fuzz;
-mod guards;
-mod indexes;
-mod joins;
-mod leaks;
-mod life_cycle;
-mod no_worse;
-mod odd_queries;
 mod operators;
-mod paths;
-mod planner;
-mod privileges;
-mod properties;
-mod queries;
-mod release;
-mod safety;
-mod sample_life;
-mod sample_privacy;
-mod samples;
-mod sandbox;
-mod scope_all;
-mod scope_safety;
-mod secrecy;
-mod stress;
-mod tpch;
-mod trust;
-mod upgrade;
+mod pg;
+mod sample_store;
+mod selfuncs;
+mod whole;

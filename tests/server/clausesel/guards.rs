@@ -1,7 +1,7 @@
 //! No clause is run on a value that the clauses before it would keep from it.
 
+use crate::costsize::scope_all::all;
 use crate::harness::*;
-use crate::scope_all::all;
 
 /// Rows of kind `small` have an `n` under 20, and the others one from 1,000 on.
 const TABLE: &str = "

@@ -1,8 +1,8 @@
 //! A sample is as sensitive as its table.
 
+use crate::clausesel::safety::SECRETS;
+use crate::costsize::scope_all::ALL;
 use crate::harness::*;
-use crate::safety::SECRETS;
-use crate::scope_all::ALL;
 
 #[test]
 fn only_the_owner_manages_a_sample_and_nobody_else_reads_it() {

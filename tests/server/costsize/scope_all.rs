@@ -2,8 +2,8 @@
 
 use fastrand::Rng;
 
+use crate::clausesel::properties::{self, predicate};
 use crate::harness::*;
-use crate::properties::{self, predicate};
 
 pub const ALL: &str = "LOAD 'pg_selectivity'; SET pg_selectivity.scope = 'all'";
 pub const PARALLEL: &str = "SET max_parallel_workers_per_gather = 2; SET parallel_setup_cost = 0;

@@ -1,7 +1,7 @@
 //! The small inputs in tests/cases, on which stock PostgreSQL misestimates.
 
+use crate::costsize::scope_all::ALL;
 use crate::harness::*;
-use crate::scope_all::ALL;
 use crate::workload::percentile;
 
 pub struct Case {

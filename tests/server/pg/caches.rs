@@ -1,7 +1,7 @@
 //! What a backend has cached must not outlive what it was read from.
 
+use crate::costsize::scope_all::ALL;
 use crate::harness::*;
-use crate::scope_all::ALL;
 
 /// A tenth of the rows have `a = 1`, and the estimate for that is already cached.
 fn warmed() -> Db {

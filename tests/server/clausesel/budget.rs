@@ -1,7 +1,7 @@
 //! What a statement may spend on running code. Calls are counted, never timed.
 
+use crate::costsize::scope_all::all;
 use crate::harness::*;
-use crate::scope_all::all;
 
 /// At its default cost, the default budget pays for 4,000 calls.
 const HEARD: &str = "CREATE FUNCTION heard(int) RETURNS bool LANGUAGE plpgsql IMMUTABLE
@@ -165,7 +165,7 @@ fn the_users_timeout_gets_through_code_that_catches_it() {
 
 #[test]
 fn a_text_search_that_its_index_serves_is_not_counted_on_the_sample() {
-    let mut case = crate::cases::Case::load(50);
+    let mut case = crate::whole::cases::Case::load(50);
     let query = case.field("query").unwrap();
     case.db
         .run("SELECT selectivity_create_sample('r50_notes'); SET pg_selectivity.scope = 'all'");

@@ -81,7 +81,7 @@ fn the_versions_copies_agree() {
     let version = env!("CARGO_PKG_VERSION");
     let installed = "SELECT extversion FROM pg_extension WHERE extname = 'pg_selectivity'";
     assert_eq!(Db::new().text(installed), version);
-    let meta: serde_json::Value = serde_json::from_str(include_str!("../../META.json")).unwrap();
+    let meta: serde_json::Value = serde_json::from_str(include_str!("../../../META.json")).unwrap();
     assert_eq!(meta["version"], version);
     assert_eq!(meta["provides"]["pg_selectivity"]["version"], version);
 }

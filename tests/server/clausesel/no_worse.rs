@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
+use crate::costsize::scope_all::all;
 use crate::harness::*;
-use crate::scope_all::all;
 use crate::workload::percentile;
 
 #[test]

@@ -1,7 +1,7 @@
 //! Each clause keeps its own selectivity, so no index is lost. `differential.rs` generates more.
 
+use crate::costsize::scope_all::{all, rows_of};
 use crate::harness::*;
-use crate::scope_all::{all, rows_of};
 
 #[track_caller]
 fn assert_stocks_plan(db: &mut Db, statement: &str, part: &str) {

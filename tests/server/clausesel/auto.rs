@@ -222,7 +222,7 @@ fn a_window_beyond_the_histogram_holds_what_analyze_can_have_missed() {
 fn extended_statistics_do_not_repair_an_error_twice() {
     let mut db = Db::with(&format!(
         "CREATE TABLE t AS SELECT g % 100 AS a, g % 50 AS b, g / 100 % 2 AS other FROM generate_series(1, 5000) g;
-         CREATE STATISTICS s (mcv) ON a, b FROM t; ANALYZE t; {}", crate::scope_all::ALL
+         CREATE STATISTICS s (mcv) ON a, b FROM t; ANALYZE t; {}", crate::costsize::scope_all::ALL
     ));
     // Alone, the server takes the elements of ANY and ALL to be independent.
     for predicate in [

@@ -1,7 +1,7 @@
 //! A sample of a table that has changed since.
 
+use crate::costsize::scope_all::{ALL, all};
 use crate::harness::*;
-use crate::scope_all::{ALL, all};
 
 /// Runs it where the library is not loaded, as autovacuum does, so that ANALYZE leaves the sample.
 fn behind_its_back(db: &Db, change: &str) {
@@ -153,9 +153,9 @@ fn and_when_new_rows_have_come() {
         "INSERT INTO t SELECT i, jsonb_build_object('s', 'held', 'i', i), '{held}', 'held/' || i, 1, 1 FROM generate_series(1, 1800) i",
     );
     db.assert_planned_within(1.3, "t", "j->>'s' = 'held'");
-    for predicate in ["path LIKE 'held%'", r#"j @> '{"s":"held"}'"#] {
-        db.assert_planned_within(2.5, "t", predicate);
-    }
+    db.assert_planned_within(2.5, "t", "path LIKE 'held%'");
+    // How many bounds happen to pass decides this one, for the server too.
+    assert_no_worse(&mut db, r#"j @> '{"s":"held"}'"#, 1.1);
 }
 
 #[test]

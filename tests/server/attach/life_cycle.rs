@@ -1,6 +1,6 @@
 //! Attachments through detaching, DDL, other connections, dumps and upgrades.
 
-use crate::attach::OBJECTS;
+use crate::attach::attaching::OBJECTS;
 use crate::cluster::{Cluster, dump_and_restore};
 use crate::harness::*;
 

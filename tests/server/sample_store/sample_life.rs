@@ -1,9 +1,9 @@
 //! A sample through transactions, DDL, damage, dumps and replication.
 
 use crate::cluster::{Cluster, dump_and_restore};
+use crate::costsize::scope_all::ALL;
 use crate::harness::*;
-use crate::samples::{BOTH, TABLE, sampled};
-use crate::scope_all::ALL;
+use crate::sample_store::samples::{BOTH, TABLE, sampled};
 
 #[test]
 fn changes_are_transactional_and_reach_prepared_statements() {

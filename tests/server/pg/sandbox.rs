@@ -2,8 +2,8 @@
 
 use std::io::Write;
 
+use crate::costsize::scope_all::all;
 use crate::harness::*;
-use crate::scope_all::all;
 
 const TABLE: &str =
     "CREATE TABLE t AS SELECT i % 50 AS a, i % 50 AS b FROM generate_series(1, 3000) i; ANALYZE t";

@@ -1,7 +1,7 @@
 //! Ways in which 0.1.0 showed hidden values. `secrecy.rs` generates more of their kinds.
 
+use crate::costsize::scope_all::all;
 use crate::harness::*;
-use crate::scope_all::all;
 
 /// Acts as a new role that may read only `granted`. `peek` reports its argument.
 fn as_reader(db: &mut Db, granted: &str) {

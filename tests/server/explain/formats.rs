@@ -133,7 +133,7 @@ fn the_histogram_accounts_for_every_row() {
 
 #[test]
 fn no_function_shows_a_hidden_value() {
-    let mut db = Db::with(crate::safety::SECRETS);
+    let mut db = Db::with(crate::clausesel::safety::SECRETS);
     let role = db.role("tenant");
     db.run(&format!(
         "CREATE INDEX ON t (secret); CREATE VIEW v AS SELECT * FROM t WHERE secret > 5 AND tenant = 1;

@@ -1,8 +1,8 @@
 //! Taking a sample, and counting on it.
 
+use crate::clausesel::properties;
+use crate::costsize::scope_all::ALL;
 use crate::harness::*;
-use crate::properties;
-use crate::scope_all::ALL;
 
 /// `a = 7 AND b = 7` keeps 100 rows, where independence gives 1.
 pub const TABLE: &str = "
@@ -95,7 +95,7 @@ fn declared_factors_parameters_and_unique_keys_keep_their_own() {
 
 #[test]
 fn one_hit_or_none_outweighs_the_servers_constant() {
-    let mut case = crate::cases::Case::load(28);
+    let mut case = crate::whole::cases::Case::load(28);
     case.db
         .run(&format!("SELECT selectivity_create_sample('r28'); {ALL}"));
     // Each is in one row, which the sample has for about a third of them.

@@ -89,7 +89,7 @@ fn assert_no_worse_than_stock(db: &mut Db, name: &str, margin: f64) {
 #[test]
 fn scope_all_without_a_sample() {
     let mut db = Db::flights();
-    db.run(crate::scope_all::ALL);
+    db.run(crate::costsize::scope_all::ALL);
     assert_percentiles(&mut db, "expression", &[(95, 3.0), (99, 20.0)]);
     let extended = "CREATE STATISTICS places ON origin, dest, carrier, distance FROM flights;
         CREATE STATISTICS times ON dep_delay, arr_delay, hour, month FROM flights; ANALYZE flights";
@@ -104,7 +104,7 @@ fn scope_all_without_a_sample() {
 #[test]
 fn scope_all_with_a_sample() {
     let mut db = Db::flights();
-    db.run(crate::scope_all::ALL);
+    db.run(crate::costsize::scope_all::ALL);
     let (join, one_table) = FAMILIES.split_last().unwrap();
     let runs = [(); 5].map(|()| {
         db.run("SELECT selectivity_create_sample('flights')");

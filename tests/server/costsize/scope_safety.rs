@@ -2,10 +2,10 @@
 
 use fastrand::Rng;
 
+use crate::clausesel::properties::{self, predicate};
 use crate::cluster::Cluster;
+use crate::costsize::scope_all::{ALL, PARALLEL, TABLE, all, rows_of};
 use crate::harness::*;
-use crate::properties::{self, predicate};
-use crate::scope_all::{ALL, PARALLEL, TABLE, all, rows_of};
 
 #[test]
 fn results_never_change() {

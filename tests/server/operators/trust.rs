@@ -1,7 +1,7 @@
 //! What another role's operators and views can and cannot bring about.
 
+use crate::costsize::scope_all::ALL;
 use crate::harness::*;
-use crate::scope_all::ALL;
 
 #[test]
 fn the_search_path_cannot_change_a_wrapped_operator() {

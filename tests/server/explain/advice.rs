@@ -1,7 +1,7 @@
 //! Advice names the cause, and its statements cure it.
 
-use crate::cases::Case;
 use crate::harness::*;
+use crate::whole::cases::Case;
 
 /// All the advice about a statement, and the statements in it.
 fn advice_about(db: &mut Db, statement: &str, actual: bool) -> (String, Vec<String>) {

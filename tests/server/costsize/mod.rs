@@ -1,0 +1,5 @@
+//! The hook that sets a relation's rows.
+
+mod indexes;
+pub mod scope_all;
+mod scope_safety;

@@ -1,0 +1,4 @@
+//! Our estimators as the planner calls them.
+
+mod joins;
+mod planner;

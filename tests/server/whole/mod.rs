@@ -1,0 +1,9 @@
+//! All the layers together, on workloads and on generated cases.
+
+mod accuracy;
+pub mod cases;
+mod differential;
+mod fuzz;
+mod secrecy;
+mod stress;
+mod tpch;
