@@ -60,12 +60,28 @@ fn sources(folder: &Path) -> Vec<Source> {
 
 fn layer(name: &str) -> usize {
     let found = LAYERS.iter().position(|layer| layer.contains(&name));
-    found
-        .unwrap_or_else(|| panic!("`{name}` has no layer: add it, and import one folder at a time"))
+    found.unwrap_or_else(|| panic!("`{name}` has no layer"))
 }
 
 fn is_word(c: char) -> bool {
     c.is_alphanumeric() || c == '_'
+}
+
+/// The name that a path starts with, or those of a group such as `{a::{b, c}, d}`.
+fn first_names(path: &str) -> Vec<&str> {
+    let (mut starts, mut depth) = (Vec::from_iter((!path.starts_with('{')).then_some(0)), 0);
+    for (place, c) in path.char_indices() {
+        depth += i32::from(c == '{') - i32::from(c == '}');
+        match (depth, c) {
+            (..=0, _) => break,
+            (1, '{' | ',') => starts.push(place + 1),
+            _ => {}
+        }
+    }
+    let names = starts
+        .into_iter()
+        .filter_map(|start| path[start..].trim_start().split(|c| !is_word(c)).next());
+    names.filter(|name| !name.is_empty()).collect()
 }
 
 /// The folders that a file names from the crate's root, and may not.
@@ -75,7 +91,7 @@ fn forbidden_imports(source: &Source) -> Vec<&str> {
     let paths = roots
         .iter()
         .flat_map(|root| source.code.split(root.as_str()).skip(1).collect::<Vec<_>>());
-    let names = paths.map(|path| path.split(|c| !is_word(c)).next().unwrap());
+    let names = paths.flat_map(first_names);
     names
         .filter(|name| name != own && layer(name) >= layer(own))
         .collect()
@@ -91,7 +107,7 @@ fn imports_go_one_way() {
 
 #[test]
 fn an_import_upward_or_sideways_is_seen() {
-    let code = "use crate::pg::node; use crate::explain::A; fn f() { super::super::api::g() } // crate::init";
+    let code = "use crate::pg::node; use crate::{guc::{a, b}, explain::A}; fn f() { super::super::api::g() } // crate::init";
     assert_eq!(
         forbidden_imports(&source("src/selfuncs/answers.rs", code)),
         ["explain", "api"]

@@ -1,12 +1,22 @@
-//! The walk-through's output is what the server prints.
+//! The output that the documents show is what the server prints.
 
 use crate::cluster::program;
 use crate::harness::*;
 
 #[test]
 fn the_walk_through_is_true() {
+    assert!(compare("docs/why-is-my-estimate-wrong.md") >= 4);
+}
+
+#[test]
+fn so_is_the_traced_predicate() {
+    assert_eq!(compare("docs/architecture.md"), 1);
+}
+
+/// Runs a page's SQL, and returns how many of its outputs were compared.
+fn compare(page: &str) -> usize {
     let db = Db::new();
-    let page = std::fs::read_to_string("docs/why-is-my-estimate-wrong.md").unwrap();
+    let page = std::fs::read_to_string(page).unwrap();
     let blocks: Vec<&str> = page.split("```").skip(1).step_by(2).collect();
     let mut compared = 0;
     for (index, block) in blocks.iter().enumerate() {
@@ -31,5 +41,5 @@ fn the_walk_through_is_true() {
             compared += 1;
         }
     }
-    assert!(compared >= 4);
+    compared
 }
