@@ -27,7 +27,7 @@ pub struct Clause {
     pub shown: Expr,
     /// For a leaf, the same in the planner's terms.
     pub working: Expr,
-    /// The planner's own node, which caches its factor, if none of our estimators is in it.
+    /// The planner's own node, which caches its selectivity, if none of our estimators is in it.
     pub foreign: Option<Expr>,
     pub column: Option<ColumnId>,
     /// The AND, OR or NOT that it is a part of. The whole predicate has the first id.

@@ -52,10 +52,10 @@ thread_local! {
     static RUNNING: Cell<Option<(Oid, bool)>> = const { Cell::new(None) };
 }
 
-/// The declared factor of a leaf that has no `#` operator at its top.
+/// The declared selectivity of a leaf that has no `#` operator at its top.
 pub fn declared(context: &EstimateContext, id: ClauseId, leaf: Expr) -> Option<Selectivity> {
-    if let Some(factor) = with_selectivity::factor_of(leaf, |factor| context.fold(factor)) {
-        return Some(factor);
+    if let Some(selectivity) = with_selectivity::factor_of(leaf, |factor| context.fold(factor)) {
+        return Some(selectivity);
     }
     let call = call_in(leaf);
     let target = clause::target_of(call)?;
@@ -68,17 +68,20 @@ pub fn declared(context: &EstimateContext, id: ClauseId, leaf: Expr) -> Option<S
         None => ask(context, id, target, arguments),
     };
     let Some(array) = call.get::<pg_sys::ScalarArrayOpExpr>() else {
-        let factor = one(&call.arguments())?;
-        return Some(leaf.distinct().map_or(factor, |_| factor.complement()));
+        let selectivity = one(&call.arguments())?;
+        return Some(
+            leaf.distinct()
+                .map_or(selectivity, |_| selectivity.complement()),
+        );
     };
     let [left, right] = call.pair()?;
     let elements =
         datum::elements(context.fold(right)).unwrap_or_else(|| clause::unseen_elements(right));
-    let term = |factor: Selectivity| {
+    let term = |selectivity: Selectivity| {
         if array.useOr {
-            factor.complement()
+            selectivity.complement()
         } else {
-            factor
+            selectivity
         }
     };
     let terms = elements

@@ -87,7 +87,7 @@ pub fn estimate(
         let estimate = model::estimate(&reader.read(clauses), context.options, context);
         Estimated {
             clauses: clauses.to_vec(),
-            whole: estimate.factor.selectivity,
+            whole: estimate.own.selectivity,
             own: own_selectivities(context, &estimate),
         }
     });
@@ -104,7 +104,7 @@ fn own_selectivities(
         pending.extend(&node.children);
         ranges.extend((node.shape == Shape::Range(Connective::And)).then_some(node));
         if let ([id], false) = (&node.clauses[..], node.shape == Shape::Foreign) {
-            own.insert(context.clause(*id).shown, node.factor.selectivity);
+            own.insert(context.clause(*id).shown, node.own.selectivity);
         }
     }
     for range in ranges {
@@ -113,10 +113,10 @@ fn own_selectivities(
     own
 }
 
-/// The selectivities of the restrictions that one factor was declared for. It reaches an index
-/// only if that serves them all: when there is one, or they are the bounds of one range. Any
-/// others keep their own.
-pub fn declared_shares(
+/// The selectivity of each restriction, where one was declared for them together. That reaches an
+/// index only if the index serves them all: when there is one restriction, or they are the bounds
+/// of one range. Any others keep their own.
+pub fn declared_selectivities(
     planner: Planner,
     parts: &[Expr],
     declared: Selectivity,
@@ -130,7 +130,7 @@ pub fn declared_shares(
             context.options,
             context,
         );
-        estimate.factor.selectivity = declared;
+        estimate.own.selectivity = declared;
         own_selectivities(context, &estimate)
     });
     let own = outcome.unwrap_or_default();
@@ -145,7 +145,7 @@ pub fn declared_shares(
 struct Bound {
     id: ClauseId,
     clause: Expr,
-    share: f64,
+    selectivity: f64,
     /// If the planner pairs it with other bounds, whether it is a lower one. It multiplies the
     /// rest.
     is_lower: Option<bool>,
@@ -167,7 +167,7 @@ fn pair_up(context: &EstimateContext, range: &Estimate) -> Option<Few<(Expr, Sel
         bounds.push(Bound {
             id,
             clause,
-            share: node.factor.selectivity(),
+            selectivity: node.own.selectivity(),
             is_lower: match Operator::get(operator)?.stock {
                 Stock::Kind(Kind::Gt | Kind::Ge, _) => Some(is_left),
                 Stock::Kind(Kind::Lt | Kind::Le, _) => Some(!is_left),
@@ -176,33 +176,33 @@ fn pair_up(context: &EstimateContext, range: &Estimate) -> Option<Few<(Expr, Sel
             is_foreign: node.shape == Shape::Foreign,
         });
     }
-    bounds.sort_by(|a, b| a.share.total_cmp(&b.share));
+    bounds.sort_by(|a, b| a.selectivity.total_cmp(&b.selectivity));
     let subject = subject?.0;
     let column = context
         .columns
         .get(context.columns.exact(subject.without_relabel()));
     let nulls = column.column.statistics.null_fraction;
     let nulls = nulls.unwrap_or_else(|| context.planner.null_share(subject, context.relation));
-    let shares = match bounds
+    let selectivities = match bounds
         .iter()
         .all(|bound| bound.is_lower.is_some() && !bound.is_foreign)
     {
-        true => as_added(&bounds, range.factor.selectivity(), nulls)?,
-        false => as_multiplied(context, &bounds, range.factor.selectivity(), nulls)?,
+        true => as_added(&bounds, range.own.selectivity(), nulls)?,
+        false => as_multiplied(context, &bounds, range.own.selectivity(), nulls)?,
     };
     Some(
-        shares
+        selectivities
             .into_iter()
-            .map(|(clause, share)| (clause, Selectivity::new(share)))
+            .map(|(clause, selectivity)| (clause, Selectivity::new(selectivity)))
             .collect(),
     )
 }
 
-/// The tightest of the bounds that the planner pairs, on each side. They ascend by share.
+/// The tightest of the bounds that the planner pairs, on each side. They ascend by selectivity.
 fn tightest(bounds: &[Bound]) -> [Option<f64>; 2] {
     [true, false].map(|side| {
         let mut own = bounds.iter().filter(|bound| !bound.is_foreign);
-        Some(own.find(|bound| bound.is_lower == Some(side))?.share)
+        Some(own.find(|bound| bound.is_lower == Some(side))?.selectivity)
     })
 }
 
@@ -211,7 +211,7 @@ fn tightest(bounds: &[Bound]) -> [Option<f64>; 2] {
 fn as_added(bounds: &[Bound], range: f64, nulls: f64) -> Option<Few<(Expr, f64)>> {
     let [low, high] = tightest(bounds);
     // It reads exactly a third as "unknown".
-    let [low, high] = [low?, high?].map(|share| share * (1.0 - f64::EPSILON));
+    let [low, high] = [low?, high?].map(|selectivity| selectivity * (1.0 - f64::EPSILON));
     let first = low.min(high).max(range);
     let second = range + 1.0 - nulls - first;
     let [low, high] = if low < high {
@@ -219,7 +219,7 @@ fn as_added(bounds: &[Bound], range: f64, nulls: f64) -> Option<Few<(Expr, f64)>
     } else {
         [second, first]
     };
-    let share = |bound: &Bound| {
+    let selectivity = |bound: &Bound| {
         (
             bound.clause,
             if bound.is_lower == Some(true) {
@@ -229,7 +229,7 @@ fn as_added(bounds: &[Bound], range: f64, nulls: f64) -> Option<Few<(Expr, f64)>
             },
         )
     };
-    Some(bounds.iter().map(share).collect())
+    Some(bounds.iter().map(selectivity).collect())
 }
 
 /// The loosest bound that the planner multiplies takes what the others leave, if that is less.
@@ -253,7 +253,7 @@ fn as_multiplied(
         .iter()
         .filter(|bound| !bound.is_foreign && bound.is_lower.is_none());
     let loosest = ours.next_back()?;
-    let others = theirs * ours.map(|bound| bound.share).product::<f64>();
-    let share = (others * loosest.share > range).then(|| range / others)?;
-    Some(Few::from_slice(&[(loosest.clause, share)]))
+    let others = theirs * ours.map(|bound| bound.selectivity).product::<f64>();
+    let selectivity = (others * loosest.selectivity > range).then(|| range / others)?;
+    Some(Few::from_slice(&[(loosest.clause, selectivity)]))
 }

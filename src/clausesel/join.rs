@@ -1,5 +1,6 @@
 //! Estimates one condition of a join, for `selfuncs/`, `costsize/` and `explain/`. The result is a
-//! share of the pairs of rows, or for a semi or anti join, of the outer rows, as in `eqjoinsel`.
+//! selectivity among the pairs of rows, or for a semi or anti join, among the outer rows, as in
+//! `eqjoinsel`.
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -18,11 +19,11 @@ pub fn estimate(
     clause: Expr,
     beside: &dyn Fn() -> Vec<Expr>,
 ) -> Option<ClauseEstimate> {
-    let factor = params.run(|context| {
+    let outcome = params.run(|context| {
         let join = read(&context, clause, beside)?;
         Some(model::estimate_join(&join, context.options, &context))
     });
-    factor.ok()?
+    outcome.ok()?
 }
 
 /// The conditions that the planner has for the joins of the clause's first relation.

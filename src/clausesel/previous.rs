@@ -54,13 +54,14 @@ impl PreviousEstimator {
         if let Some(array) = call.get::<pg_sys::ScalarArrayOpExpr>() {
             return self.array(call, array).unwrap_or(Selectivity::UNINFORMED);
         }
-        let factor = self
+        let selectivity = self
             .ask(call)
             .unwrap_or(match call.is::<pg_sys::FuncExpr>() {
                 true => Selectivity::new(FUNCTION),
                 false => Selectivity::UNINFORMED,
             });
-        leaf.distinct().map_or(factor, |_| factor.complement())
+        leaf.distinct()
+            .map_or(selectivity, |_| selectivity.complement())
     }
 
     fn array(self, call: Expr, array: &pg_sys::ScalarArrayOpExpr) -> Option<Selectivity> {
@@ -69,19 +70,19 @@ impl PreviousEstimator {
         let elements = datum::elements(right);
         let kind = if array.useOr { Kind::Eq } else { Kind::Ne };
         let disjoint = elements.is_some() && stock == Stock::Kind(kind, false);
-        let as_or = |factor: Selectivity| {
+        let as_or = |selectivity: Selectivity| {
             if array.useOr {
-                factor
+                selectivity
             } else {
-                factor.complement()
+                selectivity.complement()
             }
         };
         let (mut sum, mut missed) = (0.0, 1.0);
         for element in elements.unwrap_or_else(|| clause::unseen_elements(right)) {
             guard::check_for_interrupts();
             let one = Expr::new_operator(array.opno, [left, element], array.inputcollid)?;
-            let share = as_or(self.ask(one)?).get();
-            (sum, missed) = (sum + share, missed * (1.0 - share));
+            let selectivity = as_or(self.ask(one)?).get();
+            (sum, missed) = (sum + selectivity, missed * (1.0 - selectivity));
         }
         Some(as_or(Selectivity::new(if disjoint && sum <= 1.0 {
             sum
@@ -150,7 +151,7 @@ impl PreviousEstimator {
             clause,
             column,
             is_lower,
-            share: self.ask(clause)?.get(),
+            selectivity: self.ask(clause)?.get(),
         })
     }
 
@@ -158,7 +159,7 @@ impl PreviousEstimator {
     fn paired(self, bounds: &[&Bound]) -> f64 {
         let tightest = |lower: bool| {
             let side = bounds.iter().filter(|bound| bound.is_lower == lower);
-            side.map(|bound| bound.share).reduce(f64::min)
+            side.map(|bound| bound.selectivity).reduce(f64::min)
         };
         let (Some(low), Some(high)) = (tightest(true), tightest(false)) else {
             return tightest(true).or(tightest(false)).unwrap_or(1.0);
@@ -166,8 +167,8 @@ impl PreviousEstimator {
         let nulls = self.0.planner.null_share(bounds[0].column, self.0.relation);
         match low + high - 1.0 + nulls {
             _ if low == INEQUALITY || high == INEQUALITY => RANGE,
-            share if share < -0.01 => RANGE,
-            share => share.max(EMPTY_RANGE),
+            selectivity if selectivity < -0.01 => RANGE,
+            selectivity => selectivity.max(EMPTY_RANGE),
         }
     }
 }
@@ -176,5 +177,5 @@ struct Bound {
     clause: Expr,
     column: Expr,
     is_lower: bool,
-    share: f64,
+    selectivity: f64,
 }

@@ -40,7 +40,7 @@ pub fn settle(planner: Planner) {
 }
 
 fn settle_one(planner: Planner, restriction: Expr) -> Option<()> {
-    // A factor above 1 marks a condition as redundant.
+    // A selectivity above 1 marks a condition as redundant.
     restriction
         .get::<RestrictInfo>()
         .filter(|info| !info.pseudoconstant && info.norm_selec <= 1.0)?;
@@ -51,7 +51,7 @@ fn settle_one(planner: Planner, restriction: Expr) -> Option<()> {
             ..Reader::everything(&context)
         };
         model::estimate(&reader.read(&[clause]), context.options, &context)
-            .factor
+            .own
             .selectivity
     });
     let pair = outcome.ok()?;

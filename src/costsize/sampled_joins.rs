@@ -40,11 +40,11 @@ fn settle_pair(planner: Planner, pair: [Relation; 2]) -> Option<()> {
     let [forward] = b.equalities_from(a)[..] else {
         return None;
     };
-    let share = count(planner, forward)?;
+    let selectivity = count(planner, forward)?;
     for restriction in [forward].into_iter().chain(a.equalities_from(b)) {
-        // A factor above 1 marks a condition as redundant.
+        // A selectivity above 1 marks a condition as redundant.
         if restriction.get::<RestrictInfo>()?.norm_selec <= 1.0 {
-            restriction.set_selectivity(share);
+            restriction.set_selectivity(selectivity);
         }
     }
     let ends = pair.map(|relation| relation.info().relid);

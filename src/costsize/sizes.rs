@@ -24,8 +24,8 @@ pub struct Change {
 /// A foreign table counts if its wrapper went by the local statistics too.
 fn is_locally_estimated(planner: Planner, relation: Relation, restrictions: &[Expr]) -> bool {
     relation.is_foreign() && relation.table().and_then(catalog::counted_rows).is_some() && {
-        let share = planner.selectivity(Connective::And, restrictions, 0).get();
-        (relation.tuples() * share - relation.info().rows).abs() <= 1.0
+        let selectivity = planner.selectivity(Connective::And, restrictions, 0).get();
+        (relation.tuples() * selectivity - relation.info().rows).abs() <= 1.0
     }
 }
 
@@ -127,8 +127,8 @@ fn unwrap_declared(planner: Planner, relation: Relation, estimated: &Estimated) 
         };
         let restrict = |part: &Expr| planner.restriction(*part, original.security_level);
         let parts: Vec<Expr> = parts.iter().map(restrict).collect();
-        for (part, share) in filter::declared_shares(planner, &parts, declared) {
-            part.set_selectivity(share);
+        for (part, selectivity) in filter::declared_selectivities(planner, &parts, declared) {
+            part.set_selectivity(selectivity);
         }
         all.extend(parts);
     }

@@ -43,9 +43,14 @@ pub struct ClauseEstimate {
 }
 
 impl ClauseEstimate {
-    pub fn new(method: Method, rule: Rule, share: f64, inputs: impl Into<Vec<Input>>) -> Self {
+    pub fn new(
+        method: Method,
+        rule: Rule,
+        selectivity: f64,
+        inputs: impl Into<Vec<Input>>,
+    ) -> Self {
         Self {
-            selectivity: Selectivity::new(share),
+            selectivity: Selectivity::new(selectivity),
             unknown: 0.0,
             method,
             derivation: Derivation {
@@ -59,17 +64,17 @@ impl ClauseEstimate {
     }
 
     /// A documented constant, whose rule says all there is to say.
-    pub fn constant(rule: Rule, share: f64) -> Self {
-        Self::new(Method::Default, rule, share, [])
+    pub fn constant(rule: Rule, selectivity: f64) -> Self {
+        Self::new(Method::Default, rule, selectivity, [])
     }
 
-    pub fn declared(factor: Selectivity) -> Self {
+    pub fn declared(selectivity: Selectivity) -> Self {
         const DECLARED: Rule = Rule::new("declared", "{declared factor}");
         Self::new(
             Method::Declared,
             DECLARED,
-            factor.get(),
-            [factor.get().into()],
+            selectivity.get(),
+            [selectivity.get().into()],
         )
     }
 
@@ -125,7 +130,7 @@ pub struct Estimate {
     /// One clause, or the siblings that the model took together.
     pub clauses: SmallVec<[ClauseId; 2]>,
     pub shape: Shape,
-    pub factor: ClauseEstimate,
+    pub own: ClauseEstimate,
     pub children: Vec<Estimate>,
 }
 

@@ -13,13 +13,13 @@ impl Selectivity {
     pub const UNINFORMED: Self = Self(0.5);
 
     /// Clamps to 0..1. NaN says nothing about the rows, so it becomes [`Self::UNINFORMED`].
-    pub fn new(share: f64) -> Self {
-        if share.is_nan() {
+    pub fn new(selectivity: f64) -> Self {
+        if selectivity.is_nan() {
             Self::UNINFORMED
-        } else if share <= 0.0 {
+        } else if selectivity <= 0.0 {
             Self::NONE
         } else {
-            Self(share.min(1.0))
+            Self(selectivity.min(1.0))
         }
     }
 
@@ -46,9 +46,9 @@ impl Selectivity {
         /// A sum that rounds to over 1 makes `scalararraysel()` switch to its formula for
         /// independence. The margin is arbitrary, and far above float8's rounding.
         const UNDER_ONE: f64 = 1.0 - 1e-9;
-        let as_or = |share: Self| match connective {
-            Connective::And => share.complement(),
-            Connective::Or => share,
+        let as_or = |selectivity: Self| match connective {
+            Connective::And => selectivity.complement(),
+            Connective::Or => selectivity,
         };
         let count = elements.max(1) as f64;
         as_or(if disjoint {
@@ -78,15 +78,16 @@ mod tests {
     #[test]
     fn elements_add_up_to_the_total() {
         let total = Selectivity::new(0.19);
-        let share = |connective, disjoint| total.for_each_element(connective, 2, disjoint).get();
-        assert!((share(Connective::Or, false) - 0.1).abs() < 1e-12);
-        assert!((share(Connective::Or, true) - 0.095).abs() < 1e-12);
-        assert!((share(Connective::And, false).powi(2) - 0.19).abs() < 1e-12);
-        assert!((share(Connective::And, true) - 0.595).abs() < 1e-12);
+        let selectivity =
+            |connective, disjoint| total.for_each_element(connective, 2, disjoint).get();
+        assert!((selectivity(Connective::Or, false) - 0.1).abs() < 1e-12);
+        assert!((selectivity(Connective::Or, true) - 0.095).abs() < 1e-12);
+        assert!((selectivity(Connective::And, false).powi(2) - 0.19).abs() < 1e-12);
+        assert!((selectivity(Connective::And, true) - 0.595).abs() < 1e-12);
     }
 
     #[test]
-    fn repeated_trials_keep_precision_for_tiny_factors() {
+    fn repeated_trials_keep_precision_for_tiny_selectivities() {
         assert!((Selectivity::new(0.1).at_least_once(2.0).get() - 0.19).abs() < 1e-15);
         assert!((Selectivity::new(1e-18).at_least_once(1e3).get() / 1e-15 - 1.0).abs() < 1e-9);
         assert_eq!(Selectivity::ALL.at_least_once(3.0), Selectivity::ALL);

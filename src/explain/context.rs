@@ -17,7 +17,7 @@ use crate::stats::{self, Access, Audience, WhatIfStats};
 
 pub struct ExplainContext<'a> {
     pub statement: &'a Statement,
-    /// Whether the user may run the statement. If not, they learn only the default factors.
+    /// Whether the user may run the statement. If not, they learn only the default selectivities.
     pub permitted: bool,
     /// The statement without its condition, selecting `variables`.
     pub probe: Plan,
@@ -106,7 +106,7 @@ impl<'a> ExplainContext<'a> {
             .filter(|_| bases.next().is_none() && !self.statement.grouped)
     }
 
-    /// The rows that the condition is a share of.
+    /// The rows that the condition's selectivity applies to.
     pub fn rows(&self) -> f64 {
         let given = self
             .params

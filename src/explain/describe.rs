@@ -82,10 +82,10 @@ impl Describer<'_> {
         let plan = || guard::attempt(|| statement.plan(Some(expr), &[])).ok();
         let plan = self.explaining.permitted.then(plan).flatten();
 
-        let derivation = &estimate.factor.derivation;
+        let derivation = &estimate.own.derivation;
         let label = |value| main.context.columns.values.label(value);
         let mut formula = derivation.render(&label);
-        let mut selectivity = estimate.factor.selectivity();
+        let mut selectivity = estimate.own.selectivity();
         let total: f64 = self.parts.iter().map(|part| part.rows).sum();
         if self.parts.len() > 1 && total > 0.0 {
             let tables = plan.map(Plan::tables);
@@ -94,7 +94,7 @@ impl Describer<'_> {
                 .iter()
                 .filter(|part| tables.as_ref().is_none_or(|t| is_scanned(part, t)));
             let kept: Vec<f64> = live
-                .map(|part| part.rows * part.factor(estimate).get())
+                .map(|part| part.rows * part.selectivity(estimate).get())
                 .collect();
             selectivity = (kept.iter().fold(0.0, |sum, rows| sum + rows) / total).min(1.0);
             let name = main
@@ -113,7 +113,7 @@ impl Describer<'_> {
         let inputs = derivation.rule.names().into_iter().zip(&derivation.inputs);
         Node {
             clause: self.clause(expr),
-            method: estimate.factor.method,
+            method: estimate.own.method,
             rule: derivation.rule.id,
             inputs: inputs
                 .map(|(name, input)| (name, input.json(&|v| main.context.columns.values.json(v))))

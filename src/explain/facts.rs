@@ -59,9 +59,9 @@ impl Investigator<'_> {
         let visible = context.columns.access.audience != Audience::Outsider;
 
         let bounds = leaves.iter().filter(|_| estimate.shape != Shape::Condition);
-        let bounds = bounds.filter_map(|leaf| leaf.factor.weakness.clone());
+        let bounds = bounds.filter_map(|leaf| leaf.own.weakness.clone());
         let bounds = bounds.filter(|weakness| *weakness != Weakness::NoPosition);
-        let weakness = (estimate.factor.weakness.clone().into_iter().chain(bounds))
+        let weakness = (estimate.own.weakness.clone().into_iter().chain(bounds))
             .min_by_key(|weakness| !matches!(weakness, Weakness::NotFinite | Weakness::AllNull));
         let sources: Vec<Source> = relations
             .iter()

@@ -16,7 +16,7 @@ pub struct Part {
     pub context: EstimateContext,
     pub estimate: Estimate,
     /// Every part reads the same outline, so a node has the same clauses in each.
-    factors: HashMap<Vec<ClauseId>, Selectivity>,
+    selectivities: HashMap<Vec<ClauseId>, Selectivity>,
 }
 
 impl Part {
@@ -41,10 +41,10 @@ impl Part {
             (context, estimate)
         });
         let (context, estimate) = outcome.unwrap_or_else(|error| error.raise());
-        let mut factors = HashMap::new();
+        let mut selectivities = HashMap::new();
         let mut pending = vec![&estimate];
         while let Some(node) = pending.pop() {
-            factors.insert(node.clauses.to_vec(), node.factor.selectivity);
+            selectivities.insert(node.clauses.to_vec(), node.own.selectivity);
             pending.extend(&node.children);
         }
         Self {
@@ -52,14 +52,14 @@ impl Part {
             rows,
             context,
             estimate,
-            factors,
+            selectivities,
         }
     }
 
-    /// This part's factor for another part's node. If it grouped the clauses otherwise, that
+    /// This part's selectivity for another part's node. If it grouped the clauses otherwise, that
     /// node's own is the best at hand.
-    pub fn factor(&self, node: &Estimate) -> Selectivity {
-        let own = self.factors.get(node.clauses.as_slice()).copied();
-        own.unwrap_or(node.factor.selectivity)
+    pub fn selectivity(&self, node: &Estimate) -> Selectivity {
+        let own = self.selectivities.get(node.clauses.as_slice()).copied();
+        own.unwrap_or(node.own.selectivity)
     }
 }

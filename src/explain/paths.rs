@@ -81,7 +81,7 @@ pub fn access_paths(subject: &Subject) -> Vec<AccessPath> {
             None,
             rows,
         );
-        let selectivity = part.estimate.factor.selectivity();
+        let selectivity = part.estimate.own.selectivity();
         let name = catalog::relation_name(index.indexoid)
             .map_or_else(|| "hypothetical index".to_owned(), |(_, name)| name);
         let figures = given.and_then(|given| given.index(&name));

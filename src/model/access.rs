@@ -29,8 +29,8 @@ mod tests {
             depth: 4.54,
             keys_per_page: 31.0,
         };
-        let costs =
-            [0.00072, 0.00968].map(|factor| format!("{:.2}", index.cost(132_365.0 * factor, 1.0)));
+        let costs = [0.00072, 0.00968]
+            .map(|selectivity| format!("{:.2}", index.cost(132_365.0 * selectivity, 1.0)));
         assert_eq!(costs, ["104.23", "1344.88"]);
     }
 }

@@ -32,7 +32,7 @@ pub fn estimate(context: Context, predicate: &Predicate) -> Node {
             node.estimate = Estimate {
                 clauses: smallvec![*id],
                 shape: Shape::Truth(*truth),
-                factor: logic::truth(*truth, &node.estimate.factor),
+                own: logic::truth(*truth, &node.estimate.own),
                 children: vec![node.estimate],
             };
             node
@@ -49,18 +49,18 @@ pub fn estimate(context: Context, predicate: &Predicate) -> Node {
 }
 
 fn leaf(context: Context, condition: &Condition) -> Node {
-    let alone = |shape: Shape, factor: ClauseEstimate| {
+    let alone = |shape: Shape, own: ClauseEstimate| {
         Node::new(Estimate {
             clauses: smallvec![condition.id],
             shape,
-            factor,
+            own,
             children: Vec::new(),
         })
     };
-    if let Some(factor) = condition.settled.clone() {
+    if let Some(own) = condition.settled.clone() {
         return Node {
             settled: true,
-            ..alone(Shape::Condition, factor)
+            ..alone(Shape::Condition, own)
         };
     }
     let column = condition.column.map(|id| context.evidence.column(id));
@@ -72,15 +72,15 @@ fn leaf(context: Context, condition: &Condition) -> Node {
             means_its_test: condition.faithful,
             ..ClauseEstimate::constant(FOREIGN, 1.0).into()
         },
-        Some(rules) => vendor::factor(rules, context, column, &condition.test).into(),
+        Some(rules) => vendor::estimate(rules, context, column, &condition.test).into(),
         None => auto::condition(context, condition, column),
     };
     if column.is_some_and(|c| c.statistics.gap == Some(Weakness::AllNull)) {
-        found.factor.weakness = Some(Weakness::AllNull);
+        found.estimate.weakness = Some(Weakness::AllNull);
     } else if context.evidence.is_shown()
         && column.is_some_and(|column| meets_infinity(column, &condition.test))
     {
-        found.factor.weakness = Some(Weakness::NotFinite);
+        found.estimate.weakness = Some(Weakness::NotFinite);
     }
     let shape = if condition.foreign {
         Shape::Foreign
@@ -96,7 +96,7 @@ fn leaf(context: Context, condition: &Condition) -> Node {
         },
         set: found.set,
         results: found.results,
-        ..alone(shape, found.factor)
+        ..alone(shape, found.estimate)
     };
     if condition.negated {
         node.negated()
@@ -145,9 +145,9 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
                 && set.is_some()
                 && !context.evidence.is_shown()
                 && context.evidence.sample().is_some();
-            let factor = match context.options.model.vendor() {
+            let own = match context.options.model.vendor() {
                 _ if unmeasured => logic::constant(Some(true)),
-                Some(rules) => vendor::factor(rules, context, Some(&column), &test),
+                Some(rules) => vendor::estimate(rules, context, Some(&column), &test),
                 None => {
                     let bounds = members
                         .iter()
@@ -162,7 +162,7 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
                 reach: Reach::of(&test),
                 set,
                 unmeasured,
-                ..Node::group(Shape::Range(connective), factor, members)
+                ..Node::group(Shape::Range(connective), own, members)
             };
             match connective {
                 Connective::And => node,
@@ -177,11 +177,11 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
             let column = context.evidence.column(id);
             members.iter_mut().for_each(|node| node.measure(&column));
             let sets = members.iter_mut().filter_map(|node| node.set.take());
-            let (factor, set) = auto::merged_sets(&column, connective, sets.collect());
+            let (own, set) = auto::merged_sets(&column, connective, sets.collect());
             Node {
                 column: Some(id),
                 set: Some(set),
-                ..Node::group(Shape::Compound(connective), factor, members)
+                ..Node::group(Shape::Compound(connective), own, members)
             }
         },
     );
@@ -193,13 +193,13 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
             members.iter_mut().for_each(|node| node.measure(&column));
             let parts: Vec<_> = members
                 .iter()
-                .map(|m| (&m.estimate.factor, m.set.as_ref(), m.results.as_ref()))
+                .map(|m| (&m.estimate.own, m.set.as_ref(), m.results.as_ref()))
                 .collect();
-            let (factor, results) = auto::run_together(&column, connective, &parts);
+            let (own, results) = auto::run_together(&column, connective, &parts);
             Node {
                 column: Some(id),
                 results,
-                ..Node::group(Shape::Compound(connective), factor, members)
+                ..Node::group(Shape::Compound(connective), own, members)
             }
         },
     );
@@ -224,10 +224,10 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
             extended.filter(auto::is_extended).as_ref(),
         )
     });
-    let (factor, marks) = counted.unwrap_or_else(|| (together(context, connective, &parts), None));
+    let (own, marks) = counted.unwrap_or_else(|| (together(context, connective, &parts), None));
     Node {
         marks,
-        ..Node::group(Shape::Compound(connective), factor, parts)
+        ..Node::group(Shape::Compound(connective), own, parts)
     }
 }
 
@@ -271,9 +271,9 @@ fn together(context: Context, connective: Connective, parts: &[Node]) -> ClauseE
         let joint = context.evidence.server_joint(connective, &foreign);
         ClauseEstimate::constant(FOREIGN, joint.unwrap_or(Selectivity::UNINFORMED).get())
     });
-    let factors = ours.iter().map(|node| &node.estimate.factor);
-    let factors: Vec<&ClauseEstimate> = factors.chain(&theirs).collect();
-    let independent = logic::independent(connective, &factors);
+    let estimates = ours.iter().map(|node| &node.estimate.own);
+    let estimates: Vec<&ClauseEstimate> = estimates.chain(&theirs).collect();
+    let independent = logic::independent(connective, &estimates);
     if context.options.model.vendor().is_some() {
         return independent;
     }
@@ -284,13 +284,13 @@ fn together(context: Context, connective: Connective, parts: &[Node]) -> ClauseE
             .get(place)
             .into_iter()
             .flat_map(|node| node.estimate.leaves());
-        leaves.any(|leaf| leaf.factor.method == Method::Declared)
+        leaves.any(|leaf| leaf.own.method == Method::Declared)
     };
     auto::correlated(
         context,
         connective,
         independent,
-        &factors,
+        &estimates,
         clauses,
         is_declared,
     )

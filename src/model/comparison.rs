@@ -22,7 +22,7 @@ pub fn comparison(test: Test, negated: bool, options: Options, column: Rc<Column
         foreign: false,
     });
     super::estimate(&predicate, options, &OnlyColumn(column))
-        .factor
+        .own
         .selectivity
 }
 

@@ -47,10 +47,10 @@ pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
             .evidence
             .server_joint(Connective::And, &estimate.clauses)
     {
-        estimate.factor = ClauseEstimate {
+        estimate.own = ClauseEstimate {
             selectivity: theirs,
             method: Method::Uniform,
-            ..estimate.factor.clone()
+            ..estimate.own.clone()
         };
     }
     let measured_on = column
@@ -59,10 +59,10 @@ pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
         .filter(|_| node.set.is_some());
     // A lookup by unique key is one row, which no count improves on. 1.5 allows for rounding.
     let is_key = measured_on.is_some_and(|column| {
-        column.statistics.unique && estimate.factor.selectivity() * column.statistics.rows <= 1.5
+        column.statistics.unique && estimate.own.selectivity() * column.statistics.rows <= 1.5
     });
     if let Some(marks) = node.marks.as_ref().filter(|_| !is_key) {
-        let counted = sampled::factor(sample, marks, sampled::prior(&estimate.factor, measured_on));
+        let counted = sampled::estimate(sample, marks, sampled::prior(&estimate.own, measured_on));
         let measured = node.column.filter(|_| node.set.is_some());
         let overruled = overruled(
             context,
@@ -73,7 +73,7 @@ pub fn mark(context: Context, sample: &dyn Sample, node: &mut Node) {
             marks.holds.count() > 0,
         );
         node.overruled = overruled.is_some();
-        estimate.factor = overruled.unwrap_or(counted);
+        estimate.own = overruled.unwrap_or(counted);
     }
 }
 
@@ -91,7 +91,7 @@ fn overruled(
     let dispute = Dispute {
         id,
         column: &context.evidence.column(id),
-        expected: &estimate.factor,
+        expected: &estimate.own,
         is_measured: measured.is_some(),
         counted,
         has_hits,
@@ -107,7 +107,7 @@ fn yielding(
     counted: ClauseEstimate,
 ) -> ClauseEstimate {
     let mut leaves = parts.iter().flat_map(|part| part.leaves());
-    if sample.changed_share() == 0.0 || leaves.any(|leaf| leaf.factor.method == Method::Default) {
+    if sample.changed_share() == 0.0 || leaves.any(|leaf| leaf.own.method == Method::Default) {
         return counted;
     }
     let clauses: Vec<ClauseId> = parts
@@ -119,11 +119,11 @@ fn yielding(
 }
 
 /// A compound is a guess if any clause in it is.
-fn prior_of(parts: &[&Estimate], share: f64) -> Prior {
+fn prior_of(parts: &[&Estimate], selectivity: f64) -> Prior {
     let mut leaves = parts.iter().flat_map(|part| part.leaves());
-    match leaves.any(|leaf| auto::is_guess(&leaf.factor)) {
-        true => Prior::guess(share),
-        false => Prior::informed(share),
+    match leaves.any(|leaf| auto::is_guess(&leaf.own)) {
+        true => Prior::guess(selectivity),
+        false => Prior::informed(selectivity),
     }
 }
 
@@ -136,27 +136,27 @@ fn marked_together(
 ) -> Option<(ClauseEstimate, Marks)> {
     let now: Vec<(&ClauseEstimate, &Marks)> = parts
         .iter()
-        .map(|(part, marks)| (&part.estimate.factor, *marks))
+        .map(|(part, marks)| (&part.estimate.own, *marks))
         .collect();
-    if let [(factor, marks)] = now[..] {
-        return Some((factor.clone(), marks.clone()));
+    if let [(own, marks)] = now[..] {
+        return Some((own.clone(), marks.clone()));
     }
     if !parts.iter().any(|(part, _)| part.overruled) {
         return sampled::together(sample, connective, &now, extended);
     }
     let as_counted = |(part, marks): &(&Node, &Marks)| {
-        let mut factor = part.estimate.factor.clone();
+        let mut own = part.estimate.own.clone();
         if part.overruled {
-            factor.selectivity =
+            own.selectivity =
                 Selectivity::new(marks.holds.count() as f64 / sample.rows().len() as f64);
         }
-        factor
+        own
     };
     let then: Vec<ClauseEstimate> = parts.iter().map(as_counted).collect();
     let then: Vec<(&ClauseEstimate, &Marks)> = then
         .iter()
         .zip(parts)
-        .map(|(factor, part)| (factor, part.1))
+        .map(|(own, part)| (own, part.1))
         .collect();
     let (counted, marks) = sampled::together(sample, connective, &then, None)?;
     let [then, now]: [Vec<&ClauseEstimate>; 2] =
@@ -179,20 +179,20 @@ pub fn together(
         .filter_map(|part| Some((part, part.marks.as_ref()?)))
         .collect();
     if marked.len() == parts.len() {
-        let (factor, marks) = marked_together(sample, connective, &marked, extended)?;
+        let (whole, marks) = marked_together(sample, connective, &marked, extended)?;
         let estimates: Vec<&Estimate> = parts
             .iter()
             .filter(|_| extended.is_some())
             .map(|part| &part.estimate)
             .collect();
-        let factor = match extended {
-            Some(extended) => yielding(sample, &estimates, extended.selectivity(), factor),
-            None => factor,
+        let whole = match extended {
+            Some(extended) => yielding(sample, &estimates, extended.selectivity(), whole),
+            None => whole,
         };
-        return Some((factor, Some(marks)));
+        return Some((whole, Some(marks)));
     }
     if connective == Connective::Or || extended.is_some() {
-        return extended.map(|factor| (factor.clone(), None));
+        return extended.map(|whole| (whole.clone(), None));
     }
     let counted = marked_together(sample, connective, &marked, None);
 
@@ -214,31 +214,31 @@ pub fn together(
         &estimates,
         estimates
             .iter()
-            .map(|estimate| estimate.factor.selectivity())
+            .map(|estimate| estimate.own.selectivity())
             .product(),
     );
     let run = match &counted {
         _ if clauses.is_empty() => None,
-        Some((factor, marks)) => {
-            sampled::by_surviving_row(sample, (factor, marks), &clauses, prior)
+        Some((counted, marks)) => {
+            sampled::by_surviving_row(sample, (counted, marks), &clauses, prior)
         }
-        None => sampled::by_row(sample, Connective::And, &clauses, prior).map(|(factor, _)| factor),
+        None => sampled::by_row(sample, Connective::And, &clauses, prior).map(|(run, _)| run),
     };
-    let expected = prior.share
+    let expected = prior.selectivity
         * counted
             .as_ref()
-            .map_or(1.0, |(factor, _)| factor.selectivity());
+            .map_or(1.0, |(counted, _)| counted.selectivity());
     let run = run.map(|run| yielding(sample, &estimates, expected, run));
     apart.extend(runnable.into_iter().filter(|_| run.is_none()));
-    let known = run.or(counted.map(|(factor, _)| factor))?;
+    let known = run.or(counted.map(|(counted, _)| counted))?;
     if apart.is_empty() {
         return Some((known, None));
     }
-    let factors: Vec<&ClauseEstimate> = [&known]
+    let pieces: Vec<&ClauseEstimate> = [&known]
         .into_iter()
-        .chain(apart.iter().map(|part| &part.estimate.factor))
+        .chain(apart.iter().map(|part| &part.estimate.own))
         .collect();
-    let mut whole = logic::independent(connective, &factors);
+    let mut whole = logic::independent(connective, &pieces);
     whole.derivation.basis = Some(Box::new(known.derivation));
     Some((whole, None))
 }
@@ -246,9 +246,9 @@ pub fn together(
 /// Runs a node row by row, unless it has been counted, in whole or in part.
 pub fn run(context: Context, sample: &dyn Sample, estimate: &mut Estimate) {
     let is_counted = |estimate: &Estimate| {
-        estimate.factor.method == Method::Sample
-            || estimate.factor.derivation.rule.id == "auto.unique"
-            || aged::has_overruled(&estimate.factor)
+        estimate.own.method == Method::Sample
+            || estimate.own.derivation.rule.id == "auto.unique"
+            || aged::has_overruled(&estimate.own)
     };
     let negates_a_count =
         matches!(estimate.shape, Shape::Truth(_)) && is_counted(&estimate.children[0]);
@@ -257,19 +257,19 @@ pub fn run(context: Context, sample: &dyn Sample, estimate: &mut Estimate) {
         || estimate
             .leaves()
             .iter()
-            .any(|leaf| leaf.factor.method == Method::Declared)
+            .any(|leaf| leaf.own.method == Method::Declared)
     {
         return;
     }
     let connective = estimate.connective().unwrap_or(Connective::And);
-    let prior = match auto::is_extended(&estimate.factor) {
-        true => sampled::prior(&estimate.factor, None),
-        false => prior_of(&[estimate], estimate.factor.selectivity()),
+    let prior = match auto::is_extended(&estimate.own) {
+        true => sampled::prior(&estimate.own, None),
+        false => prior_of(&[estimate], estimate.own.selectivity()),
     };
     if let Some((counted, has_hits)) = sampled::by_row(sample, connective, &estimate.clauses, prior)
     {
-        estimate.factor = overruled(context, sample, estimate, None, &counted, has_hits)
-            .unwrap_or_else(|| yielding(sample, &[estimate], prior.share, counted));
+        estimate.own = overruled(context, sample, estimate, None, &counted, has_hits)
+            .unwrap_or_else(|| yielding(sample, &[estimate], prior.selectivity, counted));
     }
 }
 

@@ -113,7 +113,7 @@ impl Vendor for Db2 {
 
     fn histogram(&self, _context: Context, column: &Column, test: &Test) -> Option<ClauseEstimate> {
         column.statistics.distribution.as_ref()?;
-        let look_up = |test: &Test| histogram::distribution_factor(column, test);
+        let look_up = |test: &Test| histogram::distribution_estimate(column, test);
         match test {
             Test::Equal(_) | Test::IsNull => look_up(test),
             Test::In(operands) => {
@@ -131,7 +131,7 @@ impl Vendor for Db2 {
             Test::Equal(_) | Test::IsNull => uniform::one_value(EQUAL, column),
             Test::In(operands) => uniform::several_values(IN, column, operands.len()),
             _ => ranged(column, test, Method::Uniform, |range| {
-                INTERPOLATION.factor(column, range)
+                INTERPOLATION.estimate(column, range)
             }),
         }
     }
@@ -141,8 +141,8 @@ impl Vendor for Db2 {
             Test::Equal(_) | Test::IsNull => ClauseEstimate::constant(DEFAULT_EQUAL, 1.0 / 25.0),
             Test::In(operands) => {
                 let count = operands.len();
-                let share = count as f64 / 25.0;
-                ClauseEstimate::new(Method::Default, DEFAULT_IN, share, [count.into()])
+                let selectivity = count as f64 / 25.0;
+                ClauseEstimate::new(Method::Default, DEFAULT_IN, selectivity, [count.into()])
             }
             Test::Range(_) | Test::Like(_) => {
                 let distinct = colcardf(column);
@@ -150,12 +150,12 @@ impl Vendor for Db2 {
                 let row = rows.find(|row| distinct >= row.lowest_colcardf);
                 let row = row.unwrap_or(&NO_STATISTICS);
                 let one_sided = matches!(test, Test::Range(range) if !range.is_between());
-                let (rule, share) = if one_sided {
+                let (rule, selectivity) = if one_sided {
                     row.inequality
                 } else {
                     row.between
                 };
-                ClauseEstimate::constant(rule, share)
+                ClauseEstimate::constant(rule, selectivity)
             }
             _ => informix::constant(test)
                 .noted("Db2 has no rule here, so this is Informix's constant"),

@@ -114,7 +114,7 @@ pub fn common_value(frequency: f64) -> ClauseEstimate {
 /// Data distributions, as Informix calls them. The values that are not common ones are taken to be
 /// equally frequent, and even within a bucket. Unlike the server, it does not limit such a value to
 /// the rarest common one's frequency, and gives nothing to a range beyond the ends.
-pub fn distribution_factor(column: &Column, test: &Test) -> Option<ClauseEstimate> {
+pub fn distribution_estimate(column: &Column, test: &Test) -> Option<ClauseEstimate> {
     if *test == Test::IsNull {
         column.statistics.distribution.as_ref()?;
         let nulls = column.statistics.null_fraction?;
@@ -155,9 +155,14 @@ pub fn distribution_factor(column: &Column, test: &Test) -> Option<ClauseEstimat
                     - interval.from.map_or(Some(0.0), below)?;
                 (rest, inside.max(0.0), count)
             };
-            let share = common + rest * inside / count as f64;
+            let selectivity = common + rest * inside / count as f64;
             let inputs = [common.into(), rest.into(), inside.into(), count.into()];
-            Some(ClauseEstimate::new(Method::Histogram, RANGE, share, inputs))
+            Some(ClauseEstimate::new(
+                Method::Histogram,
+                RANGE,
+                selectivity,
+                inputs,
+            ))
         }
         _ => None,
     }

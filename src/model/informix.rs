@@ -62,14 +62,14 @@ impl Vendor for Informix {
     }
 
     fn histogram(&self, _context: Context, column: &Column, test: &Test) -> Option<ClauseEstimate> {
-        histogram::distribution_factor(column, test)
+        histogram::distribution_estimate(column, test)
     }
 
     fn uniform(&self, column: &Column, test: &Test) -> Option<ClauseEstimate> {
         match test {
             _ if !column.statistics.indexed => None,
             Test::Equal(_) | Test::IsNull => uniform::one_value(EQUAL, column),
-            Test::Range(range) => INTERPOLATION.factor(column, range),
+            Test::Range(range) => INTERPOLATION.estimate(column, range),
             _ => None,
         }
     }

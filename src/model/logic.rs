@@ -32,31 +32,35 @@ pub fn constant(truth: Option<bool>) -> ClauseEstimate {
 pub fn independent(connective: Connective, parts: &[&ClauseEstimate]) -> ClauseEstimate {
     let product =
         |of: &dyn Fn(&ClauseEstimate) -> f64| parts.iter().map(|part| of(part)).product::<f64>();
-    let shares = parts.iter().map(|part| part.selectivity());
-    let (share, rejected) = match connective {
+    let selectivities = parts.iter().map(|part| part.selectivity());
+    let (selectivity, rejected) = match connective {
         Connective::And => (
             product(&ClauseEstimate::selectivity),
             1.0 - product(&|part| 1.0 - part.rejected()),
         ),
         Connective::Or => (
-            shares.clone().fold(0.0, |any, one| any + one - any * one),
+            selectivities
+                .clone()
+                .fold(0.0, |any, one| any + one - any * one),
             product(&ClauseEstimate::rejected),
         ),
     };
     let (rule, inputs) = match (connective, parts.len()) {
-        (Connective::And, 2) => (AND, shares.map(Input::from).collect()),
-        (Connective::Or, 2) => (OR, shares.map(Input::from).collect()),
-        (Connective::And, _) => (AND_MANY, vec![Input::Product(shares.collect())]),
+        (Connective::And, 2) => (AND, selectivities.map(Input::from).collect()),
+        (Connective::Or, 2) => (OR, selectivities.map(Input::from).collect()),
+        (Connective::And, _) => (AND_MANY, vec![Input::Product(selectivities.collect())]),
         (Connective::Or, _) => (
             OR_MANY,
-            vec![Input::Product(shares.map(|share| 1.0 - share).collect())],
+            vec![Input::Product(
+                selectivities.map(|selectivity| 1.0 - selectivity).collect(),
+            )],
         ),
     };
-    let factor = ClauseEstimate::new(Method::Combined, rule, share, inputs);
+    let estimate = ClauseEstimate::new(Method::Combined, rule, selectivity, inputs);
     if parts.iter().any(|part| part.unknown > 0.0) {
-        factor.with_unknown(1.0 - share - rejected)
+        estimate.with_unknown(1.0 - selectivity - rejected)
     } else {
-        factor
+        estimate
     }
 }
 
@@ -65,9 +69,9 @@ pub fn within_clause(connective: Connective, parts: &[ClauseEstimate]) -> Clause
     if let [only] = parts {
         return only.clone();
     }
-    let mut factor = independent(connective, &parts.iter().collect::<Vec<_>>());
-    factor.method = weakest(parts);
-    inherit(factor, parts)
+    let mut estimate = independent(connective, &parts.iter().collect::<Vec<_>>());
+    estimate.method = weakest(parts);
+    inherit(estimate, parts)
 }
 
 pub fn weakest(parts: &[ClauseEstimate]) -> Method {
@@ -76,33 +80,33 @@ pub fn weakest(parts: &[ClauseEstimate]) -> Method {
 }
 
 /// Carries the parts' notes and first weakness over to the selectivity made from them.
-pub fn inherit(factor: ClauseEstimate, parts: &[ClauseEstimate]) -> ClauseEstimate {
-    parts.iter().fold(factor, |factor, part| {
+pub fn inherit(estimate: ClauseEstimate, parts: &[ClauseEstimate]) -> ClauseEstimate {
+    parts.iter().fold(estimate, |estimate, part| {
         let notes = part.derivation.notes.iter();
-        let factor = notes.fold(factor, |factor, note| factor.noted(note));
-        factor.weakened(part.weakness.clone())
+        let estimate = notes.fold(estimate, |estimate, note| estimate.noted(note));
+        estimate.weakened(part.weakness.clone())
     })
 }
 
 /// NOT and the IS TRUE family. The server takes NOT as 1 - F, as `booltestsel()` does IS FALSE when
 /// it has no statistics. This also leaves out the rows for which the argument is NULL.
 pub fn truth(truth: Truth, argument: &ClauseEstimate) -> ClauseEstimate {
-    let (share, unknown) = (argument.selectivity(), argument.unknown);
+    let (selectivity, unknown) = (argument.selectivity(), argument.unknown);
     let keeps_null = truth.on_null == Some(true);
     let (rule, result) = match (truth.inverts, keeps_null) {
         (true, false) if unknown > 0.0 => (NOT_NOR_NULL, argument.rejected()),
-        (true, _) => (NOT, 1.0 - share),
-        (false, true) if unknown > 0.0 => (SAME_OR_NULL, share + unknown),
-        (false, _) => (SAME, share),
+        (true, _) => (NOT, 1.0 - selectivity),
+        (false, true) if unknown > 0.0 => (SAME_OR_NULL, selectivity + unknown),
+        (false, _) => (SAME, selectivity),
     };
-    let mut inputs = vec![share.into()];
+    let mut inputs = vec![selectivity.into()];
     if rule == NOT_NOR_NULL || rule == SAME_OR_NULL {
         inputs.push(unknown.into());
     }
-    let factor = ClauseEstimate::new(Method::Combined, rule, result, inputs);
+    let estimate = ClauseEstimate::new(Method::Combined, rule, result, inputs);
     match truth.on_null {
-        None => factor.with_unknown(unknown),
-        Some(_) => factor,
+        None => estimate.with_unknown(unknown),
+        Some(_) => estimate,
     }
 }
 

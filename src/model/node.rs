@@ -41,7 +41,7 @@ impl Node {
         }
     }
 
-    pub fn group(shape: Shape, factor: ClauseEstimate, members: Vec<Self>) -> Self {
+    pub fn group(shape: Shape, own: ClauseEstimate, members: Vec<Self>) -> Self {
         let settled = members.iter().any(|member| member.settled);
         let overruled = members.iter().any(|member| member.overruled);
         let children: Vec<Estimate> = members.into_iter().map(|node| node.estimate).collect();
@@ -56,7 +56,7 @@ impl Node {
             ..Self::new(Estimate {
                 clauses,
                 shape,
-                factor,
+                own,
                 children,
             })
         }
@@ -64,7 +64,7 @@ impl Node {
 
     pub fn measure(&mut self, column: &Column) {
         if let Some(set) = self.set.as_ref().filter(|_| self.unmeasured) {
-            self.estimate.factor = auto::measure_set(column, set);
+            self.estimate.own = auto::measure_set(column, set);
         }
         self.unmeasured = false;
     }
@@ -88,7 +88,7 @@ impl Node {
     /// NOT within the node, as in `<>`.
     #[must_use]
     pub fn negated(mut self) -> Self {
-        self.estimate.factor = logic::negate(self.estimate.factor);
+        self.estimate.own = logic::negate(self.estimate.own);
         self.under(Truth::NOT)
     }
 }

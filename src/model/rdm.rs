@@ -85,7 +85,7 @@ impl Vendor for Rdm {
         match test {
             Test::Equal(_) => uniform::one_value(EQUAL, column),
             Test::In(operands) => uniform::several_values(IN, column, operands.len()),
-            Test::Range(range) => INTERPOLATION.factor(column, range),
+            Test::Range(range) => INTERPOLATION.estimate(column, range),
             _ => None,
         }
     }
@@ -122,15 +122,15 @@ fn missing(
         lowest.truncate(5);
         let count = lowest.iter().sum::<f64>() / lowest.len() as f64 * statistics.sampled_rows;
         let inputs = [count.into(), statistics.rows.into()];
-        let share = count / statistics.rows;
+        let selectivity = count / statistics.rows;
         return Some(ClauseEstimate::new(
             Method::Histogram,
             LOWEST_FIVE,
-            share,
+            selectivity,
             inputs,
         ));
     }
-    let mut factor = uniform::one_value(MISSING, column)?;
-    factor.method = Method::Histogram;
-    Some(factor.noted("the value has no histogram entry"))
+    let mut estimate = uniform::one_value(MISSING, column)?;
+    estimate.method = Method::Histogram;
+    Some(estimate.noted("the value has no histogram entry"))
 }

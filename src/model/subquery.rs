@@ -13,7 +13,10 @@ const ALL: Rule = Rule::new("subquery.all", "{F} ^ {subquery rows}");
 
 /// `comparison` gives the selectivity of the test with one of the subquery's rows. Each row is
 /// taken as an independent trial, which overstates ANY when the rows repeat a value.
-pub fn factor(subquery: &Subquery, comparison: impl Fn(&Test) -> ClauseEstimate) -> ClauseEstimate {
+pub fn estimate(
+    subquery: &Subquery,
+    comparison: impl Fn(&Test) -> ClauseEstimate,
+) -> ClauseEstimate {
     let rows = subquery.rows;
     let Some((connective, test)) = &subquery.each else {
         return match rows > 0.0 {
@@ -22,16 +25,16 @@ pub fn factor(subquery: &Subquery, comparison: impl Fn(&Test) -> ClauseEstimate)
         };
     };
     let one = comparison(test);
-    let (rule, share) = match connective {
+    let (rule, selectivity) = match connective {
         Connective::Or => (ANY, one.selectivity.at_least_once(rows).get()),
         Connective::And => (ALL, one.selectivity().powf(rows)),
     };
-    let mut factor = ClauseEstimate::new(
+    let mut estimate = ClauseEstimate::new(
         one.method,
         rule,
-        share,
+        selectivity,
         [one.selectivity().into(), rows.into()],
     );
-    factor.derivation.basis = Some(Box::new(one.derivation));
-    factor
+    estimate.derivation.basis = Some(Box::new(one.derivation));
+    estimate
 }

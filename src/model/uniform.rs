@@ -19,7 +19,7 @@ pub struct Interpolation {
 impl Interpolation {
     /// The part of the distance between the ends that the range covers. `<` and `<=` come out
     /// alike.
-    pub fn factor(&self, column: &Column, range: &Range) -> Option<ClauseEstimate> {
+    pub fn estimate(&self, column: &Column, range: &Range) -> Option<ClauseEstimate> {
         if !range.is_known() {
             return None;
         }
@@ -33,7 +33,7 @@ impl Interpolation {
         let low = range.low.and_then(|bound| bound.operand.known());
         let high = range.high.and_then(|bound| bound.operand.known());
         let place = |value: Value| scale.fraction(value, bottom, top);
-        let share = high.map_or(Some(1.0), place)? - low.map_or(Some(0.0), place)?;
+        let selectivity = high.map_or(Some(1.0), place)? - low.map_or(Some(0.0), place)?;
         let moved = |value: Value| scale.clamp(value, bottom, top);
         let (rule, inputs) = match (low.map(moved), high.map(moved)) {
             (Some(low), Some(high)) => (self.between?, vec![high, low, top, bottom]),
@@ -44,7 +44,7 @@ impl Interpolation {
         let mut constants = low.into_iter().chain(high);
         let outside = constants.any(|value| scale.compare(moved(value), value).is_ne());
         let inputs: Vec<Input> = inputs.into_iter().map(Input::from).collect();
-        let factor = ClauseEstimate::new(Method::Uniform, rule, share, inputs)
+        let estimate = ClauseEstimate::new(Method::Uniform, rule, selectivity, inputs)
             .noted_if(
                 outside,
                 "a constant outside the bounds is moved to the nearest",
@@ -53,7 +53,7 @@ impl Interpolation {
                 self.skips_outliers && !extremes.exact,
                 "the bounds are approximate",
             );
-        Some(factor)
+        Some(estimate)
     }
 }
 

@@ -1,5 +1,5 @@
 //! What the three vendor models have in common: trying their methods from best to worst.
-//! `combine.rs` calls `factor` for each condition, and `estimate_join` calls `join`.
+//! `combine.rs` calls `estimate` for each condition, and `estimate_join` calls `join`.
 
 use super::{Context, logic, range, subquery};
 use crate::estimate::{
@@ -34,21 +34,21 @@ pub trait Vendor {
 const SUM: Rule = Rule::new("in.sum", "{sum of the equalities}");
 const ANY_INNER_ROW: Rule = Rule::new("join.semi", "1 - (1 - {F}) ^ {inner rows}");
 
-pub fn factor(
+pub fn estimate(
     vendor: &dyn Vendor,
     context: Context,
     column: Option<&Column>,
     test: &Test,
 ) -> ClauseEstimate {
     context.evidence.checkpoint();
-    let again = |test: &Test| factor(vendor, context, column, test);
+    let again = |test: &Test| estimate(vendor, context, column, test);
     let scale = column.and_then(|column| column.scale.as_deref());
     if let Some(simpler) = range::simplify(test, scale).or_else(|| vendor.rewrite(column, test)) {
         return again(&simpler);
     }
     match test {
         Test::Constant(truth) => return logic::constant(*truth),
-        Test::Subquery(subquery) => return subquery::factor(subquery, again),
+        Test::Subquery(subquery) => return subquery::estimate(subquery, again),
         Test::NotDistinct(operand) => return again(&Test::Equal(*operand)),
         Test::Each(connective, tests) => {
             return logic::within_clause(*connective, &tests.iter().map(again).collect::<Vec<_>>());
@@ -111,10 +111,15 @@ pub fn equalities(
 
 /// The equalities of an IN list are taken to be disjoint, so a repeated value counts twice.
 pub fn sum(parts: &[ClauseEstimate]) -> ClauseEstimate {
-    let shares: Vec<f64> = parts.iter().map(ClauseEstimate::selectivity).collect();
-    let total = shares.iter().sum();
-    let factor = ClauseEstimate::new(logic::weakest(parts), SUM, total, [Input::Sum(shares)]);
-    logic::inherit(factor, parts)
+    let selectivities: Vec<f64> = parts.iter().map(ClauseEstimate::selectivity).collect();
+    let total = selectivities.iter().sum();
+    let estimate = ClauseEstimate::new(
+        logic::weakest(parts),
+        SUM,
+        total,
+        [Input::Sum(selectivities)],
+    );
+    logic::inherit(estimate, parts)
 }
 
 /// An equality has the vendor's uniform formula, if there is one. Anything else has its constant,
@@ -149,9 +154,9 @@ pub fn join(vendor: &dyn Vendor, context: Context, join: &Join) -> ClauseEstimat
 /// A semi join as Informix's `op ANY (subquery)`: an OR of one comparison for each inner row, taken
 /// as independent.
 pub fn any_inner_row(pair: ClauseEstimate, rows: f64) -> ClauseEstimate {
-    let share = pair.selectivity.at_least_once(rows).get();
+    let selectivity = pair.selectivity.at_least_once(rows).get();
     let inputs = [pair.selectivity().into(), rows.into()];
-    let mut factor = ClauseEstimate::new(pair.method, ANY_INNER_ROW, share, inputs);
-    factor.derivation.basis = Some(Box::new(pair.derivation));
-    factor.weakened(pair.weakness)
+    let mut estimate = ClauseEstimate::new(pair.method, ANY_INNER_ROW, selectivity, inputs);
+    estimate.derivation.basis = Some(Box::new(pair.derivation));
+    estimate.weakened(pair.weakness)
 }

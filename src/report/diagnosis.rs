@@ -360,7 +360,7 @@ impl Doctor<'_> {
             return Vec::new();
         }
         // The statistics are hidden from the policy's function too, so only a constant helps.
-        let share = visible
+        let selectivity = visible
             .filter(|_| policies.guessed.len() == 1)
             .map(|rows| rows / policies.table_rows.max(rows).max(1.0));
         let advise = |target: &Unestimated| {
@@ -368,9 +368,9 @@ impl Doctor<'_> {
                 "A row security policy calls the {} {}, which has no estimator.",
                 target.kind, target.name
             );
-            let constant = share
+            let constant = selectivity
                 .filter(|_| !target.built_in)
-                .map(|share| format!(", constant => {}", format_number(share)));
+                .map(|selectivity| format!(", constant => {}", format_number(selectivity)));
             Advice::new(
                 reason,
                 constant.map(|constant| self.commands.attach(target, &constant)),

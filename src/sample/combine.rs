@@ -15,29 +15,32 @@ const MOST_PAIRED: usize = 16;
 /// What was expected before counting. The three spreads below are guesses.
 #[derive(Clone, Copy, Debug)]
 pub struct Prior {
-    pub share: f64,
+    pub selectivity: f64,
     /// The logarithm of the ratio by which it is wrong half the time.
     pub spread: f64,
 }
 
 impl Prior {
     /// An estimate from statistics and an assumption: right within a factor of two, half the time.
-    pub fn informed(share: f64) -> Self {
+    pub fn informed(selectivity: f64) -> Self {
         Self {
-            share,
+            selectivity,
             spread: LN_2,
         }
     }
 
     /// A count of the very combination, as extended statistics are: within a tenth, half the time.
-    pub fn measured(share: f64) -> Self {
-        Self { share, spread: 0.1 }
+    pub fn measured(selectivity: f64) -> Self {
+        Self {
+            selectivity,
+            spread: 0.1,
+        }
     }
 
     /// A constant, which says next to nothing.
-    pub fn guess(share: f64) -> Self {
+    pub fn guess(selectivity: f64) -> Self {
         Self {
-            share,
+            selectivity,
             spread: 20.0,
         }
     }
@@ -61,16 +64,16 @@ impl Count {
     ///
     /// The hits are Poisson. The prior is Cauchy in the logarithm: estimates from statistics are
     /// usually close, but now and then wrong by orders of magnitude, and then the count must win.
-    pub fn share(self, prior: Prior) -> f64 {
+    pub fn selectivity(self, prior: Prior) -> f64 {
         let (hits, tried) = (self.hits as f64, self.tried as f64);
         if self.tried == 0 {
-            return prior.share;
+            return prior.selectivity;
         }
         if self.hits >= ENOUGH_HITS || tried >= self.population || self.hits == self.tried {
             return hits / tried;
         }
         let (lowest, highest) = (-self.population.ln(), 0.0);
-        let centre = prior.share.ln().clamp(lowest, highest);
+        let centre = prior.selectivity.ln().clamp(lowest, highest);
         // Some row is taken to pass. After a hit, none of the untried ones has to.
         let lowest = if self.hits > 0 { 2.0 * lowest } else { lowest };
         // With no hit, half of one stands in so that the logarithm is finite.
@@ -113,10 +116,10 @@ impl Count {
 pub fn conjunction(parts: &[(f64, &Bitmap)], rows: usize) -> f64 {
     let mut parts: Vec<(f64, &Bitmap, f64)> = parts
         .iter()
-        .map(|(share, marks)| (*share, *marks, marks.count() as f64))
+        .map(|(selectivity, marks)| (*selectivity, *marks, marks.count() as f64))
         .collect();
     parts.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let mut share: f64 = parts.iter().map(|part| part.0).product();
+    let mut selectivity: f64 = parts.iter().map(|part| part.0).product();
     let (paired, rows) = (&parts[..parts.len().min(MOST_PAIRED)], rows as f64);
     let mut pairs = Vec::with_capacity(paired.len().pow(2) / 2);
     for (second, b) in paired.iter().enumerate() {
@@ -133,13 +136,13 @@ pub fn conjunction(parts: &[(f64, &Bitmap)], rows: usize) -> f64 {
     for (_, lift, first, second) in pairs {
         let (kept, merged) = (tree[first], tree[second]);
         if kept != merged {
-            share *= lift;
+            selectivity *= lift;
             tree.iter_mut()
                 .filter(|name| **name == merged)
                 .for_each(|name| *name = kept);
         }
     }
-    share.min(parts.first().map_or(1.0, |part| part.0))
+    selectivity.min(parts.first().map_or(1.0, |part| part.0))
 }
 
 /// The mutual information of two clauses, times the rows.
@@ -167,7 +170,7 @@ mod tests {
             tried: 10_000,
             population: 1e6,
         };
-        count.share(prior) * 1e6
+        count.selectivity(prior) * 1e6
     }
 
     #[test]
@@ -178,8 +181,8 @@ mod tests {
 
     #[test]
     fn many_hits_overrule_any_prior() {
-        for share in [0.0, 1e-5, 0.9] {
-            assert!((4500.0..5500.0).contains(&rows(50, Prior::informed(share))));
+        for selectivity in [0.0, 1e-5, 0.9] {
+            assert!((4500.0..5500.0).contains(&rows(50, Prior::informed(selectivity))));
         }
     }
 
@@ -190,15 +193,15 @@ mod tests {
             Prior::informed(0.01),
             Prior::guess(0.3),
         ] {
-            let shares: Vec<f64> = (0..450).map(|hits| rows(hits, prior)).collect();
-            assert!(shares.is_sorted(), "{prior:?}");
+            let selectivities: Vec<f64> = (0..450).map(|hits| rows(hits, prior)).collect();
+            assert!(selectivities.is_sorted(), "{prior:?}");
         }
     }
 
     #[test]
-    fn one_clause_that_implies_another_keeps_its_own_share() {
+    fn one_clause_that_implies_another_keeps_its_own_selectivity() {
         let [narrow, wide] = [100, 10].map(|step| Bitmap::from_fn(10_000, |row| row % step == 0));
-        let share = conjunction(&[(0.1, &wide), (0.01, &narrow)], 10_000);
-        assert!((0.009..=0.01).contains(&share));
+        let selectivity = conjunction(&[(0.1, &wide), (0.01, &narrow)], 10_000);
+        assert!((0.009..=0.01).contains(&selectivity));
     }
 }

@@ -24,7 +24,7 @@ struct ArrayAnswer {
     operator: pg_sys::Oid,
     left: Expr,
     first: Option<Expr>,
-    share: Selectivity,
+    selectivity: Selectivity,
 }
 
 /// What is known about one query that is being planned.
@@ -57,7 +57,7 @@ pub fn find(request: &Request) -> Option<Selectivity> {
                 .current_array
                 .filter(|(node, _)| Some(*node) == left);
             let clause = answers.clauses.get(&request.arguments_id).copied();
-            clause.or(array.map(|(_, share)| share))
+            clause.or(array.map(|(_, selectivity)| selectivity))
         })
     };
     let alone = || {
@@ -89,17 +89,20 @@ pub fn find(request: &Request) -> Option<Selectivity> {
     if with_answers(planner, |answers| answers.busy) {
         return alone();
     }
-    let mut share = next_array(request, relation, 1);
-    if share.is_none() {
+    let mut selectivity = next_array(request, relation, 1);
+    if selectivity.is_none() {
         let is_this = |leaf: Expr| call_in(leaf).arguments_id() == request.arguments_id;
         if learn(request, relation, &is_this) {
             return recall().or_else(alone);
         }
         let any_array = || next_array(request, relation, usize::MAX);
-        share = any_array().or_else(|| learn(request, relation, &is_its_array).then(any_array)?);
+        selectivity =
+            any_array().or_else(|| learn(request, relation, &is_its_array).then(any_array)?);
     }
-    with_answers(planner, |answers| answers.current_array = left.zip(share));
-    share.or_else(alone)
+    with_answers(planner, |answers| {
+        answers.current_array = left.zip(selectivity)
+    });
+    selectivity.or_else(alone)
 }
 
 /// The planner comes to a relation's arrays in turn, which tells apart those that start alike.
@@ -119,7 +122,7 @@ fn next_array(request: &Request, relation: c_int, most_tried: usize) -> Option<S
             with_answers(planner, |answers| {
                 answers.arrays.entry(relation).or_default().1 = index + 1
             });
-            array.share
+            array.selectivity
         })
     })
 }
@@ -215,7 +218,7 @@ impl ArrayAnswer {
             operator: array.opno,
             left,
             first: elements.and_then(|elements| elements.first().copied()),
-            share: total.for_each_element(connective, count, disjoint),
+            selectivity: total.for_each_element(connective, count, disjoint),
         })
     }
 

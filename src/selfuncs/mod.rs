@@ -1,8 +1,8 @@
 //! Answers the planner's calls to our estimators, as `selfuncs.c` does for the server's own.
 //!
 //! `api/` passes on the call of an operator's `RESTRICT` or `JOIN` function, or of a boolean
-//! function's `SUPPORT`. It names one clause. The answer is the share of the table's rows, or of
-//! the join's pairs, that the clause keeps.
+//! function's `SUPPORT`. It names one clause. The answer is the clause's selectivity among the
+//! table's rows, or among the join's pairs.
 
 mod answers;
 mod single_clause;

@@ -54,15 +54,15 @@ pub fn answer(call: &EstimatorCall) -> Option<Selectivity> {
     let looked_up = kind.and_then(|kind| {
         let (cached, value) = CachedColumn::find(planner, column, constant)?;
         let (test, negated) = read::compared(kind, || Operand::Known(value));
-        let share = model::comparison(test, negated, options, cached.column.clone());
-        (!cached.missed_index() || !relation.leads_index(column, true)).then_some(share)
+        let selectivity = model::comparison(test, negated, options, cached.column.clone());
+        (!cached.missed_index() || !relation.leads_index(column, true)).then_some(selectivity)
     });
     looked_up.or_else(|| {
         let outcome = EstimateParams::for_planner(planner, 0, None).run_for(&[clause], |context| {
             context.columns.caches_columns.set(kind.is_some());
             let predicate = Reader::everything(context).read(&[clause]);
             model::estimate(&predicate, options, context)
-                .factor
+                .own
                 .selectivity
         });
         Some(outcome.unwrap_or(Selectivity::UNINFORMED))

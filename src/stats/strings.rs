@@ -15,7 +15,7 @@ use crate::pg::text;
 
 /// More letters than this would cost comparisons and add no precision. A guess.
 const MOST_LETTERS: usize = 256;
-/// Digits past this no longer change a factor. It is under one row in 10 billion.
+/// Digits past this no longer change a selectivity. It is under one row in 10 billion.
 const PRECISION: f64 = 1e-10;
 /// How many times the last letter follows a prefix in the highest string that starts with it.
 /// The number is a guess.

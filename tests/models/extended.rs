@@ -35,15 +35,15 @@ fn the_servers_correction_is_kept() {
     ]);
 }
 
-/// The server corrects by 20, which on our own factors would give 0.2.
+/// The server corrects by 20, which on our own selectivities would give 0.2.
 #[test]
-fn covered_clauses_count_at_the_servers_factors() {
+fn covered_clauses_count_at_the_servers_selectivities() {
     let pair = pair(0.05);
     table(&pair, 0.05).assert_clauses([(and(pair), "auto.extended", 0.05)]);
 }
 
 #[test]
-fn a_declared_factor_stands() {
+fn a_declared_selectivity_stands() {
     let [a, b] = pair(0.1);
     let pair = [a, b.declared(0.02)];
     table(&pair, 0.05).assert_clauses([(and(pair), "auto.extended", 0.1 * 0.02 * 5.0)]);

@@ -53,7 +53,7 @@ fn estimate(tables: &Table, kind: Kind, clause: &Clause) -> ClauseEstimate {
     model::estimate_join(&kind(clause), tables.options, &tables.evidence(clause))
 }
 
-/// The share of pairs that pass, or for a semi join that of outer rows with a partner.
+/// The real selectivity: the pairs that pass, or for a semi join the outer rows with a partner.
 fn count(tables: &Table, kind: Kind, clause: &Clause) -> f64 {
     let (outer, inner) = (&tables.cells[0], &tables.cells[1]);
     let partners = outer.iter().map(|a| {
@@ -110,12 +110,12 @@ fn formulas() {
         (Auto, inner, less().declared(0.01), "declared", 0.01),
         (Auto, semi, less().declared(0.01), "join.semi", any(0.01)),
     ];
-    for (model, kind, clause, rule, share) in cases {
+    for (model, kind, clause, rule, selectivity) in cases {
         let tables = tables().under(model, Method::Histogram);
-        assert_factor(
+        assert_estimate(
             &estimate(&tables, kind, &clause),
             rule,
-            share,
+            selectivity,
             EXACT,
             &clause,
         );
@@ -135,7 +135,7 @@ fn informix_needs_an_index_on_both_sides() {
         ],
     )
     .under(Model::Informix, Method::Histogram);
-    assert_factor(
+    assert_estimate(
         &estimate(&tables, inner, &equal()),
         "informix.default.equal",
         0.1,
@@ -165,7 +165,7 @@ fn auto_agrees_with_the_rows() {
         ),
     ];
     for (kind, clause, rule, within) in cases {
-        assert_factor(
+        assert_estimate(
             &estimate(&tables, kind, &clause),
             rule,
             count(&tables, kind, &clause),
@@ -182,7 +182,7 @@ fn a_bound_that_meets_only_itself_stands_for_one_value() {
         ..Table::analyzed([cells(1000, |row| row), cells(1000, |row| row)])
     };
     let clause = of_two(Test::Operator, |a, b| a == b);
-    assert_factor(
+    assert_estimate(
         &estimate(&tables, inner, &clause),
         "auto.join.run",
         1.0 / 1000.0,

@@ -111,7 +111,7 @@ fn bounds_on_one_column_are_a_between() {
 }
 
 #[test]
-fn a_foreign_clause_counts_once_at_the_servers_factor() {
+fn a_foreign_clause_counts_once_at_the_servers_selectivity() {
     let foreign = opaque(1, Test::Operator)
         .with_server(0.3)
         .with(|condition| condition.foreign = true);

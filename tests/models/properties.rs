@@ -130,7 +130,7 @@ fn a_wider_range_never_gets_less() {
                 high: bound(high, high % 2 == 1),
             };
             let share = model::estimate(&condition(0, Test::Range(range), false), options, column)
-                .factor
+                .own
                 .selectivity();
             assert!(
                 share >= last - 1e-12,
@@ -183,19 +183,19 @@ fn leaves(predicate: &Predicate) -> Vec<&Predicate> {
 }
 
 #[test]
-fn each_clause_keeps_the_factor_that_it_has_alone() {
+fn each_clause_keeps_the_selectivity_that_it_has_alone() {
     for_random_columns(|random, column, options| {
         let predicate = random_predicate(random, 3, &mut 0);
         let estimate = model::estimate(&predicate, options, column);
-        let factor = &estimate.factor;
-        assert!((0.0..=1.0 + 1e-12).contains(&(factor.selectivity() + factor.unknown)));
+        let own = &estimate.own;
+        assert!((0.0..=1.0 + 1e-12).contains(&(own.selectivity() + own.unknown)));
         for leaf in leaves(&predicate) {
             let alone = model::estimate(leaf, options, column);
             let mut within = estimate.leaves().into_iter();
             let within = within.find(|node| node.clauses == alone.clauses).unwrap();
             assert_eq!(
-                within.factor.selectivity(),
-                alone.factor.selectivity(),
+                within.own.selectivity(),
+                alone.own.selectivity(),
                 "{options:?} {predicate:?}"
             );
         }

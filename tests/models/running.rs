@@ -49,8 +49,8 @@ fn no_hit_lies_between_one_value_and_one_bound() {
     };
     let clause = function(|_| false);
     let mean = (1.0_f64 / 20_000.0 * (1.0 / 101.0)).sqrt();
-    assert_factor(
-        &table.estimate(&clause).factor,
+    assert_estimate(
+        &table.estimate(&clause).own,
         "auto.run",
         mean,
         1.01,
@@ -76,7 +76,7 @@ fn made_up_values_that_the_bounds_contradict_are_dropped() {
     let table = Table::analyzed([cells(100_001, |row| row * 2)]);
     let share = table
         .estimate(&function(|value| value % 2 == 1))
-        .factor
+        .own
         .selectivity();
     assert!(share < 0.01, "no row passes, but {share} is over a bucket");
 }

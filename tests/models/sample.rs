@@ -22,7 +22,7 @@ fn same() -> Clause {
 }
 
 #[test]
-fn many_hits_are_the_factor() {
+fn many_hits_are_the_selectivity() {
     let scattered: Vec<usize> = (0..50).map(|step| step * 20).collect();
     table(10_000).assert_counts([
         (on(2, lt(333)), "auto.sample", EXACT),
@@ -59,7 +59,7 @@ fn few_hits_are_weighed_against_the_statistics() {
     // The statistics expect 16 hits. None rules out more than three, but not every row.
     let hits = table
         .estimate(&and([on(0, eq(3)), on(1, eq(4))]))
-        .factor
+        .own
         .selectivity()
         * 2000.0;
     assert!(hits > 0.0 && hits < 3.0, "{hits}");
@@ -75,7 +75,7 @@ fn other_clauses_are_run_row_by_row() {
 }
 
 #[test]
-fn a_declared_factor_is_not_counted() {
+fn a_declared_selectivity_is_not_counted() {
     table(10_000).assert_clauses([
         (same().declared(0.5), "declared", 0.5),
         (

@@ -157,8 +157,11 @@ fn by_index(context: &EstimateContext, relation: Relation, conjuncts: &[ClauseId
         (server::is_informed(context, leaf, operand) || index.is_unique()).then_some(key)
     };
     let rows = |ids: &[ClauseId], among: f64| {
-        let share = (!ids.is_empty()).then(|| server::joint(context, Connective::And, ids));
-        among * share.flatten().map_or(1.0, |share| share.get())
+        let selectivity = (!ids.is_empty()).then(|| server::joint(context, Connective::And, ids));
+        among
+            * selectivity
+                .flatten()
+                .map_or(1.0, |selectivity| selectivity.get())
     };
     let through = |index: &IndexInfo| {
         let keyed = conjuncts

@@ -75,8 +75,8 @@ pub fn overruled(sample: &dyn Sample, dispute: &Dispute) -> Option<ClauseEstimat
     })
 }
 
-pub fn has_overruled(factor: &ClauseEstimate) -> bool {
-    factor.derivation.notes.contains(&SUPERSEDED)
+pub fn has_overruled(estimate: &ClauseEstimate) -> bool {
+    estimate.derivation.notes.contains(&SUPERSEDED)
 }
 
 /// The count of several clauses, where statistics that may be newer expect another selectivity.
@@ -93,9 +93,9 @@ pub fn yielding(
 
 /// The selectivity nearest to `expected` that the rows changed since the sample can have led to.
 fn moved(sample: &dyn Sample, expected: f64, counted: &ClauseEstimate) -> Option<ClauseEstimate> {
-    let (changed, share) = (sample.changed_share(), counted.selectivity());
-    (changed > 0.0 && disagree(sample, expected, share, 0.0)).then(|| ClauseEstimate {
-        selectivity: Selectivity::new(expected.clamp(share - changed, share + changed)),
+    let (changed, selectivity) = (sample.changed_share(), counted.selectivity());
+    (changed > 0.0 && disagree(sample, expected, selectivity, 0.0)).then(|| ClauseEstimate {
+        selectivity: Selectivity::new(expected.clamp(selectivity - changed, selectivity + changed)),
         ..counted.clone().noted(CHANGED)
     })
 }
@@ -141,12 +141,12 @@ pub fn adjusted(
         before => independent(&lesser) / before,
     };
     let unseen = independent(now) - independent(&lesser);
-    let shares = now.iter().map(|part| part.selectivity());
-    let share = counted.selectivity() * remaining + unseen;
-    let share = match connective {
-        Connective::And => shares.fold(share, f64::min),
-        Connective::Or => shares.fold(share, f64::max),
+    let selectivities = now.iter().map(|part| part.selectivity());
+    let selectivity = counted.selectivity() * remaining + unseen;
+    let selectivity = match connective {
+        Connective::And => selectivities.fold(selectivity, f64::min),
+        Connective::Or => selectivities.fold(selectivity, f64::max),
     };
     let inputs = [counted.selectivity(), remaining, unseen].map(Into::into);
-    ClauseEstimate::new(Method::Sample, ADJUSTED, share, inputs).with_unknown(counted.unknown)
+    ClauseEstimate::new(Method::Sample, ADJUSTED, selectivity, inputs).with_unknown(counted.unknown)
 }

@@ -14,8 +14,8 @@ const EXTENDED: Rule = Rule::new(
 /// The limit is a guess at what is worth that.
 const MOST_TESTED: usize = 12;
 
-pub fn is_extended(factor: &ClauseEstimate) -> bool {
-    factor.derivation.rule == EXTENDED
+pub fn is_extended(estimate: &ClauseEstimate) -> bool {
+    estimate.derivation.rule == EXTENDED
 }
 
 /// Equal but for rounding. The tolerance is arbitrary, and far above float8's error.
@@ -31,7 +31,7 @@ pub fn correlated<'a>(
     context: Context,
     connective: Connective,
     independent: ClauseEstimate,
-    factors: &[&ClauseEstimate],
+    estimates: &[&ClauseEstimate],
     parts: impl Iterator<Item = &'a [ClauseId]>,
     is_declared: impl Fn(usize) -> bool,
 ) -> ClauseEstimate {
@@ -40,12 +40,12 @@ pub fn correlated<'a>(
         return independent;
     }
     let ask = |clauses: &[ClauseId]| Some(evidence.server_joint(connective, clauses)?.get());
-    let combine = |shares: &[f64]| {
-        let factors: Vec<ClauseEstimate> = shares
+    let combine = |selectivities: &[f64]| {
+        let estimates: Vec<ClauseEstimate> = selectivities
             .iter()
-            .map(|share| ClauseEstimate::constant(EXTENDED, *share))
+            .map(|selectivity| ClauseEstimate::constant(EXTENDED, *selectivity))
             .collect();
-        logic::independent(connective, &factors.iter().collect::<Vec<_>>()).selectivity()
+        logic::independent(connective, &estimates.iter().collect::<Vec<_>>()).selectivity()
     };
     // Each part that the server can estimate, with its place and the server's selectivity.
     let known = parts
@@ -76,24 +76,27 @@ pub fn correlated<'a>(
     let is_covered = |part: &[ClauseId]| {
         depends_on_the_rest(part) && (part.len() == 1 || part.chunks(1).all(depends_on_the_rest))
     };
-    let own = || factors.iter().map(|factor| factor.selectivity());
-    let mut shares: Vec<f64> = own().collect();
+    let own = || estimates.iter().map(|estimate| estimate.selectivity());
+    let mut selectivities: Vec<f64> = own().collect();
     for (place, part, alone) in known.iter().filter(|_| all.len() <= MOST_TESTED) {
-        if !is_same(shares[*place], *alone) && !is_declared(*place) && is_covered(part) {
-            shares[*place] = *alone;
+        if !is_same(selectivities[*place], *alone) && !is_declared(*place) && is_covered(part) {
+            selectivities[*place] = *alone;
         }
     }
-    let corrected = combine(&shares) * joint / apart;
+    let corrected = combine(&selectivities) * joint / apart;
     let correction = corrected / independent.selectivity();
     if !correction.is_finite() {
         return independent;
     }
-    let share = match connective {
+    let selectivity = match connective {
         Connective::And => own().fold(corrected, f64::min),
         Connective::Or => own().fold(corrected, f64::max),
     };
     let inputs = [independent.selectivity().into(), correction.into()];
-    ClauseEstimate::new(Method::Combined, EXTENDED, share, inputs)
+    ClauseEstimate::new(Method::Combined, EXTENDED, selectivity, inputs)
         .with_unknown(independent.unknown)
-        .noted_if(share != corrected, "limited by the parts' own factors")
+        .noted_if(
+            selectivity != corrected,
+            "limited by the parts' own factors",
+        )
 }

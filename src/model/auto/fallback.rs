@@ -28,16 +28,17 @@ const OPERATOR: (Rule, f64) = (Rule::new("auto.default.operator", "1/100"), 0.01
 const FUNCTION: (Rule, f64) = (Rule::new("auto.default.function", "1/3"), 1.0 / 3.0);
 
 /// Some of the server's estimators work in single precision.
-fn is_near(share: f64, constant: f64) -> bool {
-    (share - constant).abs() < f32::EPSILON.into()
+fn is_near(selectivity: f64, constant: f64) -> bool {
+    (selectivity - constant).abs() < f32::EPSILON.into()
 }
 
 /// Whether the selectivity is a constant. The server's estimators fall back on one without saying
 /// so.
-pub fn is_guess(factor: &ClauseEstimate) -> bool {
-    let is_share = |constant: f64| is_near(factor.selectivity(), constant);
-    factor.method == Method::Default
-        || (factor.derivation.rule == SERVER && [PATTERN.1, OPERATOR.1].into_iter().any(is_share))
+pub fn is_guess(estimate: &ClauseEstimate) -> bool {
+    let has_selectivity = |constant: f64| is_near(estimate.selectivity(), constant);
+    estimate.method == Method::Default
+        || (estimate.derivation.rule == SERVER
+            && [PATTERN.1, OPERATOR.1].into_iter().any(has_selectivity))
 }
 
 pub fn condition(
@@ -50,20 +51,22 @@ pub fn condition(
     // The server may read values that we may not run the clause on.
     let even = column.and_then(|column| uniform(context, column, test));
     let servers = || server(context, condition);
-    let factor = match even {
+    let estimate = match even {
         Some(even) if even.derivation.rule == NULLS => even,
-        Some(even) => servers().filter(|factor| !is_guess(factor)).unwrap_or(even),
+        Some(even) => servers()
+            .filter(|estimate| !is_guess(estimate))
+            .unwrap_or(even),
         None => servers().unwrap_or_else(|| constant(test)),
     };
-    let exact = factor.derivation.rule == NULLS;
+    let exact = estimate.derivation.rule == NULLS;
     let gap = column.and_then(|column| column.statistics.gap.clone());
     let weakness = match obstacle {
         // A host variable costs an equality little: the average value is the best guess.
-        Some(Weakness::Parameter) if factor.method == Method::Uniform => None,
+        Some(Weakness::Parameter) if estimate.method == Method::Uniform => None,
         Some(Weakness::Parameter) => gap.or(obstacle),
         _ => obstacle.or(gap),
     };
-    factor.weakened(weakness.filter(|_| !exact && context.allows(Method::Uniform)))
+    estimate.weakened(weakness.filter(|_| !exact && context.allows(Method::Uniform)))
 }
 
 /// `bounds` are the clauses that the range is the AND of, if it is one. The server can place
@@ -78,13 +81,13 @@ pub fn merged_range(
     let servers = may_ask
         .then(|| context.evidence.server_joint(Connective::And, bounds))
         .flatten();
-    let servers = servers.map(Selectivity::get).filter(|share| {
+    let servers = servers.map(Selectivity::get).filter(|selectivity| {
         ![BETWEEN.1, INEQUALITY.1]
             .into_iter()
-            .any(|constant| is_near(*share, constant))
+            .any(|constant| is_near(*selectivity, constant))
     });
-    if let Some(share) = servers {
-        return ClauseEstimate::new(Method::Histogram, SERVER, share, [share.into()]);
+    if let Some(selectivity) = servers {
+        return ClauseEstimate::new(Method::Histogram, SERVER, selectivity, [selectivity.into()]);
     }
     if let Some(Test::Constant(truth)) = range::simplify(test, column.scale.as_deref()) {
         return logic::constant(truth);
@@ -98,18 +101,22 @@ pub fn merged_range(
 }
 
 /// The constant that the operator's author chose for it, through an estimator such as `areasel`.
-pub fn authors_share(context: Context, condition: &Condition) -> Option<f64> {
+pub fn authors_selectivity(context: Context, condition: &Condition) -> Option<f64> {
     let has_one = context.evidence.has_constant_estimator(condition.id);
     Some(has_one.then(|| server(context, condition))??.selectivity())
 }
 
 /// The server's selectivity for a pattern, if it has gone by the histogram alone, as
 /// `patternsel_common()` does from a hundred bounds on.
-pub fn pattern_share(context: Context, condition: &Condition, column: &Column) -> Option<f64> {
+pub fn pattern_selectivity(
+    context: Context,
+    condition: &Condition,
+    column: &Column,
+) -> Option<f64> {
     let is_pattern = matches!(condition.test, Test::Like(_) | Test::Matches)
         && column.statistics.distribution.as_ref()?.bounds().len() >= 100;
-    let factor = is_pattern.then(|| server(context, condition))??;
-    (!is_guess(&factor)).then(|| factor.selectivity())
+    let estimate = is_pattern.then(|| server(context, condition))??;
+    (!is_guess(&estimate)).then(|| estimate.selectivity())
 }
 
 /// The planner estimates most subqueries as semi joins, with the statistics of both sides.
@@ -124,7 +131,7 @@ pub fn subquery(context: Context, column: Option<&Column>, subquery: &Subquery) 
             planned.get(),
             [planned.get().into()],
         ),
-        None => subquery::factor(subquery, |test| {
+        None => subquery::estimate(subquery, |test| {
             column
                 .and_then(|column| uniform(context, column, test))
                 .unwrap_or_else(|| constant(test))
@@ -143,12 +150,17 @@ pub fn server(context: Context, condition: &Condition) -> Option<ClauseEstimate>
     } else {
         Method::Default
     };
-    let share = if condition.negated {
+    let selectivity = if condition.negated {
         answer.selectivity.complement().get()
     } else {
         answer.selectivity.get()
     };
-    Some(ClauseEstimate::new(method, SERVER, share, [share.into()]))
+    Some(ClauseEstimate::new(
+        method,
+        SERVER,
+        selectivity,
+        [selectivity.into()],
+    ))
 }
 
 /// RDM's formulas, which assume uniformity, on the rows that are not NULL. For an equality that is
@@ -184,16 +196,16 @@ fn uniform(context: Context, column: &Column, test: &Test) -> Option<ClauseEstim
         return Some(among_values);
     }
     let inputs = [nulls.into(), among_values.selectivity().into()];
-    let share = (1.0 - nulls) * among_values.selectivity();
-    let mut factor = ClauseEstimate::new(Method::Uniform, NON_NULL, share, inputs);
-    factor.derivation.basis = Some(Box::new(among_values.derivation));
-    Some(factor.with_unknown(if test.is_strict() { nulls } else { 0.0 }))
+    let selectivity = (1.0 - nulls) * among_values.selectivity();
+    let mut estimate = ClauseEstimate::new(Method::Uniform, NON_NULL, selectivity, inputs);
+    estimate.derivation.basis = Some(Box::new(among_values.derivation));
+    Some(estimate.with_unknown(if test.is_strict() { nulls } else { 0.0 }))
 }
 
 /// PostgreSQL's constants. The values of an IN list are taken to be disjoint, as in
 /// `scalararraysel()`.
 pub fn constant(test: &Test) -> ClauseEstimate {
-    let (rule, share) = match test {
+    let (rule, selectivity) = match test {
         Test::Constant(truth) => return logic::constant(*truth),
         Test::In(operands) => {
             let count = operands.len();
@@ -212,7 +224,7 @@ pub fn constant(test: &Test) -> ClauseEstimate {
         Test::Operator => OPERATOR,
         Test::Function | Test::Subquery(_) => FUNCTION,
     };
-    ClauseEstimate::constant(rule, share)
+    ClauseEstimate::constant(rule, selectivity)
 }
 
 fn each(connective: Connective, tests: &[Test]) -> ClauseEstimate {

@@ -39,17 +39,17 @@ pub fn join(context: Context, join: &Join) -> ClauseEstimate {
         fallback::server(context, &clause)
     };
     if (is_equality || context.evidence.has_specialist(condition.id))
-        && let Some(factor) = whole_clause()
+        && let Some(estimate) = whole_clause()
     {
-        return factor;
+        return estimate;
     }
     let column = |id: Option<ColumnId>| id.map(|id| context.evidence.column(id));
     if is_equality
         && context.allows(Method::Uniform)
         && let (Some(own), Some(partner)) = (column(condition.column), column(join.partner))
-        && let Some(factor) = uniform_equality(join, &own, &partner)
+        && let Some(estimate) = uniform_equality(join, &own, &partner)
     {
-        return factor;
+        return estimate;
     }
     // The two bounds of a band move together. Measured apart, they would multiply to far more
     // than the constants do.
@@ -63,15 +63,15 @@ pub fn join(context: Context, join: &Join) -> ClauseEstimate {
     if !is_equality && !combined && !join.banded && context.allows(Method::Histogram) {
         let program = context.evidence.program(condition.id);
         match program.and_then(|program| run(context, join, program.as_ref())) {
-            Ok(factor) => return factor,
+            Ok(estimate) => return estimate,
             Err(weakness) => obstacle = Some(weakness),
         }
     }
     if !matches!(condition.test, Test::Range(_) | Test::Equal(_))
         && join.inner_rows.is_none()
-        && let Some(factor) = whole_clause()
+        && let Some(estimate) = whole_clause()
     {
-        return factor.weakened(obstacle);
+        return estimate.weakened(obstacle);
     }
     let mut pair = fallback::constant(&condition.test).weakened(obstacle);
     if condition.negated {
@@ -91,7 +91,7 @@ pub fn join(context: Context, join: &Join) -> ClauseEstimate {
 fn uniform_equality(join: &Join, own: &Column, partner: &Column) -> Option<ClauseEstimate> {
     let (outer, inner) = (own.statistics.distinct?, partner.statistics.distinct?);
     let non_null = 1.0 - own.null_fraction();
-    let (rule, share, inputs, both) = match join.inner_rows {
+    let (rule, selectivity, inputs, both) = match join.inner_rows {
         None => {
             let both = non_null * (1.0 - partner.null_fraction());
             (EQUAL, both / outer.max(inner), [both, outer, inner], both)
@@ -107,11 +107,11 @@ fn uniform_equality(join: &Join, own: &Column, partner: &Column) -> Option<Claus
             (EQUAL_SEMI, non_null * matched, inputs, non_null)
         }
     };
-    let factor = ClauseEstimate::new(Method::Uniform, rule, share, inputs.map(Into::into));
+    let estimate = ClauseEstimate::new(Method::Uniform, rule, selectivity, inputs.map(Into::into));
     Some(if join.condition.negated {
-        logic::negate(factor.with_unknown(1.0 - both))
+        logic::negate(estimate.with_unknown(1.0 - both))
     } else {
-        factor
+        estimate
     })
 }
 
@@ -173,15 +173,15 @@ fn run(context: Context, join: &Join, program: &dyn Program) -> Result<ClauseEst
         }
     }
 
-    let mut share: f64 = outer.iter().map(|entry| entry.passing).sum();
-    let missed = share == 0.0 && any_rare;
+    let mut selectivity: f64 = outer.iter().map(|entry| entry.passing).sum();
+    let missed = selectivity == 0.0 && any_rare;
     if missed {
         // For a semi join, the server's figure is not that of a pair.
         let servers = (join.inner_rows.is_none() && !join.condition.negated)
-            .then(|| fallback::authors_share(context, &join.condition));
-        share = points::unseen(tried.count(), distinct * distinct, servers.flatten());
+            .then(|| fallback::authors_selectivity(context, &join.condition));
+        selectivity = points::unseen(tried.count(), distinct * distinct, servers.flatten());
     }
-    let pair = ClauseEstimate::new(Method::Histogram, PAIRS, share, [share.into()])
+    let pair = ClauseEstimate::new(Method::Histogram, PAIRS, selectivity, [selectivity.into()])
         .weakened(missed.then_some(Weakness::NoHit));
     let Some(rows) = join.inner_rows else {
         return Ok(pair);
@@ -195,12 +195,12 @@ fn run(context: Context, join: &Join, program: &dyn Program) -> Result<ClauseEst
         let chance = Selectivity::new(entry.passing / entry.weight);
         entry.weight * chance.at_least_once(rows).get()
     });
-    let share: f64 = found.sum();
+    let selectivity: f64 = found.sum();
     Ok(ClauseEstimate::new(
         Method::Histogram,
         MATCHED,
-        share,
-        [share.into()],
+        selectivity,
+        [selectivity.into()],
     ))
 }
 

@@ -40,13 +40,13 @@ const EXACT_WHOLE: f64 = (1_u64 << 52) as f64;
 
 /// Common values count exactly. The other rows are taken to be even within a bucket, apart from
 /// what its two bounds hold themselves. That fails where one bucket spans a long, thin tail.
-pub fn factor(column: &Column, set: &ValueSet) -> ClauseEstimate {
+pub fn estimate(column: &Column, set: &ValueSet) -> ClauseEstimate {
     let nulls = column.null_fraction();
     let intervals = set.intervals();
     let Some(ruler) = Ruler::new(column) else {
         return ClauseEstimate::constant(INSIDE, 0.0);
     };
-    let factor = match (intervals.as_slice(), set.on_null == Some(true)) {
+    let estimate = match (intervals.as_slice(), set.on_null == Some(true)) {
         ([], true) => {
             ClauseEstimate::new(Method::Histogram, histogram::NULLS, nulls, [nulls.into()])
         }
@@ -58,19 +58,19 @@ pub fn factor(column: &Column, set: &ValueSet) -> ClauseEstimate {
             });
             let common = common.fold(0.0, |sum, share| sum + share);
             let inside = ruler.rare_share(&intervals);
-            let mut share = common + ruler.rest * inside;
+            let mut selectivity = common + ruler.rest * inside;
             let mut inputs = vec![common.into(), ruler.rest.into(), inside.into()];
             if keeps_nulls {
-                share += nulls;
+                selectivity += nulls;
                 inputs.push(nulls.into());
             }
             let rule = if keeps_nulls { INSIDE_OR_NULL } else { INSIDE };
             let guessed = intervals.iter().any(|each| ruler.is_guessed(*each));
-            ClauseEstimate::new(Method::Histogram, rule, share, inputs)
+            ClauseEstimate::new(Method::Histogram, rule, selectivity, inputs)
                 .weakened(guessed.then_some(Weakness::NoPosition))
         }
     };
-    factor.with_unknown(if set.on_null.is_none() { nulls } else { 0.0 })
+    estimate.with_unknown(if set.on_null.is_none() { nulls } else { 0.0 })
 }
 
 /// The share of the other rows that one value outside the common ones holds. As in

@@ -19,11 +19,11 @@ mod together;
 pub use extended::{correlated, is_extended};
 pub use fallback::is_guess;
 pub use join::join;
-pub use measure::factor as measure_set;
+pub use measure::estimate as measure_set;
 pub use sampled_join::{Side, equijoin};
 pub use set::ValueSet;
 pub use sketch::{Bar, sketch};
-pub use together::{Results, factor as run_together};
+pub use together::{Results, estimate as run_together};
 
 use super::{Context, Model, logic, range};
 use crate::estimate::{
@@ -44,7 +44,7 @@ pub fn set_of(context: Context, column: &Column, test: &Test) -> Option<ValueSet
 
 /// What is learned of a condition's test, which is the clause without its negation.
 pub struct Finding {
-    pub factor: ClauseEstimate,
+    pub estimate: ClauseEstimate,
     /// The column that `set` or `results` is about, if that is not the condition's own.
     pub column: Option<ColumnId>,
     pub set: Option<ValueSet>,
@@ -54,9 +54,9 @@ pub struct Finding {
 }
 
 impl From<ClauseEstimate> for Finding {
-    fn from(factor: ClauseEstimate) -> Self {
+    fn from(estimate: ClauseEstimate) -> Self {
         Self {
-            factor,
+            estimate,
             column: None,
             set: None,
             results: None,
@@ -92,10 +92,10 @@ fn measured(context: Context, condition: &Condition, column: &Column) -> Option<
     if let Some(set) = set_of(context, column, test)
         && (condition.faithful || probe::confirms(context, condition, column, &set))
     {
-        let factor = measure::factor(column, &set);
+        let estimate = measure::estimate(column, &set);
         return Some(Finding {
             set: Some(set),
-            ..factor.into()
+            ..estimate.into()
         });
     }
     if let Test::In(operands) = test
@@ -107,8 +107,8 @@ fn measured(context: Context, condition: &Condition, column: &Column) -> Option<
             faithful: true,
             ..condition.clone()
         };
-        let factor = self::condition(context, &without_nulls, Some(column)).factor;
-        return Some(factor.with_unknown(1.0).into());
+        let estimate = self::condition(context, &without_nulls, Some(column)).estimate;
+        return Some(estimate.with_unknown(1.0).into());
     }
     let is_expression = column.statistics.gap == Some(Weakness::Expression);
     let scale = column
@@ -118,19 +118,19 @@ fn measured(context: Context, condition: &Condition, column: &Column) -> Option<
     let Some((id, set)) = monotone::invert(context, condition, column, &ValueSet::of(test, scale)?)
     else {
         let is_equality = matches!(test, Test::Equal(_) | Test::In(_));
-        let factor = is_equality.then(|| one_to_one::equality(context, condition, column))??;
+        let estimate = is_equality.then(|| one_to_one::equality(context, condition, column))??;
         return Some(Finding {
             means_its_test: false,
-            ..factor.into()
+            ..estimate.into()
         });
     };
-    let factor = measure::factor(&context.evidence.column(id), &set)
+    let estimate = measure::estimate(&context.evidence.column(id), &set)
         .noted("the expression keeps its column's order");
     Some(Finding {
         column: Some(id),
         set: Some(set),
         means_its_test: false,
-        ..factor.into()
+        ..estimate.into()
     })
 }
 
@@ -140,18 +140,18 @@ fn informed(
     condition: &Condition,
     column: Option<&Column>,
 ) -> Result<Finding, Option<Weakness>> {
-    let found = |factor: ClauseEstimate| Finding {
+    let found = |estimate: ClauseEstimate| Finding {
         means_its_test: false,
-        ..factor.into()
+        ..estimate.into()
     };
     if !context.allows(Method::Histogram) {
         return Err(None);
     }
     if context.evidence.has_specialist(condition.id)
-        && let Some(factor) = fallback::server(context, condition)
-        && factor.method == Method::Histogram
+        && let Some(estimate) = fallback::server(context, condition)
+        && estimate.method == Method::Histogram
     {
-        return Ok(found(factor));
+        return Ok(found(estimate));
     }
     let described = column.filter(|column| column.statistics.null_fraction.is_some());
     let unlisted = described.is_some_and(|column| column.statistics.distribution.is_none());
@@ -163,7 +163,7 @@ fn informed(
     let program = program.as_ref();
     let own = column.filter(|_| condition.column.as_slice() == program.inputs() && !varies);
     let first = context.evidence.column(program.inputs()[0]);
-    let (factor, results) = match (&condition.test, own) {
+    let (estimate, results) = match (&condition.test, own) {
         (Test::Equal(_) | Test::In(_), Some(column)) => {
             (probe::equality(condition, column, program)?, None)
         }
@@ -183,7 +183,7 @@ fn informed(
     Ok(Finding {
         column: results.as_ref().map(|_| program.inputs()[0]),
         results,
-        ..found(factor)
+        ..found(estimate)
     })
 }
 
@@ -196,7 +196,7 @@ pub fn merged_range(
     bounds: &[ClauseId],
 ) -> ClauseEstimate {
     match set {
-        Some(set) => measure::factor(column, set),
+        Some(set) => measure::estimate(column, set),
         None => fallback::merged_range(context, column, test, bounds),
     }
 }
@@ -208,7 +208,7 @@ pub fn merged_sets(
     sets: Vec<ValueSet>,
 ) -> (ClauseEstimate, ValueSet) {
     let set = ValueSet::combine(connective, sets, column.scale.as_deref());
-    let mut factor = measure::factor(column, &set);
-    factor.method = Method::Combined;
-    (factor.noted("clauses on one column count together"), set)
+    let mut estimate = measure::estimate(column, &set);
+    estimate.method = Method::Combined;
+    (estimate.noted("clauses on one column count together"), set)
 }

@@ -64,16 +64,17 @@ pub fn equality(
     }
     let others = wanted.intervals().len().saturating_sub(common.len());
     let common: f64 = common.iter().fold(0.0, |sum, share| sum + share);
-    let share = common + column.rest() * (others as f64 * measure::rare_value(&column)).min(1.0);
+    let selectivity =
+        common + column.rest() * (others as f64 * measure::rare_value(&column)).min(1.0);
     let inputs = [
         common.into(),
         column.rest().into(),
         others.into(),
         column.other_values().into(),
     ];
-    let factor = ClauseEstimate::new(Method::Histogram, ONE_TO_ONE, share, inputs);
+    let estimate = ClauseEstimate::new(Method::Histogram, ONE_TO_ONE, selectivity, inputs);
     Some(
-        factor
+        estimate
             .with_unknown(unknown)
             .noted("the expression keeps the known values apart"),
     )

@@ -215,5 +215,5 @@ impl Grid {
 pub fn unseen(tried: usize, distinct: f64, servers: Option<f64>) -> f64 {
     let tried = tried.max(1) as f64;
     let mean = (tried * distinct.max(1.0)).sqrt().recip();
-    servers.map_or(mean, |share| share.min(tried.recip()).max(mean))
+    servers.map_or(mean, |selectivity| selectivity.min(tried.recip()).max(mean))
 }

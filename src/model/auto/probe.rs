@@ -141,10 +141,10 @@ impl Tally {
         Ok(tally)
     }
 
-    fn factor(&self, passing: f64) -> ClauseEstimate {
+    fn estimate(&self, passing: f64) -> ClauseEstimate {
         let inputs = [self.common.into(), self.rare.into(), passing.into()];
-        let share = self.common + self.rare * passing;
-        ClauseEstimate::new(Method::Histogram, RUN, share, inputs)
+        let selectivity = self.common + self.rare * passing;
+        ClauseEstimate::new(Method::Histogram, RUN, selectivity, inputs)
             .with_unknown(self.unknown)
             .noted(RAN)
             .noted_if(self.is_guarded, GUARDED)
@@ -158,7 +158,7 @@ pub fn listed_only(
     column: &Column,
     program: &dyn Program,
 ) -> Result<ClauseEstimate, Weakness> {
-    if fallback::server(context, condition).is_some_and(|factor| !fallback::is_guess(&factor)) {
+    if fallback::server(context, condition).is_some_and(|estimate| !fallback::is_guess(&estimate)) {
         return Err(Weakness::NoValues);
     }
     let grid = Grid::new(context.evidence, program, MOST_RUNS)?;
@@ -167,8 +167,8 @@ pub fn listed_only(
         rare: column.rest() / grid.weight_met(&results)?,
         ..Tally::on(&grid, program, &results)?
     };
-    let factor = tally.factor(fallback::constant(&condition.test).selectivity());
-    Ok(factor.noted(UNLISTED).weakened(Some(Weakness::NoValues)))
+    let estimate = tally.estimate(fallback::constant(&condition.test).selectivity());
+    Ok(estimate.noted(UNLISTED).weakened(Some(Weakness::NoValues)))
 }
 
 /// Common values count exactly, and the bounds are taken as a fair sample of the other rows, as in
@@ -204,23 +204,29 @@ pub fn general(
     let missed = tally.common + passing == 0.0 && tally.rare > 0.0;
     if missed {
         let untried = 1.0 - tally.rare_tried as f64 / distinct.max(1.0);
-        let servers = fallback::authors_share(context, condition).map(|share| share / tally.rare);
+        let servers = fallback::authors_selectivity(context, condition)
+            .map(|selectivity| selectivity / tally.rare);
         let unseen = points::unseen(tried, distinct, servers);
-        let pattern = fallback::pattern_share(context, condition, &column)
-            .map(|share| (share / tally.rare).max(distinct.recip()));
+        let pattern = fallback::pattern_selectivity(context, condition, &column)
+            .map(|selectivity| (selectivity / tally.rare).max(distinct.recip()));
         passing = pattern.map_or(unseen, |share| share.min(unseen)) * untried.max(0.0);
     }
-    let factor = if several {
-        let share = tally.common + tally.rare * passing;
-        ClauseEstimate::new(Method::Histogram, RUN_COMBINATIONS, share, [share.into()])
-            .with_unknown(tally.unknown)
-            .noted("run on combinations of known values, taken as independent")
+    let estimate = if several {
+        let selectivity = tally.common + tally.rare * passing;
+        ClauseEstimate::new(
+            Method::Histogram,
+            RUN_COMBINATIONS,
+            selectivity,
+            [selectivity.into()],
+        )
+        .with_unknown(tally.unknown)
+        .noted("run on combinations of known values, taken as independent")
     } else {
-        tally.factor(passing)
+        tally.estimate(passing)
     };
     let guessed = missed && passing > 0.0;
     Ok((
-        factor
+        estimate
             .noted_if(guessed, NO_HIT)
             .weakened(guessed.then_some(Weakness::NoHit)),
         tally.results,
@@ -295,7 +301,7 @@ pub fn equality(
         .operands()
         .len()
         .saturating_sub(Verdict::Holds.count_in(&results));
-    Ok(tally.factor((unmatched as f64 * measure::rare_value(column)).min(1.0)))
+    Ok(tally.estimate((unmatched as f64 * measure::rare_value(column)).min(1.0)))
 }
 
 /// LIKE with a literal prefix: the prefix's range, thinned by how the bounds inside it fare. One
@@ -334,7 +340,7 @@ pub fn prefix(
     let held = held_by_bounds(*low, bounds, interval.bounds(bounds, scale), scale);
     let in_range = ruler.rare_share(&[interval]).max(held.unwrap_or(0.0));
     let passing = (in_range * matching).max(in_range.min(measure::rare_value(column)));
-    Ok((tally.factor(passing), tally.results))
+    Ok((tally.estimate(passing), tally.results))
 }
 
 /// The least share of the histogram for a prefix that the bounds at `inside` start with.

@@ -185,48 +185,51 @@ fn run(
 
 /// How far a selectivity from the statistics is to be trusted. For a measured one, the errors of
 /// ANALYZE's sampling and of interpolation are taken as independent, so their variances add.
-pub fn prior(factor: &ClauseEstimate, measured_on: Option<&Column>) -> Prior {
-    let share = factor.selectivity();
+pub fn prior(estimate: &ClauseEstimate, measured_on: Option<&Column>) -> Prior {
+    let selectivity = estimate.selectivity();
     match measured_on {
-        _ if is_guess(factor) => Prior::guess(share),
-        _ if is_extended(factor) => Prior::measured(share),
-        Some(column) if share > 0.0 => {
+        _ if is_guess(estimate) => Prior::guess(selectivity),
+        _ if is_extended(estimate) => Prior::measured(selectivity),
+        Some(column) if selectivity > 0.0 => {
             // ANALYZE counted on a sample too, and only its common values are counted exactly.
-            let counting = (column.statistics.sampled_rows * share).recip();
-            let interpolating = (INTERPOLATION_ERROR * column.rest() / share).powi(2);
-            let informed = Prior::informed(share);
+            let counting = (column.statistics.sampled_rows * selectivity).recip();
+            let interpolating = (INTERPOLATION_ERROR * column.rest() / selectivity).powi(2);
+            let informed = Prior::informed(selectivity);
             Prior {
                 spread: (counting + interpolating).sqrt().min(informed.spread),
                 ..informed
             }
         }
-        _ => Prior::informed(share),
+        _ => Prior::informed(selectivity),
     }
 }
 
 /// No hit says nothing of the rows that have changed since, which pass as was expected.
-fn share(sample: &dyn Sample, count: Count, prior: Prior) -> f64 {
+fn selectivity(sample: &dyn Sample, count: Count, prior: Prior) -> f64 {
     let unseen = if count.hits == 0 {
-        sample.changed_share() * prior.share
+        sample.changed_share() * prior.selectivity
     } else {
         0.0
     };
-    count.share(prior).max(unseen)
+    count.selectivity(prior).max(unseen)
 }
 
 fn counted(sample: &dyn Sample, count: Count, unknown: usize, prior: Prior) -> ClauseEstimate {
-    let share = share(sample, count, prior);
+    let selectivity = selectivity(sample, count, prior);
     ClauseEstimate::new(
         Method::Sample,
         COUNTED,
-        share,
+        selectivity,
         [count.hits.into(), count.tried.into()],
     )
     .with_unknown(unknown as f64 / count.tried as f64)
-    .noted_if(share != count.hits as f64 / count.tried as f64, WEIGHED)
+    .noted_if(
+        selectivity != count.hits as f64 / count.tried as f64,
+        WEIGHED,
+    )
 }
 
-pub fn factor(sample: &dyn Sample, marks: &Marks, prior: Prior) -> ClauseEstimate {
+pub fn estimate(sample: &dyn Sample, marks: &Marks, prior: Prior) -> ClauseEstimate {
     let count = Count {
         hits: marks.holds.count(),
         tried: sample.rows().len(),
@@ -252,13 +255,13 @@ pub fn together(
         &parts.iter().map(|part| part.1).collect::<Vec<_>>(),
     )?;
     if let Some(extended) = extended {
-        return Some((factor(sample, &marks, prior(extended, None)), marks));
+        return Some((estimate(sample, &marks, prior(extended, None)), marks));
     }
     let expected = match connective {
         Connective::And if marks.holds.count() < ENOUGH_HITS => {
             let each: Vec<(f64, &Bitmap)> = parts
                 .iter()
-                .map(|(factor, marks)| (factor.selectivity(), &marks.holds))
+                .map(|(estimate, marks)| (estimate.selectivity(), &marks.holds))
                 .collect();
             combine::conjunction(&each, sample.rows().len())
         }
@@ -268,11 +271,11 @@ pub fn together(
         )
         .selectivity(),
     };
-    let mut whole = factor(sample, &marks, Prior::informed(expected));
-    let shares = parts.iter().map(|part| part.0.selectivity());
+    let mut whole = estimate(sample, &marks, Prior::informed(expected));
+    let selectivities = parts.iter().map(|part| part.0.selectivity());
     whole.selectivity = crate::estimate::Selectivity::new(match connective {
-        Connective::And => shares.fold(whole.selectivity(), f64::min),
-        Connective::Or => shares.fold(whole.selectivity(), f64::max),
+        Connective::And => selectivities.fold(whole.selectivity(), f64::min),
+        Connective::Or => selectivities.fold(whole.selectivity(), f64::max),
     });
     Some((whole, marks))
 }
@@ -296,13 +299,13 @@ pub fn by_surviving_row(
     clauses: &[ClauseId],
     prior: Prior,
 ) -> Option<ClauseEstimate> {
-    let (factor, survivors) = (before.0, &before.1.holds);
+    let (estimate, survivors) = (before.0, &before.1.holds);
     let program = sample.program(Connective::And, clauses)?;
     let (count, _) = run(
         sample,
         program.as_ref(),
         Some(survivors),
-        factor.selectivity() * sample.table_rows(),
+        estimate.selectivity() * sample.table_rows(),
         prior,
     )?;
     let inputs = [
@@ -312,9 +315,9 @@ pub fn by_surviving_row(
         count.tried,
     ]
     .map(Into::into);
-    let share = factor.selectivity() * share(sample, count, prior);
+    let selectivity = estimate.selectivity() * selectivity(sample, count, prior);
     Some(
-        ClauseEstimate::new(Method::Sample, SURVIVORS, share, inputs)
+        ClauseEstimate::new(Method::Sample, SURVIVORS, selectivity, inputs)
             .noted_if(count.hits < ENOUGH_HITS, WEIGHED),
     )
 }

@@ -62,6 +62,6 @@ pub fn equijoin(
         tried,
         population: part.filtered_rows,
     };
-    let matched = count.share(Prior::informed((expected.get() * inner / copies).min(1.0)));
+    let matched = count.selectivity(Prior::informed((expected.get() * inner / copies).min(1.0)));
     Some(Selectivity::new(matched * copies / inner))
 }

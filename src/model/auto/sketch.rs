@@ -37,7 +37,7 @@ pub fn sketch(
                 vec![bar, kept.clone()],
                 column.scale.as_deref(),
             );
-            measure::factor(&column, &both).selectivity()
+            measure::estimate(&column, &both).selectivity()
         };
         Some((id, bars(&column, measure)?))
     };
@@ -123,7 +123,7 @@ fn bars(column: &Column, kept: impl Fn(ValueSet) -> f64) -> Option<Vec<Bar>> {
     let (edges, single) = edges(column)?;
     let bar = |values, test: Test| {
         let set = ValueSet::of(&test, scale)?;
-        let share = measure::factor(column, &set).selectivity();
+        let share = measure::estimate(column, &set).selectivity();
         Some(Bar {
             values,
             share,

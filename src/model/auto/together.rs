@@ -39,13 +39,13 @@ impl Results {
 
 /// Each part has its own selectivity, which is finer than the known values. These only say how far
 /// the parts are from independent, and that ratio is assumed to hold for the whole column.
-pub fn factor(
+pub fn estimate(
     column: &Column,
     connective: Connective,
     parts: &[(&ClauseEstimate, Option<&ValueSet>, Option<&Results>)],
 ) -> (ClauseEstimate, Option<Results>) {
-    let factors: Vec<&ClauseEstimate> = parts.iter().map(|part| part.0).collect();
-    let independent = logic::independent(connective, &factors);
+    let estimates: Vec<&ClauseEstimate> = parts.iter().map(|part| part.0).collect();
+    let independent = logic::independent(connective, &estimates);
     let known = points::known(column).unwrap_or_default();
     let results = parts.iter().map(|(_, set, results)| {
         results
@@ -91,10 +91,10 @@ pub fn factor(
         .filter(|joint| *joint > 0.0)
         .unwrap_or(apart.min(one_bound) / 2.0);
 
-    let shares = factors.iter().map(|factor| factor.selectivity());
+    let selectivities = estimates.iter().map(|estimate| estimate.selectivity());
     let total = match connective {
-        Connective::And => shares.fold(independent.selectivity() * joint / apart, f64::min),
-        Connective::Or => shares.fold(
+        Connective::And => selectivities.fold(independent.selectivity() * joint / apart, f64::min),
+        Connective::Or => selectivities.fold(
             1.0 - (1.0 - independent.selectivity()) * joint / apart,
             f64::max,
         ),
@@ -108,9 +108,9 @@ pub fn factor(
         .iter()
         .zip(&whole.0)
         .filter(|(_, result)| result.is_none());
-    let factor = ClauseEstimate::new(Method::Combined, TOGETHER, total, inputs);
+    let estimate = ClauseEstimate::new(Method::Combined, TOGETHER, total, inputs);
     (
-        factor.with_unknown(unknown.fold(0.0, |sum, (point, _)| sum + point.weight)),
+        estimate.with_unknown(unknown.fold(0.0, |sum, (point, _)| sum + point.weight)),
         Some(whole),
     )
 }

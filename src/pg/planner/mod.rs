@@ -143,7 +143,7 @@ impl Planner {
         })
     }
 
-    /// The server's factor for restrictions on one relation.
+    /// The server's selectivity for restrictions on one relation.
     pub fn selectivity(
         self,
         connective: Connective,

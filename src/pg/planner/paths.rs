@@ -29,14 +29,14 @@ impl NewPaths {
         unsafe {
             for parameterized in list::items::<pg_sys::ParamPathInfo>(info.ppilist) {
                 let clauses = (*parameterized).ppi_clauses;
-                let share = pg_sys::clauselist_selectivity(
+                let selectivity = pg_sys::clauselist_selectivity(
                     self.0.planner.raw(),
                     clauses,
                     info.relid as i32,
                     inner,
                     null_mut(),
                 );
-                (*parameterized).ppi_rows = super::clamp_rows(info.rows * share);
+                (*parameterized).ppi_rows = super::clamp_rows(info.rows * selectivity);
             }
             for path in list::items::<Path>(info.pathlist) {
                 if let Some(parameterized) = (*path).param_info.as_ref() {
@@ -58,8 +58,8 @@ impl NewPaths {
         }
     }
 
-    /// An index that lost with the old factors may win with the new, and the planner has thrown the
-    /// losers away. So its own kinds of path are made again, and any others are kept.
+    /// An index that lost with the old selectivities may win with the new, and the planner has
+    /// thrown the losers away. So its own kinds of path are made again, and any others are kept.
     pub fn remake(&self) {
         assert!(self.0.is_stored());
         use NodeTag::{

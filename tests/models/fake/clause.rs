@@ -54,17 +54,17 @@ impl Clause {
         self.code.as_ref().expect("the clause has no code")(row)
     }
 
-    pub fn with_server(self, share: f64) -> Self {
+    pub fn with_server(self, selectivity: f64) -> Self {
         Self {
-            server: Some(share),
+            server: Some(selectivity),
             ..self
         }
     }
 
-    pub fn with_specialist(self, share: f64) -> Self {
+    pub fn with_specialist(self, selectivity: f64) -> Self {
         Self {
             has_specialist: true,
-            ..self.with_server(share)
+            ..self.with_server(selectivity)
         }
     }
 
@@ -82,9 +82,9 @@ impl Clause {
         self
     }
 
-    pub fn declared(self, share: f64) -> Self {
+    pub fn declared(self, selectivity: f64) -> Self {
         self.with(|condition| {
-            condition.settled = Some(ClauseEstimate::declared(Selectivity::new(share)))
+            condition.settled = Some(ClauseEstimate::declared(Selectivity::new(selectivity)))
         })
     }
 

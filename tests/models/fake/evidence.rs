@@ -87,11 +87,11 @@ impl Evidence for Fake<'_> {
         let others = clauses
             .iter()
             .filter(|id| extended.is_none_or(|(covered, _)| !covered.contains(id)));
-        let shares = others
+        let selectivities = others
             .map(|id| self.clause(*id).server)
             .chain(extended.map(|(_, joint)| Some(*joint)));
-        let shares = shares.collect::<Option<Vec<f64>>>()?.into_iter();
-        let joint = shares.reduce(|a, b| match connective {
+        let selectivities = selectivities.collect::<Option<Vec<f64>>>()?.into_iter();
+        let joint = selectivities.reduce(|a, b| match connective {
             Connective::And => a * b,
             Connective::Or => a + b - a * b,
         });

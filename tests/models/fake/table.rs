@@ -111,7 +111,7 @@ impl Table {
         model::estimate(&clause.predicate, self.options, &self.evidence(clause))
     }
 
-    /// The share of the rows that really pass.
+    /// The real selectivity, from the rows that pass.
     pub fn count(&self, clause: &Clause) -> f64 {
         let rows = self.cells[0].len();
         let row = |row: usize| {
@@ -124,17 +124,25 @@ impl Table {
         passing.count() as f64 / rows as f64
     }
 
-    /// Each test of the first column gets this rule and this share.
+    /// Each test of the first column gets this rule and this selectivity.
     #[track_caller]
     pub fn assert_tests<const N: usize>(&self, cases: [(Test, &str, f64); N]) {
-        self.assert_clauses(cases.map(|(test, rule, share)| (opaque(0, test), rule, share)));
+        self.assert_clauses(
+            cases.map(|(test, rule, selectivity)| (opaque(0, test), rule, selectivity)),
+        );
     }
 
-    /// Each clause gets this rule and this share.
+    /// Each clause gets this rule and this selectivity.
     #[track_caller]
     pub fn assert_clauses<const N: usize>(&self, cases: [(Clause, &str, f64); N]) {
-        for (clause, rule, share) in cases {
-            assert_factor(&self.estimate(&clause).factor, rule, share, EXACT, &clause);
+        for (clause, rule, selectivity) in cases {
+            assert_estimate(
+                &self.estimate(&clause).own,
+                rule,
+                selectivity,
+                EXACT,
+                &clause,
+            );
         }
     }
 
@@ -142,8 +150,8 @@ impl Table {
     #[track_caller]
     pub fn assert_counts<const N: usize>(&self, cases: [(Clause, &str, f64); N]) {
         for (clause, rule, within) in cases {
-            assert_factor(
-                &self.estimate(&clause).factor,
+            assert_estimate(
+                &self.estimate(&clause).own,
                 rule,
                 self.count(&clause),
                 within,
@@ -157,7 +165,7 @@ impl Table {
 pub const EXACT: f64 = 1.0 + 1e-9;
 
 #[track_caller]
-pub fn assert_factor(
+pub fn assert_estimate(
     factor: &ClauseEstimate,
     rule: &str,
     share: f64,
