@@ -152,8 +152,8 @@ fn ask(
     match outcome {
         _ if recursed => complain("planned a query that needs it again"),
         Err(Weakness::Failed(message)) => complain(&format!("failed: {message}")),
-        Ok(Some(factor)) if !(0.0..=1.0).contains(&factor) => {
-            complain(&format!("returned {factor}, which is not from 0 to 1"))
+        Ok(Some(selectivity)) if !(0.0..=1.0).contains(&selectivity) => {
+            complain(&format!("returned {selectivity}, which is not from 0 to 1"))
         }
         other => other.ok()?.map(Selectivity::new),
     }
