@@ -142,6 +142,7 @@ LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SECURITY DEFINER SET search_path = pg_
 DECLARE
     command record;
     relation oid;
+    repair text;
 BEGIN
     FOR command IN SELECT DISTINCT classid, objid FROM pg_event_trigger_ddl_commands() WHERE NOT in_extension LOOP
         FOR relation IN
@@ -165,6 +166,18 @@ BEGIN
                 MESSAGE = format('cannot put a trigger on %s, or refer to it in a foreign key', relation::regclass),
                 DETAIL = 'It is part of pg_selectivity, and a superuser''s write to it would run other roles'' triggers.',
                 HINT = 'A superuser who needs one can disable the event trigger selectivity_after_new_trigger meanwhile.';
+        END LOOP;
+        -- ENABLE TRIGGER ALL, with which pg_restore --disable-triggers ends, forgets ALWAYS.
+        FOR repair IN
+            SELECT format('ALTER TABLE %s ', tgrelid::regclass) || string_agg(format('ENABLE ALWAYS TRIGGER %I', tgname), ', ')
+            FROM pg_trigger JOIN pg_depend d ON d.classid = 'pg_proc'::regclass AND d.objid = tgfoid AND deptype = 'e'
+                JOIN pg_extension e ON e.oid = refobjid AND extname = 'pg_selectivity'
+            WHERE command.classid = 'pg_class'::regclass AND tgrelid = command.objid AND tgenabled = 'O'
+                AND EXISTS (SELECT FROM pg_depend own
+                    WHERE own.classid = 'pg_class'::regclass AND own.objid = tgrelid AND own.deptype = 'e' AND own.refobjid = e.oid)
+            GROUP BY tgrelid
+        LOOP
+            EXECUTE repair;
         END LOOP;
     END LOOP;
 END

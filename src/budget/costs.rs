@@ -48,9 +48,11 @@ pub fn is_understated(call: Duration, declared: f64) -> bool {
 }
 
 impl CodeShape {
-    pub fn of_comparator(type_id: Oid) -> Self {
+    pub(super) fn of_function(function: Oid) -> Self {
+        let mut hasher = FxHasher::default();
+        (function, catalog::function_version(function)).hash(&mut hasher);
         Self {
-            hash: type_id.to_u32().into(),
+            hash: hasher.finish(),
             is_users: true,
         }
     }

@@ -8,6 +8,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 
 pub use costs::{CodeShape, Stopwatch};
@@ -116,13 +117,13 @@ impl Budget {
 
     /// Makes one call of a type's own comparator. ANALYZE has given it these very values, so it
     /// needs no sandbox, but its declared cost may be as false as any.
-    pub fn compare<T>(&self, code: CodeShape, declared: f64, work: impl FnOnce() -> T) -> T {
+    pub fn compare<T>(&self, function: Oid, declared: f64, work: impl FnOnce() -> T) -> T {
         /// So many slow calls in a row are no accident of scheduling. The number is a guess.
         const STREAK: u32 = 8;
         if declared == 0.0 || self.planner.is_none() {
             return work();
         }
-        let account = self.account();
+        let (account, code) = (self.account(), CodeShape::of_function(function));
         let cost = code
             .measured_cost()
             .map_or(declared, |cost| cost.max(declared));

@@ -45,7 +45,7 @@ pub trait Scale {
     /// A new value of the column's type, `fraction` of the way from `low` to `high`.
     fn interpolate(&self, low: Value, high: Value, fraction: f64) -> Option<Value>;
 
-    /// For a string, a few others that differ from it in one character.
+    /// For a string, others that differ from it in one character.
     fn respelled(&self, _: Value) -> Vec<Value> {
         Vec::new()
     }

@@ -218,6 +218,7 @@ fn compound(context: Context, connective: Connective, parts: Vec<Node>) -> Node 
             .iter_mut()
             .for_each(|part| counting::mark(context, sample, part));
         counting::together(
+            context,
             sample,
             connective,
             &parts,

@@ -87,35 +87,71 @@ fn overruled(
     counted: &ClauseEstimate,
     has_hits: bool,
 ) -> Option<ClauseEstimate> {
-    let id = measured.or_else(|| sample.only_column(&estimate.clauses))?;
-    let dispute = Dispute {
-        id,
-        column: &context.evidence.column(id),
-        expected: &estimate.own,
-        is_measured: measured.is_some(),
-        counted,
-        has_hits,
+    let on_its_column = || {
+        let id = measured.or_else(|| sample.only_column(&estimate.clauses))?;
+        let dispute = Dispute {
+            id,
+            column: &context.evidence.column(id),
+            expected: &estimate.own,
+            is_measured: measured.is_some(),
+            counted,
+            has_hits,
+        };
+        aged::overruled(sample, &dispute)
     };
-    aged::overruled(sample, &dispute)
+    let run_among = measured.is_none().then_some(1.0);
+    on_its_column().or_else(|| {
+        yielding(
+            context,
+            sample,
+            &[estimate],
+            run_among,
+            estimate.own.selectivity(),
+            counted,
+        )
+    })
 }
 
 /// The count of some parts, moved toward what newer statistics expect, unless that is a default.
+///
+/// If the parts were run on the statistics, `run_among` is the share of the rows that they are
+/// counted among. A few bounds then say little against the count. But where the server goes by the
+/// same bounds, the count yields all the same, so that it is never the worse of the two.
 fn yielding(
+    context: Context,
     sample: &dyn Sample,
     parts: &[&Estimate],
+    run_among: Option<f64>,
     expected: f64,
-    counted: ClauseEstimate,
-) -> ClauseEstimate {
-    let mut leaves = parts.iter().flat_map(|part| part.leaves());
-    if sample.changed_share() == 0.0 || leaves.any(|leaf| leaf.own.method == Method::Default) {
-        return counted;
-    }
-    let clauses: Vec<ClauseId> = parts
+    counted: &ClauseEstimate,
+) -> Option<ClauseEstimate> {
+    /// The random rows that 100 evenly spaced bounds are worth. A guess.
+    const BOUNDS_WORTH: f64 = 200.0;
+    (sample.changed_share() > 0.0).then_some(())?;
+    let leaves: Vec<&Estimate> = parts.iter().flat_map(|part| part.leaves()).collect();
+    let clauses: Vec<ClauseId> = leaves
         .iter()
-        .flat_map(|part| &part.clauses)
+        .flat_map(|leaf| &leaf.clauses)
         .copied()
         .collect();
-    aged::yielding(sample, &clauses, expected, counted)
+    if leaves.iter().any(|leaf| leaf.own.method == Method::Default)
+        || !sample.is_any_superseded(&clauses)
+    {
+        return None;
+    }
+    let is_informed = |id: &ClauseId| {
+        context
+            .evidence
+            .server(*id)
+            .is_some_and(|server| server.informed)
+    };
+    let blurred = run_among.filter(|_| !clauses.iter().all(is_informed));
+    aged::moved(
+        sample,
+        expected,
+        blurred.map_or(0.0, |among| among / BOUNDS_WORTH),
+        counted,
+    )
 }
 
 /// A compound is a guess if any clause in it is.
@@ -169,6 +205,7 @@ fn marked_together(
 /// Parts that cannot be run are taken as independent of those. `extended` is what extended
 /// statistics say of all the parts.
 pub fn together(
+    context: Context,
     sample: &dyn Sample,
     connective: Connective,
     parts: &[Node],
@@ -180,16 +217,18 @@ pub fn together(
         .collect();
     if marked.len() == parts.len() {
         let (whole, marks) = marked_together(sample, connective, &marked, extended)?;
-        let estimates: Vec<&Estimate> = parts
-            .iter()
-            .filter(|_| extended.is_some())
-            .map(|part| &part.estimate)
-            .collect();
-        let whole = match extended {
-            Some(extended) => yielding(sample, &estimates, extended.selectivity(), whole),
-            None => whole,
-        };
-        return Some((whole, Some(marks)));
+        let moved = extended.and_then(|extended| {
+            let estimates: Vec<&Estimate> = parts.iter().map(|part| &part.estimate).collect();
+            yielding(
+                context,
+                sample,
+                &estimates,
+                None,
+                extended.selectivity(),
+                &whole,
+            )
+        });
+        return Some((moved.unwrap_or(whole), Some(marks)));
     }
     if connective == Connective::Or || extended.is_some() {
         return extended.map(|whole| (whole.clone(), None));
@@ -224,11 +263,20 @@ pub fn together(
         }
         None => sampled::by_row(sample, Connective::And, &clauses, prior).map(|(run, _)| run),
     };
-    let expected = prior.selectivity
-        * counted
-            .as_ref()
-            .map_or(1.0, |(counted, _)| counted.selectivity());
-    let run = run.map(|run| yielding(sample, &estimates, expected, run));
+    let among = counted
+        .as_ref()
+        .map_or(1.0, |(counted, _)| counted.selectivity());
+    let run = run.map(|run| {
+        yielding(
+            context,
+            sample,
+            &estimates,
+            Some(among),
+            among * prior.selectivity,
+            &run,
+        )
+        .unwrap_or(run)
+    });
     apart.extend(runnable.into_iter().filter(|_| run.is_none()));
     let known = run.or(counted.map(|(counted, _)| counted))?;
     if apart.is_empty() {
@@ -244,7 +292,13 @@ pub fn together(
 }
 
 /// Runs a node row by row, unless it has been counted, in whole or in part.
-pub fn run(context: Context, sample: &dyn Sample, estimate: &mut Estimate) {
+/// `measured` is as for [`overruled`].
+pub fn run(
+    context: Context,
+    sample: &dyn Sample,
+    estimate: &mut Estimate,
+    measured: Option<ColumnId>,
+) {
     let is_counted = |estimate: &Estimate| {
         estimate.own.method == Method::Sample
             || estimate.own.derivation.rule.id == "auto.unique"
@@ -268,8 +322,8 @@ pub fn run(context: Context, sample: &dyn Sample, estimate: &mut Estimate) {
     };
     if let Some((counted, has_hits)) = sampled::by_row(sample, connective, &estimate.clauses, prior)
     {
-        estimate.own = overruled(context, sample, estimate, None, &counted, has_hits)
-            .unwrap_or_else(|| yielding(sample, &[estimate], prior.selectivity, counted));
+        estimate.own =
+            overruled(context, sample, estimate, measured, &counted, has_hits).unwrap_or(counted);
     }
 }
 
@@ -282,7 +336,7 @@ pub fn run_parts(context: Context, sample: &dyn Sample, estimate: &mut Estimate)
         .filter(|_| !matches!(estimate.shape, Shape::Range(_)))
     {
         sample.renew_budget();
-        run(context, sample, child);
+        run(context, sample, child, None);
         run_parts(context, sample, child);
     }
 }

@@ -99,7 +99,8 @@ pub fn estimate(predicate: &Predicate, options: Options, evidence: &dyn Evidence
     if let Some(sample) = evidence.sample() {
         counting::mark(context, sample, &mut whole);
         if whole.marks.is_none() && !whole.overruled {
-            counting::run(context, sample, &mut whole.estimate);
+            let measured = whole.column.filter(|_| whole.set.is_some());
+            counting::run(context, sample, &mut whole.estimate, measured);
         }
     }
     whole.estimate

@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 const MOST_REMEMBERED: usize = 64;
 
 thread_local! {
-static CHANGED: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
+    static CHANGED: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
     static GENERATION: Cell<u64> = const { Cell::new(0) };
 }
 

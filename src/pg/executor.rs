@@ -61,7 +61,7 @@ pub(super) fn slot_types(expr: Expr, slots: usize) -> Few<Oid> {
 }
 
 pub(super) fn fits(given: Oid, slot: Oid) -> bool {
-    slot == Oid::INVALID || catalog::is_binary_coercible(given, slot)
+    slot == Oid::INVALID || catalog::can_stand_for(given, slot)
 }
 
 impl State {

@@ -1,4 +1,5 @@
 //! State that is kept for a query while it is being planned, and freed with the planner's memory.
+//! `budget/`, `clausesel/`, `selfuncs/` and `costsize/` each keep some.
 
 use std::cell::RefCell;
 use std::ffi::c_void;

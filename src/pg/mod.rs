@@ -1,9 +1,13 @@
 //! Safe wrappers of the server, and no estimation. All `unsafe` code is here.
 //!
 //! A safe function takes no raw pointer or datum on trust: it checks a tag, a type or a signature,
-//! or it takes a handle that only this folder can make. One rule is not checked by the compiler.
-//! `Expr`, `Planner`, `Relation` and their kin point into the memory of the statement in hand, so
-//! they are used with that statement alone, and are kept past a call only in a `Memo`.
+//! or it takes a handle that only this folder can make. Three rules are left to the callers:
+//!
+//! - `Expr`, `Planner`, `Relation` and their kin point into the memory of the query in hand. They are
+//!   used with that query alone, and kept past a call only in a `Memo`. A reference from `info` or
+//!   `get` is not held across a call that changes the node.
+//! - The body of a `sql_function!` returns the type that SQL declares. A check would cost each row.
+//! - What `Store::insert` is given as a sample's bytes is trusted when it is read, as a table's are.
 #![allow(unsafe_code)]
 
 pub mod cache;

@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::scalar::Scalar;
 use super::strings::{self, Alphabet};
-use crate::budget::{Budget, CodeShape};
+use crate::budget::Budget;
 use crate::estimate::{Scale, Span, Statistics, Value};
 use crate::pg::datum::comparer::{Comparer, Order};
 use crate::pg::datum::position::{self, Position};
@@ -152,11 +152,8 @@ impl TypeScale {
             .find(|comparer| comparer.types() == [a.type_id(), b.type_id()]);
         let comparer = found.expect("only admitted types are compared");
         let compare = || comparer.compare([a, b], self.collation);
-        self.budget.compare(
-            CodeShape::of_comparator(self.type_id),
-            comparer.cost,
-            compare,
-        )
+        self.budget
+            .compare(comparer.function(), comparer.cost, compare)
     }
 
     fn scalar(&self) -> Option<&Scalar> {

@@ -133,15 +133,16 @@ impl Alphabet {
     }
 }
 
-/// The string with another first, middle or last letter or digit, of the same kind.
+/// The string with one letter or digit changed for another of its kind, in each place in turn.
 pub fn respelled(string: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    /// A longer string is changed at so many places, evenly spaced from its end. A guess.
+    const MOST_PLACES: usize = 48;
     // No server encoding has an ASCII byte inside a longer character.
     let places: Vec<usize> = (0..string.len())
         .filter(|place| string[*place].is_ascii_alphanumeric())
         .collect();
-    let chosen =
-        [places.first(), places.get(places.len() / 2), places.last()].map(Option::<&usize>::copied);
-    chosen.into_iter().flatten().map(|place| {
+    let step = places.len().div_ceil(MOST_PLACES).max(1);
+    places.into_iter().rev().step_by(step).map(|place| {
         let mut other = string.to_vec();
         other[place] = match string[place] {
             last @ (b'9' | b'Z' | b'z') => last - 1,

@@ -4,7 +4,7 @@
 use pgrx::pg_sys::{self, CoercionForm, NodeTag, Oid};
 
 use crate::pg::catalog::{self, Language};
-use crate::pg::datum::position;
+use crate::pg::datum::{Typed, position};
 use crate::pg::node::Expr;
 use crate::query::clause;
 
@@ -98,7 +98,14 @@ fn amplifies(node: Expr) -> bool {
     let formats = |function: Oid| {
         [pg_sys::F_FORMAT_TEXT, pg_sys::F_FORMAT_TEXT_ANY].contains(&function.to_u32())
     };
-    if node.calls(formats) && node.arguments()[0].constant().is_none() {
+    // A `*` takes the width from an argument, of any type.
+    let has_fixed_widths = |format: Expr| {
+        format
+            .value()
+            .and_then(Typed::string)
+            .is_some_and(|text| !text.contains(&b'*'))
+    };
+    if node.calls(formats) && !has_fixed_widths(node.arguments()[0]) {
         return true;
     }
     let is_call = node.get::<pg_sys::FuncExpr>().is_some_and(|call| {

@@ -5,8 +5,7 @@
 
 use super::is_guess;
 use crate::estimate::{
-    ClauseEstimate, ClauseId, Column, ColumnId, Connective, Method, Rule, Sample, Selectivity,
-    Weakness,
+    ClauseEstimate, Column, ColumnId, Connective, Method, Rule, Sample, Selectivity, Weakness,
 };
 use crate::model::logic;
 
@@ -38,7 +37,7 @@ pub fn overruled(sample: &dyn Sample, dispute: &Dispute) -> Option<ClauseEstimat
     let Dispute {
         expected, counted, ..
     } = *dispute;
-    if expected.method != Method::Default && sample.is_superseded(dispute.id) {
+    if !is_guess(expected) && sample.is_superseded(dispute.id) {
         let statistics = &dispute.column.statistics;
         let bounds = statistics
             .distribution
@@ -50,18 +49,13 @@ pub fn overruled(sample: &dyn Sample, dispute: &Dispute) -> Option<ClauseEstimat
             _ => 0.0,
         };
         let analyzing = noise(sample, statistics.sampled_rows) + running;
-        if !is_guess(expected)
-            && disagree(
-                sample,
-                expected.selectivity(),
-                counted.selectivity(),
-                analyzing,
-            )
-        {
+        if disagree(
+            sample,
+            expected.selectivity(),
+            counted.selectivity(),
+            analyzing,
+        ) {
             return Some(expected.clone().noted(SUPERSEDED));
-        }
-        if let Some(moved) = moved(sample, expected.selectivity(), counted) {
-            return Some(moved);
         }
     }
     if is_guess(expected) || expected.weakness == Some(Weakness::NoHit) {
@@ -79,22 +73,16 @@ pub fn has_overruled(estimate: &ClauseEstimate) -> bool {
     estimate.derivation.notes.contains(&SUPERSEDED)
 }
 
-/// The count of several clauses, where statistics that may be newer expect another selectivity.
-/// That rests on an assumption, so it wins only as far as the table's changes can bear it out.
-pub fn yielding(
+/// The selectivity nearest to `expected`, from newer statistics, that the rows changed since the
+/// sample can have led to. `expected` may rest on an assumption, so it wins no further than that.
+pub fn moved(
     sample: &dyn Sample,
-    clauses: &[ClauseId],
     expected: f64,
-    counted: ClauseEstimate,
-) -> ClauseEstimate {
-    let moved = moved(sample, expected, &counted).filter(|_| sample.is_any_superseded(clauses));
-    moved.unwrap_or(counted)
-}
-
-/// The selectivity nearest to `expected` that the rows changed since the sample can have led to.
-fn moved(sample: &dyn Sample, expected: f64, counted: &ClauseEstimate) -> Option<ClauseEstimate> {
+    its_noise: f64,
+    counted: &ClauseEstimate,
+) -> Option<ClauseEstimate> {
     let (changed, selectivity) = (sample.changed_share(), counted.selectivity());
-    (changed > 0.0 && disagree(sample, expected, selectivity, 0.0)).then(|| ClauseEstimate {
+    disagree(sample, expected, selectivity, its_noise).then(|| ClauseEstimate {
         selectivity: Selectivity::new(expected.clamp(selectivity - changed, selectivity + changed)),
         ..counted.clone().noted(CHANGED)
     })

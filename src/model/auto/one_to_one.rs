@@ -13,7 +13,7 @@ const ONE_TO_ONE: Rule = Rule::new(
 );
 
 /// So many bounds of a string column get neighbours. It is a guess that this is enough.
-const MOST_VARIED: usize = 8;
+const MOST_VARIED: usize = 2;
 
 /// Assumes that an expression which keeps the witnesses apart keeps all values apart, and that a
 /// constant which matches no common value matches one of the others.

@@ -121,14 +121,24 @@ pub fn is_support_function(function: Oid) -> bool {
 /// Whether the operator can be given values of these types with no conversion.
 pub fn operator_takes(operator: Oid, types: [Oid; 2], result: Oid) -> bool {
     operator_row(operator).is_some_and(|row| {
-        let (declared, types) = ([row.oprleft, row.oprright], types.map(base_type));
-        let fits = |side: usize| is_binary_coercible(types[side], base_type(declared[side]));
-        // SAFETY: both arrays have two types.
-        let agree = || unsafe {
-            pg_sys::check_generic_type_consistency(types.as_ptr(), declared.as_ptr(), 2)
+        let (declared, bases) = ([row.oprleft, row.oprright], types.map(base_type));
+        let fits = |side: usize| is_binary_coercible(bases[side], base_type(declared[side]));
+        let agree = |types: [Oid; 2]| {
+            // SAFETY: both arrays have two types.
+            unsafe { pg_sys::check_generic_type_consistency(types.as_ptr(), declared.as_ptr(), 2) }
         };
-        row.oprresult == result && (types == declared || (fits(0) && fits(1) && agree()))
+        // A range over a domain wants that domain, and `anyenum` wants what is under one.
+        row.oprresult == result
+            && (bases == declared || (fits(0) && fits(1) && (agree(types) || agree(bases))))
     })
+}
+
+/// Whether a value may stand where one of type `wanted` was. A polymorphic type will not do for
+/// that, since other parts of the expression depend on what it stands for. A row says so itself.
+pub fn can_stand_for(given: Oid, wanted: Oid) -> bool {
+    given == wanted
+        || (is_binary_coercible(given, wanted)
+            && (wanted == pg_sys::RECORDOID || !is_pseudo_type(wanted)))
 }
 
 pub fn each_operator(read: impl FnMut(&pg_sys::FormData_pg_operator)) {

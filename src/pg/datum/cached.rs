@@ -24,7 +24,7 @@ pub struct CachedValues {
 }
 
 thread_local! {
- static MADE: Cell<u32> = const { Cell::new(0) };
+    static MADE: Cell<u32> = const { Cell::new(0) };
 }
 
 impl CachedValues {

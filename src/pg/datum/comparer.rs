@@ -148,6 +148,11 @@ impl Order {
 }
 
 impl Comparer {
+    pub fn function(&self) -> Oid {
+        // SAFETY: it is in the values' arena.
+        unsafe { (*self.function).fn_oid }
+    }
+
     pub fn types(&self) -> [Oid; 2] {
         self.types
     }

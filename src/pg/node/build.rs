@@ -1,4 +1,5 @@
 //! Makes new expression nodes, as `makefuncs.c` does, and checks the types of their parts.
+//! `operators/` and `clausesel/` use it to restate clauses.
 
 use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;

@@ -1,4 +1,5 @@
-//! Searches and rewrites whole expression trees, with the walkers of `nodeFuncs.c`.
+//! Searches and rewrites whole expression trees for every layer above, with the walkers of
+//! `nodeFuncs.c`.
 
 use std::ffi::c_void;
 use std::hash::{Hash, Hasher};
@@ -48,8 +49,7 @@ impl Expr {
         if self.is::<pg_sys::Query>() || node.is::<pg_sys::Query>() {
             return self.tag() == node.tag();
         }
-        self == node
-            || catalog::is_binary_coercible(self.type_id(), catalog::base_type(node.type_id()))
+        self == node || catalog::can_stand_for(self.type_id(), catalog::base_type(node.type_id()))
     }
 
     /// Whether `test` holds for any node. Subqueries are not entered.

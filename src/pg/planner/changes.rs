@@ -107,13 +107,19 @@ impl Relation {
     pub fn set_rows(self, rows: f64) {
         let added = rows - self.info().rows;
         for member in self.and_parents() {
-            // SAFETY: the planner's relation, which nothing else is looking at.
-            let info = unsafe { &mut *member.raw() };
-            // Before PostgreSQL 18 a parent's tuples are its rows.
-            let same = member != self && info.tuples == info.rows;
-            info.rows = (info.rows + added).max(1.0);
-            if same {
-                info.tuples = info.rows;
+            let pg_sys::RelOptInfo {
+                rows: before,
+                tuples,
+                ..
+            } = *member.info();
+            let (info, rows) = (member.raw(), (before + added).max(1.0));
+            // SAFETY: the planner's relation, of which only numbers change.
+            unsafe {
+                (*info).rows = rows;
+                // Before PostgreSQL 18 a parent's tuples are its rows.
+                if member != self && tuples == before {
+                    (*info).tuples = rows;
+                }
             }
         }
     }

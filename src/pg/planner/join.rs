@@ -1,4 +1,5 @@
-//! A safe handle to the planner's description of a join (`SpecialJoinInfo`).
+//! A safe handle to the planner's description of a join (`SpecialJoinInfo`), for
+//! `clausesel/join.rs` and `costsize/joins.rs`.
 
 use std::ffi::c_int;
 use std::ptr::null_mut;

@@ -76,7 +76,8 @@ impl Planner {
     }
 
     fn link(&self, member: Relation) -> Option<&pg_sys::AppendRelInfo> {
-        let members = NonNull::new(self.info().append_rel_array)?;
+        let members =
+            NonNull::new(self.info().append_rel_array).filter(|_| member.planner == *self)?;
         // SAFETY: the array has an entry, or NULL, for each relation.
         unsafe { members.add(member.info().relid as usize).read().as_ref() }
     }

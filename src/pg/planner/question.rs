@@ -21,11 +21,13 @@ pub struct Question {
 }
 
 impl Question {
-    /// `None` unless `call` is an operator's, and the function is the kind of estimator needed
-    /// here.
+    /// `None` unless `call` is one call of an operator, and the function is the kind of estimator
+    /// needed here.
     pub fn ask(self, estimator: Oid, call: Expr) -> Option<Selectivity> {
         use pg_sys::{FLOAT8OID, INT2OID, INT4OID, INTERNALOID as INTERNAL, OIDOID};
-        let (operator, collation) = call.operator()?;
+        let (operator, collation) = call
+            .operator()
+            .filter(|_| !call.is::<pg_sys::ScalarArrayOpExpr>())?;
         let takes = |types: &[Oid]| catalog::has_signature(estimator, types, FLOAT8OID);
         let (root, operator, list) = (
             self.planner.raw().into(),

@@ -178,23 +178,21 @@ impl Relation {
         })
     }
 
-    /// The rows of a VALUES list, or those expected of a function in FROM, such as `unnest`.
+    /// The rows of a VALUES list, or those expected of a function in FROM, such as `unnest`, once
+    /// the planner has sized it. Asking the function again would evaluate its arguments again.
     pub fn listed_rows(self) -> Option<f64> {
         let entry = self.entry()?;
-        // SAFETY: the lists of those kinds of entry, whose functions are this query's.
-        unsafe {
-            let rows = |function: *mut pg_sys::RangeTblFunction| {
-                pg_sys::expression_returns_set_rows(self.planner.raw(), (*function).funcexpr)
-            };
-            match entry.rtekind {
-                pg_sys::RTEKind::RTE_VALUES => Some(entry.values_lists.as_ref()?.length.into()),
-                // Those rows may be estimated from a table that the function is given values of.
-                pg_sys::RTEKind::RTE_FUNCTION if !entry.lateral => list::items(entry.functions)
-                    .into_iter()
-                    .map(rows)
-                    .reduce(f64::max),
-                _ => None,
+        match entry.rtekind {
+            pg_sys::RTEKind::RTE_VALUES => {
+                // SAFETY: that kind of entry has the list.
+                let rows = unsafe { entry.values_lists.as_ref() }?;
+                Some(rows.length.into())
             }
+            // A lateral one's rows may be estimated from a table that it is given values of.
+            pg_sys::RTEKind::RTE_FUNCTION if !entry.lateral => {
+                Some(self.tuples()).filter(|rows| *rows > 0.0)
+            }
+            _ => None,
         }
     }
 

@@ -378,3 +378,15 @@ fn closed_catalogs_do_not_stop_a_plain_roles_commands() {
     ));
     db.assert_error(&format!("ALTER TABLE mine ADD {KEY}"), "42501", NO_TRIGGER);
 }
+
+#[test]
+fn a_restore_that_disables_triggers_leaves_them_as_they_were() {
+    let mut db = Db::new();
+    let before = db.text(TRIGGERS);
+    for (table, _) in TABLES {
+        db.run(&format!(
+            "ALTER TABLE {table} DISABLE TRIGGER ALL; ALTER TABLE {table} ENABLE TRIGGER ALL"
+        ));
+    }
+    assert_eq!(db.text(TRIGGERS), before);
+}

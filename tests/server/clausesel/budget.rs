@@ -237,4 +237,20 @@ fn a_slow_comparator_is_charged_what_it_takes() {
     );
     let calls = [0; 2].map(|_| db.heard("SELECT FROM t WHERE (v).a = 3").len());
     assert!(calls[0] <= 12 && calls[1] <= 3, "{calls:?}");
+    db.run("SET test.slow = off; ALTER FUNCTION compare COST 99");
+    db.assert_planned_within(1.1, "t", "(v).a < 100");
+}
+
+#[test]
+fn a_function_in_from_is_called_no_more_often_than_by_stock() {
+    let mut db = all(
+        "CREATE TABLE t AS SELECT i AS id, 'n' || i AS name FROM generate_series(1, 5000) i; CREATE INDEX ON t (id); ANALYZE t;
+         CREATE FUNCTION ids() RETURNS int[] LANGUAGE plpgsql STABLE AS $$ BEGIN RAISE NOTICE 'run'; RETURN '{1,2}'; END $$",
+    );
+    let [stock, ours] = ["off", "all"].map(|scope| {
+        db.set("scope", scope);
+        db.heard("SELECT FROM unnest(ids()) id JOIN t USING (id) WHERE lower(name) LIKE 'n1%'")
+            .len()
+    });
+    assert_eq!(ours, stock);
 }

@@ -173,7 +173,12 @@ fn a_format_that_varies_is_guarded() {
         &formula(&mut db, "format('%5s', n::text)"),
         "run on the known values",
     );
-    assert!(!formula(&mut db, "format('%' || n || 's', 'x')").contains("run on"));
+    for call in [
+        "format('%' || n || 's', 'x')",
+        "format('%*s', n::text, 'x')",
+    ] {
+        assert!(!formula(&mut db, call).contains("run on"), "{call}");
+    }
 }
 
 #[test]

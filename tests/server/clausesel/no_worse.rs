@@ -167,10 +167,13 @@ fn an_expression_that_merges_values_does_not_keep_their_count() {
 fn nor_does_one_that_takes_a_part() {
     let mut db = all(
         "CREATE TABLE t AS SELECT jsonb_build_object('acct', i % 500, 'serial', i) AS j,
-             'tenant' || lpad((i % 400)::text, 14, '0') || '/' || i AS path FROM generate_series(1, 30000) i; ANALYZE t",
+             'tenant' || lpad((i % 400)::text, 14, '0') || '/' || i AS path,
+             'job ' || md5((i % 400)::text) || ' pid=' || i || ' done' AS line FROM generate_series(1, 30000) i; ANALYZE t",
     );
     for predicate in [
         "j->>'acct' = '7'",
+        "regexp_replace(path || ' done', '/[0-9]+', '') = 'tenant00000000000007 done'",
+        "regexp_replace(line, 'pid=[0-9]+', '') = 'job ' || md5('7') || '  done'",
         "split_part(path, '/', 1) = 'tenant00000000000007'",
         "md5(left(path, 20)) = md5('tenant00000000000007')",
     ] {

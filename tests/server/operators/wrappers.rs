@@ -271,3 +271,23 @@ fn plans_of_the_genetic_optimizer_keep_their_dependencies() {
         );
     }
 }
+
+#[test]
+fn a_range_over_a_domain() {
+    let mut db = Db::with(
+        "CREATE DOMAIN positive AS int CHECK (VALUE > 0); CREATE TYPE span AS RANGE (SUBTYPE = positive);
+         CREATE TABLE t AS SELECT i::positive AS p, span(i, i + 3) AS r FROM generate_series(1, 10000) i;
+         CREATE INDEX ON t USING gist (r); ANALYZE t",
+    );
+    let in_spans = "p <@# ANY ('{\"[1,501)\",\"[1001,1501)\"}'::span[])";
+    assert_eq!(
+        db.planned("t", in_spans),
+        db.planned("t", &in_spans.replace('#', ""))
+    );
+    assert_eq!(db.whole("t", in_spans, "").rows, db.planned("t", in_spans));
+    for scope in ["off", "attached", "all"] {
+        db.set("scope", scope);
+        assert_eq!(db.actual("t", in_spans), 1000.0);
+        assert_has(&db.shape("SELECT FROM t WHERE 7::positive <@# r"), "Index");
+    }
+}

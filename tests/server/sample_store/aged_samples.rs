@@ -166,3 +166,13 @@ fn newer_extended_statistics_overrule_it() {
         assert_no_worse(&mut db, predicate, 1.1);
     }
 }
+
+#[test]
+fn a_count_that_the_bounds_cannot_contradict_stands() {
+    let mut db = all(
+        "CREATE TABLE t AS SELECT i AS id, 0 AS other, md5(i::text) || CASE WHEN i % 160 = 0 THEN '@rare.org' ELSE '@x.com' END AS email
+         FROM generate_series(1, 30000) i; ANALYZE t; SELECT selectivity_create_sample('t')",
+    );
+    changed(&db, "UPDATE t SET other = 1 WHERE id % 97 = 0");
+    db.assert_planned_within(1.1, "t", "split_part(email, '@', 2) = 'rare.org'");
+}
