@@ -116,6 +116,10 @@ impl Sample for EstimateContext {
         Some(Box::new(run::on_sample(self, connective, clauses).ok()?))
     }
 
+    fn may_afford(&self, clauses: &[ClauseId], runs: usize) -> bool {
+        run::may_afford(self, clauses, runs)
+    }
+
     fn renew_budget(&self) {
         self.columns.budget.renew();
     }

@@ -83,6 +83,11 @@ pub trait Sample {
         clauses: &[ClauseId],
     ) -> Option<Box<dyn Program + '_>>;
 
+    /// False if so many runs of the clauses are surely over budget. It is far quicker than a program.
+    fn may_afford(&self, _: &[ClauseId], _runs: usize) -> bool {
+        true
+    }
+
     fn renew_budget(&self);
 
     /// The share of the table's rows that were added or changed after the sample was taken.

@@ -13,5 +13,5 @@ mod program;
 mod stake;
 
 pub use guards::Family;
-pub use program::{on_sample, on_statistics};
+pub use program::{may_afford, on_sample, on_statistics};
 pub use stake::{Stake, statement_share};

@@ -56,6 +56,21 @@ pub fn on_sample<'a>(
     )
 }
 
+/// Goes by the whole allowance, and by the operands that vary, since the others are folded.
+pub fn may_afford(context: &EstimateContext, ids: &[ClauseId], runs: usize) -> bool {
+    let leaves = ids
+        .iter()
+        .map(|id| context.expr(*id))
+        .filter(|leaf| leaf.operator().is_some());
+    let operands = leaves
+        .flat_map(Expr::arguments)
+        .filter(|operand| context.varies(*operand));
+    let cost: f64 = operands
+        .map(|operand| context.cost(wrapper::unwrap_all(operand)))
+        .sum();
+    cost == 0.0 || cost * runs as f64 <= context.stake().allowance
+}
+
 /// Why the executor cannot run this node alone.
 fn obstacle(context: &EstimateContext, node: Expr) -> Option<Weakness> {
     match node.tag() {

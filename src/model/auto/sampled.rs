@@ -122,6 +122,13 @@ pub fn marks_by_value(
     })
 }
 
+fn fewest_runs(prior: Prior) -> usize {
+    match prior.is_guess() {
+        true => FEWEST_RUNS,
+        false => FEWEST_RUNS_IF_INFORMED,
+    }
+}
+
 /// Runs clauses on the sampled rows, or on those in `among`, until it has enough hits or has
 /// spent the budget.
 fn run(
@@ -135,12 +142,7 @@ fn run(
     /// only if its remainder by the number of rows is large.
     const STRIDE: usize = 1_000_003;
     let available = among.map_or(sample.rows().len(), Bitmap::count);
-    let fewest = if prior.is_guess() {
-        FEWEST_RUNS
-    } else {
-        FEWEST_RUNS_IF_INFORMED
-    };
-    if program.affordable() < available.min(fewest) {
+    if program.affordable() < available.min(fewest_runs(prior)) {
         return None;
     }
     let dictionaries = program
@@ -287,6 +289,9 @@ pub fn by_row(
     clauses: &[ClauseId],
     prior: Prior,
 ) -> Option<(ClauseEstimate, bool)> {
+    sample
+        .may_afford(clauses, fewest_runs(prior).min(sample.rows().len()))
+        .then_some(())?;
     let program = sample.program(connective, clauses)?;
     let (count, unknown) = run(sample, program.as_ref(), None, sample.table_rows(), prior)?;
     Some((counted(sample, count, unknown, prior), count.hits > 0))
