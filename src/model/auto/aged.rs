@@ -58,7 +58,9 @@ pub fn overruled(sample: &dyn Sample, dispute: &Dispute) -> Option<ClauseEstimat
             return Some(expected.clone().noted(SUPERSEDED));
         }
     }
-    if is_guess(expected) || expected.weakness == Some(Weakness::NoHit) {
+    // Older statistics with no hit have not seen the changed rows either.
+    let is_blind = expected.weakness == Some(Weakness::NoHit) && !sample.is_superseded(dispute.id);
+    if is_guess(expected) || is_blind {
         return None;
     }
     // A value that the sample never saw may be in every row that has changed.

@@ -119,10 +119,11 @@ fn assert_no_worse(db: &mut Db, predicate: &str, factor: f64) {
     assert!(ours <= stock * factor, "{predicate}: {ours}, stock {stock}");
 }
 
+/// ANALYZE reads every row of so few, so its statistics are always the same.
 const DOCUMENTS: &str = "
-    CREATE TABLE t AS SELECT i AS id, jsonb_build_object('s', state, 'i', i) AS j, ARRAY[state] AS tags,
-        state || '/' || md5(i::text) AS path, i % 20 AS a, i % 20 AS b
-    FROM generate_series(1, 60000) i, LATERAL (SELECT CASE WHEN i % 10 = 0 THEN 'todo' ELSE 'done' END AS state) s;
+    CREATE TABLE t (id int, j jsonb, tags text[], path text, a int, b int);
+    INSERT INTO t SELECT i, jsonb_build_object('s', state, 'i', i), ARRAY[state], state || '/' || md5(i::text), i % 20, i % 20
+    FROM generate_series(1, 24000) i, LATERAL (SELECT CASE WHEN i % 10 = 0 THEN 'todo' ELSE 'done' END AS state) s;
     CREATE STATISTICS ab (mcv) ON a, b FROM t; ANALYZE t; SELECT selectivity_create_sample('t')";
 
 #[test]
@@ -135,13 +136,13 @@ fn clauses_that_are_run_yield_when_their_rows_have_gone() {
     for predicate in ["tags @> '{todo}'", "path ~ '^todo/'"] {
         assert_no_worse(&mut db, predicate, 1.1);
     }
-    // No bound passes, which leaves less than one bucket of 600 rows.
+    // No bound passes, which leaves less than one bucket of 240 rows.
     for predicate in [
         r#"j @> '{"s":"todo"}'"#,
         "j->>'s' = 'todo'",
         "j->>'s' = 'todo' AND a = 0",
     ] {
-        assert!(db.planned("t", predicate) < 600.0, "{predicate}");
+        assert!(db.planned("t", predicate) < 240.0, "{predicate}");
     }
 }
 
@@ -150,7 +151,7 @@ fn and_when_new_rows_have_come() {
     let mut db = all(&format!("{DOCUMENTS}; CREATE INDEX ON t ((j->>'s'))"));
     changed(
         &db,
-        "INSERT INTO t SELECT i, jsonb_build_object('s', 'held', 'i', i), '{held}', 'held/' || i, 1, 1 FROM generate_series(1, 1800) i",
+        "INSERT INTO t SELECT i, jsonb_build_object('s', 'held', 'i', i), '{held}', 'held/' || md5(i::text), 1, 1 FROM generate_series(1, 720) i",
     );
     db.assert_planned_within(1.3, "t", "j->>'s' = 'held'");
     db.assert_planned_within(2.5, "t", "path LIKE 'held%'");
@@ -175,4 +176,14 @@ fn a_count_that_the_bounds_cannot_contradict_stands() {
     );
     changed(&db, "UPDATE t SET other = 1 WHERE id % 97 = 0");
     db.assert_planned_within(1.1, "t", "split_part(email, '@', 2) = 'rare.org'");
+}
+
+#[test]
+fn new_rows_too_few_for_a_bound_still_count() {
+    let mut db = all(DOCUMENTS);
+    changed(
+        &db,
+        "INSERT INTO t SELECT i, jsonb_build_object('s', 'held', 'i', 12120 + i / 1000.0), '{held}', md5(i::text), 1, 1 FROM generate_series(1, 60) i",
+    );
+    assert_no_worse(&mut db, r#"j @> '{"s":"held"}'"#, 1.0);
 }
