@@ -10,6 +10,7 @@ mod accuracy;
 mod plans;
 mod scaling;
 mod speed;
+mod store;
 
 use harness::Db;
 

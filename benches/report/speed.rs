@@ -4,7 +4,7 @@ use std::process::Command;
 
 use crate::harness::Db;
 use crate::workload::{family, percentile};
-use crate::{LOAD, median, planning_time, reported, scaling};
+use crate::{LOAD, median, planning_time, reported, scaling, store};
 
 pub fn row(measure: &str, before: f64, after: f64, unit: &str, target: &str) {
     println!(
@@ -115,7 +115,7 @@ fn sampled() {
         before,
         after,
         "µs",
-        "",
+        "1.5x",
     );
 }
 
@@ -227,7 +227,7 @@ fn pgbench() {
 pub fn table() {
     println!("| Measure | First | Second | Ratio | Target |\n|---|---|---|---|---|");
     let only = std::env::var("MEASURE").unwrap_or_default();
-    let parts: [(&str, fn()); 7] = [
+    let parts: [(&str, fn()); 8] = [
         ("attached", attached),
         ("sampled", sampled),
         ("user_code", user_code),
@@ -235,6 +235,7 @@ pub fn table() {
         ("pgbench", pgbench),
         ("scaling", scaling::growth),
         ("memory", scaling::memory),
+        ("store", store::costs),
     ];
     parts
         .iter()
