@@ -1,77 +1,23 @@
 \echo Use ALTER EXTENSION to load this file. \quit
 
--- This comes first, because every drop in this script calls it.
---
--- It writes as its owner on behalf of any role, so it writes as a replica does. That fires only
--- triggers that the table's owner has enabled always. The refusal of a foreign key at the end of its
--- command is not enough, since the same command can drop an attached object before then.
-CREATE OR REPLACE FUNCTION selectivity_follow_ddl() RETURNS event_trigger
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    -- Holds each row's object from the start of a command to its end.
-    memo CONSTANT text := 'selectivity_internal.objects';
-    objects jsonb;
-    affected text[];
-    replication CONSTANT text := 'session_replication_role';
-    former CONSTANT text := current_setting(replication);
-    -- False only for an owner that is no longer a superuser.
-    may_set CONSTANT boolean := has_parameter_privilege(replication, 'SET');
-BEGIN
-    IF to_regclass('@extschema@.selectivity_attached') IS NULL THEN
-        RAISE feature_not_supported USING MESSAGE = 'cannot rename schema @extschema@, which holds pg_selectivity',
-            DETAIL = 'The extension''s functions refer to one another by that name.';
-    END IF;
-    -- Nothing is locked or written unless a row is affected, so other DDL never waits.
-    IF TG_EVENT = 'ddl_command_start' THEN
-        PERFORM set_config(memo, coalesce(jsonb_object_agg(attachment || role, @extschema@.selectivity_attached_oid(a)), '{}')::text, true)
-        FROM @extschema@.selectivity_attached a;
-    ELSIF NOT EXISTS (SELECT FROM @extschema@.selectivity_attached) THEN
-        NULL;
-    ELSIF TG_EVENT = 'ddl_command_end' THEN
-        objects := nullif(current_setting(memo, true), '');
-        SELECT array_agg(attachment || role) INTO affected FROM @extschema@.selectivity_attached a
-        WHERE @extschema@.selectivity_attached_oid(a) IS NULL
-            AND (@extschema@.selectivity_attached_name(role, (objects ->> (attachment || role))::oid)).name IS NOT NULL;
-        IF affected IS NOT NULL THEN
-            -- Having waited for another rename here, the next statement sees its result.
-            PERFORM FROM @extschema@.selectivity_attached WHERE attachment || role = ANY (affected) FOR UPDATE;
-            PERFORM set_config(replication, 'replica', true) WHERE may_set;
-            UPDATE @extschema@.selectivity_attached a SET (schema, name) = (
-                SELECT schema, name FROM @extschema@.selectivity_attached_name(a.role, (objects ->> (a.attachment || a.role))::oid))
-            WHERE attachment || role = ANY (affected);
-            PERFORM set_config(replication, former, true) WHERE may_set;
-        END IF;
-    ELSE
-        -- A target, or a type's function, takes its whole attachment with it.
-        SELECT array_agg(attachment || CASE WHEN role IN ('operator', 'function', 'type', 'scalar') THEN '' ELSE role END)
-        INTO affected FROM @extschema@.selectivity_attached a, pg_event_trigger_dropped_objects() d
-        WHERE CASE a.role WHEN 'type' THEN d.objid = a.arguments[1]::oid
-                ELSE d.address_names = ARRAY[a.schema, a.name]::text[] END
-            AND @extschema@.selectivity_attached_oid(a) IS NULL;
-        IF affected IS NOT NULL THEN
-            PERFORM set_config(replication, 'replica', true) WHERE may_set;
-            DELETE FROM @extschema@.selectivity_attached WHERE ARRAY[attachment::text, attachment || role] && affected;
-            PERFORM set_config(replication, former, true) WHERE may_set;
-        END IF;
-    END IF;
-END
-$$;
+-- Other roles may have made functions and operators in our schema.
+SET LOCAL search_path = pg_catalog, pg_temp;
+
+-- They would read the tables that this script replaces. It makes those that are still needed anew.
+DROP EVENT TRIGGER selectivity_before_rename, selectivity_after_rename, selectivity_after_drop,
+    selectivity_after_table_drop, selectivity_after_table_change;
+
+LOCK @extschema@.selectivity_attached, @extschema@.selectivity_sampled, @extschema@.selectivity_sample_data;
 
 -- Under 0.1.0, a role with the TRIGGER or REFERENCES privilege could put code on our tables that a
 -- superuser's write would run. The catalog does not say who made a trigger, so all but ours go.
-LOCK selectivity_attached, selectivity_sampled, selectivity_sample_data IN SHARE ROW EXCLUSIVE MODE;
-
 DO $$
 DECLARE
-    path CONSTANT pg_catalog.text := pg_catalog.current_setting('search_path');
-    ours pg_catalog.oid[];
-    planted record;
-BEGIN
-    -- Other roles may have made functions and operators in our schema.
-    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
-    ours := ARRAY(
+    ours CONSTANT oid[] := ARRAY(
         SELECT objid FROM pg_depend JOIN pg_extension e ON e.oid = refobjid
         WHERE classid = 'pg_class'::regclass AND deptype = 'e' AND extname = 'pg_selectivity');
+    planted record;
+BEGIN
     FOR planted IN
         SELECT pg_describe_object(tableoid, oid, 0) AS label, pg_get_constraintdef(oid) AS definition,
             format('ALTER TABLE %s DROP CONSTRAINT %I', conrelid::regclass, conname) AS removal
@@ -80,112 +26,587 @@ BEGIN
         SELECT pg_describe_object(tableoid, oid, 0), pg_get_triggerdef(oid),
             format('DROP TRIGGER %I ON %s', tgname, tgrelid::regclass)
         FROM pg_trigger WHERE tgrelid = ANY (ours) AND NOT tgisinternal
-            -- Replacing a trigger ends its being enabled always, which only the owner can restore.
-            AND (tgname, tgfoid, tgenabled)
-                <> ('changed', '@extschema@.selectivity_attached_changed()'::regprocedure::oid, 'A')
+            AND (tgname, tgfoid) <> ('changed', '@extschema@.selectivity_attached_changed()'::regprocedure::oid)
         ORDER BY 1
     LOOP
         EXECUTE planted.removal;
         RAISE WARNING 'removed %, which could run another role''s code as a superuser', planted.label
             USING DETAIL = format('It was: %s', planted.definition);
     END LOOP;
-    PERFORM set_config('search_path', path, true);
 END
 $$;
 
-CREATE OR REPLACE TRIGGER changed AFTER INSERT OR DELETE OR UPDATE OF role, schema, name, arguments, kind, constant
-    ON selectivity_attached FOR EACH ROW EXECUTE FUNCTION selectivity_attached_changed();
-ALTER TABLE selectivity_attached ENABLE ALWAYS TRIGGER changed;
-COMMENT ON TRIGGER changed ON selectivity_attached IS 'makes every connection plan again';
 
--- GRANT ALL ON ALL TABLES, default privileges and pg_write_all_data reach our tables unasked. Row
--- security is no answer: it yields to BYPASSRLS and TRUNCATE, and stops a plain role's pg_dump.
--- The library writes samples without firing triggers, so a table's owner can still take one.
-CREATE FUNCTION selectivity_guard_write() RETURNS trigger
+-- THE STORES
+--
+-- They are materialized views that the library writes as the server does its catalogs. Those reach
+-- physical standbys, and no publication, dump, trigger, foreign key or SQL write reaches them.
+
+ALTER EXTENSION pg_selectivity DROP TABLE @extschema@.selectivity_attached;
+ALTER EXTENSION pg_selectivity DROP TABLE @extschema@.selectivity_sampled;
+ALTER TABLE @extschema@.selectivity_attached RENAME TO selectivity_attached_0_1_0;
+ALTER TABLE @extschema@.selectivity_sampled RENAME TO selectivity_sampled_0_1_0;
+ALTER TABLE @extschema@.selectivity_sample_data RENAME TO selectivity_sample_data_0_1_0;
+
+-- A script that refreshes every materialized view must lose nothing, so each is defined as itself.
+CREATE FUNCTION @extschema@.selectivity_stored_rows(store name) RETURNS SETOF record
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    relation CONSTANT regclass := format('@extschema@.%I', store);
 BEGIN
-    IF NOT EXISTS (SELECT FROM pg_class WHERE oid = TG_RELID AND pg_has_role(relowner, 'USAGE')) THEN
-        RAISE insufficient_privilege USING
-            MESSAGE = format('must be superuser or its owner to change table %s', TG_RELID::regclass),
-            DETAIL = 'It is part of pg_selectivity, and no privilege on it allows a write.',
-            HINT = 'Use the extension''s functions to change attachments and samples.';
+    IF pg_relation_size(relation) = 0 THEN
+        RETURN;
+    ELSIF current_setting('transaction_isolation') NOT LIKE 'read %' THEN
+        RAISE object_not_in_prerequisite_state USING
+            MESSAGE = format('cannot refresh %s under a snapshot that may be old', relation),
+            DETAIL = 'It is part of pg_selectivity, and needs no refresh.';
     END IF;
+    RETURN QUERY EXECUTE format('TABLE %s', relation);
+END
+$$;
+COMMENT ON FUNCTION @extschema@.selectivity_stored_rows(name) IS 'internal: the rows that a store has now';
+
+-- Row security does not apply to a materialized view, and grants on all tables do. So the sampled
+-- values have a type that shows nothing, has no cast or operator, and is never put in a TOAST table.
+CREATE TYPE @extschema@.selectivity_sealed;
+CREATE FUNCTION @extschema@.selectivity_sealed_in(cstring) RETURNS @extschema@.selectivity_sealed
+    LANGUAGE internal STABLE STRICT PARALLEL SAFE AS 'shell_in';
+CREATE FUNCTION @extschema@.selectivity_sealed_out(@extschema@.selectivity_sealed) RETURNS cstring
+    LANGUAGE internal STABLE STRICT PARALLEL SAFE AS 'void_out';
+CREATE TYPE @extschema@.selectivity_sealed (
+    INPUT = @extschema@.selectivity_sealed_in, OUTPUT = @extschema@.selectivity_sealed_out, STORAGE = plain);
+COMMENT ON TYPE @extschema@.selectivity_sealed IS 'internal: bytes that SQL can neither read nor make';
+COMMENT ON FUNCTION @extschema@.selectivity_sealed_in(cstring) IS 'internal: refuses any input';
+COMMENT ON FUNCTION @extschema@.selectivity_sealed_out(@extschema@.selectivity_sealed) IS 'internal: shows nothing';
+
+-- Truncation by a vacuum would lock the planner out. src/attach/stored.rs describes the columns.
+CREATE MATERIALIZED VIEW @extschema@.selectivity_attachment_store USING heap WITH (vacuum_truncate = off) AS
+SELECT * FROM @extschema@.selectivity_stored_rows('selectivity_attachment_store'::name) AS stored (
+    attachment uuid, role text, schema name, name name, arguments regtype[], kind text, constant float8);
+CREATE UNIQUE INDEX selectivity_attachment_store_key ON @extschema@.selectivity_attachment_store (attachment, role);
+CREATE INDEX selectivity_attachment_store_name ON @extschema@.selectivity_attachment_store (name);
+GRANT SELECT ON @extschema@.selectivity_attachment_store TO PUBLIC;
+COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_attachment_store IS 'internal: storage for selectivity_attachments';
+
+-- A row has a relation, or else the schema and name of one that a restore has yet to create.
+CREATE MATERIALIZED VIEW @extschema@.selectivity_sample_settings USING heap WITH (vacuum_truncate = off) AS
+SELECT * FROM @extschema@.selectivity_stored_rows('selectivity_sample_settings'::name) AS stored (
+    relation regclass, sample_rows integer, columns name[], awaited name[]);
+CREATE UNIQUE INDEX selectivity_sample_settings_key ON @extschema@.selectivity_sample_settings (relation);
+GRANT SELECT ON @extschema@.selectivity_sample_settings TO PUBLIC;
+COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_sample_settings IS 'internal: storage for selectivity_samples';
+
+-- src/sample_store/pieces.rs describes the columns.
+CREATE MATERIALIZED VIEW @extschema@.selectivity_sample_data USING heap WITH (vacuum_truncate = off) AS
+SELECT * FROM @extschema@.selectivity_stored_rows('selectivity_sample_data'::name) AS stored (
+    relation oid, column_number smallint, sources oid[], taken timestamptz, content @extschema@.selectivity_sealed,
+    start integer, length integer, taken_in xid, source oid);
+CREATE INDEX selectivity_sample_data_key ON @extschema@.selectivity_sample_data (relation, column_number, start);
+CREATE INDEX selectivity_sample_data_source ON @extschema@.selectivity_sample_data (source);
+-- Otherwise ANALYZE would hold 30,000 of these rows, of a page each, in memory.
+ALTER MATERIALIZED VIEW @extschema@.selectivity_sample_data
+    ALTER relation SET STATISTICS 0, ALTER column_number SET STATISTICS 0, ALTER sources SET STATISTICS 0,
+    ALTER taken SET STATISTICS 0, ALTER content SET STATISTICS 0, ALTER start SET STATISTICS 0,
+    ALTER length SET STATISTICS 0, ALTER taken_in SET STATISTICS 0, ALTER source SET STATISTICS 0;
+COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_sample_data IS 'internal: sampled values, as sensitive as their tables';
+
+CREATE FUNCTION @extschema@.selectivity_move_stores(attached name, sampled name, sample_data name) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME';
+DO $$
+DECLARE
+    old_values name := 'selectivity_sample_data_0_1_0';
+BEGIN
+    IF EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = '@extschema@.selectivity_sample_data_0_1_0'::regclass) THEN
+        RAISE WARNING 'removed the sampled values, since a subscription may have brought those of other tables'
+            USING HINT = 'Run: SELECT @extschema@.selectivity_refresh_samples();';
+        old_values := NULL;
+    END IF;
+    PERFORM @extschema@.selectivity_move_stores(
+        'selectivity_attached_0_1_0'::name, 'selectivity_sampled_0_1_0'::name, old_values);
+END
+$$;
+DROP FUNCTION @extschema@.selectivity_move_stores(name, name, name);
+
+
+-- ATTACHMENTS
+
+CREATE FUNCTION @extschema@.selectivity_attached_oid(entry @extschema@.selectivity_attachment_store) RETURNS oid
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_attached_oid(@extschema@.selectivity_attachment_store)
+    IS 'internal: the object that a stored name stands for';
+
+CREATE FUNCTION @extschema@.selectivity_save_attached(entry @extschema@.selectivity_attachment_store) RETURNS void
+    LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_save_attached(@extschema@.selectivity_attachment_store)
+    IS 'internal: stores a row of an attachment, in the place of any other attachment to its target';
+
+CREATE FUNCTION @extschema@.selectivity_forget_attached(entry @extschema@.selectivity_attachment_store) RETURNS void
+    LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_forget_attached(@extschema@.selectivity_attachment_store)
+    IS 'internal: deletes a row of an attachment, or for a target all its rows';
+
+CREATE OR REPLACE VIEW @extschema@.selectivity_targets AS
+WITH ours AS (
+    SELECT objid AS oid FROM pg_depend JOIN pg_extension e ON e.oid = refobjid
+    WHERE classid = 'pg_proc'::regclass AND deptype = 'e' AND extname = 'pg_selectivity'
+), stored AS (
+    SELECT a.*, @extschema@.selectivity_attached_oid(a) AS object FROM @extschema@.selectivity_attachment_store a
+), carrying AS (
+    SELECT 'operator' AS role, o.oid AS object, oprnamespace AS namespace,
+        (SELECT proname::text FROM pg_proc JOIN ours USING (oid) WHERE oid = oprrest::oid) AS our_estimator,
+        oprjoin::oid IN (TABLE ours) OR oprleft = 0::oid AS join_is_ours
+    FROM pg_operator o
+    WHERE (oprrest::oid IN (TABLE ours) OR oprjoin::oid IN (TABLE ours)) AND oprcode::oid NOT IN (TABLE ours)
+    UNION ALL
+    SELECT 'function', oid, pronamespace, 'selectivity_support', true FROM pg_proc
+    WHERE prosupport::oid IN (TABLE ours) AND oid NOT IN (TABLE ours)
+)
+SELECT attachment, role, object, target.schema, target.name, target.arguments, kind, constant,
+    namespace, our_estimator, join_is_ours,
+    (SELECT jsonb_object_agg(other.role, other.object::int8) FROM stored other
+     WHERE other.attachment = target.attachment) AS objects
+FROM (SELECT * FROM stored WHERE role IN ('operator', 'function', 'type')) target
+    FULL JOIN carrying USING (role, object);
+
+CREATE OR REPLACE FUNCTION @extschema@.selectivity_record(
+    target_role text, target oid, new_kind text, new_constant float8, given regprocedure, current jsonb)
+RETURNS void LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    catalog regclass := CASE target_role WHEN 'function' THEN 'pg_proc' ELSE 'pg_' || target_role END;
+    given_role text := CASE target_role WHEN 'type' THEN 'scalar' ELSE 'estimator' END;
+    takes regtype := CASE target_role WHEN 'type' THEN target ELSE 'jsonb'::regtype::oid END;
+    label text := pg_describe_object(catalog, target, 0);
+    home record;
+    helper pg_proc;
+    id uuid;
+BEGIN
+    SELECT * INTO home FROM (
+        SELECT oprowner AS owner, oprnamespace AS schema FROM pg_operator WHERE oid = target AND target_role = 'operator'
+        UNION ALL SELECT proowner, pronamespace FROM pg_proc WHERE oid = target AND target_role = 'function'
+        UNION ALL SELECT typowner, typnamespace FROM pg_type WHERE oid = target AND target_role = 'type') found;
+    IF target < 16384 OR @extschema@.selectivity_is_member(catalog, target) THEN
+        RAISE feature_not_supported USING MESSAGE = format('cannot attach to %s, which is built in', label),
+            DETAIL = 'A dump or an upgrade would lose the change.',
+            HINT = 'SET pg_selectivity.scope = all estimates built-in operators and functions too.';
+    ELSIF home.schema = pg_my_temp_schema() OR pg_is_other_temp_schema(home.schema) THEN
+        RAISE feature_not_supported USING MESSAGE = format('cannot attach to %s, which is temporary', label);
+    ELSIF new_constant NOT BETWEEN 0 AND 1 THEN
+        RAISE invalid_parameter_value USING MESSAGE = format('constant must be from 0 to 1, not %s', new_constant);
+    ELSIF new_constant IS NOT NULL AND given IS NOT NULL THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'give a constant or an estimator, not both';
+    END IF;
+
+    SELECT * INTO helper FROM pg_proc WHERE oid = given::oid;
+    IF given IS NULL THEN
+        NULL;
+    ELSIF (helper.prokind = 'f' AND helper.pronargs = 1 AND helper.proargtypes[0] = takes::oid
+           AND helper.prorettype = 'float8'::regtype::oid AND NOT helper.proretset) IS NOT TRUE THEN
+        RAISE invalid_function_definition USING
+            MESSAGE = format('%s %s must take one %s and return double precision', given_role, given, takes);
+    ELSIF helper.provolatile = 'v' THEN
+        RAISE invalid_function_definition USING MESSAGE = format('%s %s must not be volatile', given_role, given),
+            DETAIL = 'A volatile function is never run while planning.',
+            HINT = format('If it has no side effects, run: ALTER FUNCTION %s STABLE;', given);
+    ELSIF helper.proowner <> home.owner AND NOT (SELECT rolsuper FROM pg_roles WHERE oid = helper.proowner) THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = format('%s %s must belong to a superuser or to the owner of %s', given_role, given, label);
+    ELSIF helper.pronamespace = pg_my_temp_schema() THEN
+        RAISE feature_not_supported USING MESSAGE = format('%s %s must not be temporary', given_role, given);
+    END IF;
+
+    SELECT attachment INTO id
+    FROM @extschema@.selectivity_attachment_store s, @extschema@.selectivity_attached_name(target_role, target) own
+    WHERE role = target_role AND (s.schema, s.name, s.arguments) IS NOT DISTINCT FROM (own.schema, own.name, own.arguments);
+    -- Where an earlier attachment is still in force, what that one replaced stays on record.
+    IF id IS NOT NULL THEN
+        SELECT coalesce(jsonb_object_agg(key, value), '{}') INTO current FROM jsonb_each_text(current)
+        WHERE NOT @extschema@.selectivity_is_member('pg_proc'::regclass, value::oid);
+    END IF;
+    id := coalesce(id, gen_random_uuid());
+    current := current || jsonb_build_object(target_role, target, given_role, given::oid);
+    PERFORM @extschema@.selectivity_forget_attached(s) FROM @extschema@.selectivity_attachment_store s
+    WHERE attachment = id AND current ? role AND role <> target_role;
+    PERFORM @extschema@.selectivity_save_attached(ROW(id, key, stored.*,
+        CASE WHEN key = target_role THEN new_kind END, CASE WHEN key = target_role THEN new_constant END
+    )::@extschema@.selectivity_attachment_store)
+    FROM jsonb_each_text(current), @extschema@.selectivity_attached_name(key, value::oid) stored
+    WHERE value::oid <> 0;
+END
+$$;
+
+CREATE OR REPLACE FUNCTION @extschema@.selectivity_detach(target @extschema@.selectivity_targets) RETURNS text
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    former regproc := (target.objects ->> 'support')::oid;
+BEGIN
+    PERFORM @extschema@.selectivity_begin_change();
+    IF target.role = 'operator' THEN
+        PERFORM @extschema@.selectivity_set_estimators(oid,
+            CASE WHEN target.our_estimator IS NULL THEN oprrest::oid ELSE (target.objects ->> 'restrict')::oid END,
+            CASE WHEN target.join_is_ours THEN (target.objects ->> 'join')::oid ELSE oprjoin::oid END)
+        FROM pg_operator WHERE oid = target.object;
+    ELSIF target.our_estimator IS NOT NULL AND former IS NOT NULL THEN
+        EXECUTE format('ALTER FUNCTION %s SUPPORT %s', target.object::regprocedure, former);
+    ELSIF target.our_estimator IS NOT NULL THEN
+        -- There is no SUPPORT NONE, and defining the function again could change more than that.
+        DELETE FROM pg_depend USING pg_proc p
+        WHERE p.oid = target.object AND classid = 'pg_proc'::regclass AND objid = p.oid
+            AND refclassid = classid AND refobjid = p.prosupport::oid;
+        UPDATE pg_proc SET prosupport = 0 WHERE oid = target.object;
+    END IF;
+    PERFORM @extschema@.selectivity_forget_attached(s) FROM @extschema@.selectivity_attachment_store s
+    WHERE attachment = target.attachment;
+    RETURN format('%s %s is detached', target.role, coalesce(
+        CASE target.role
+            WHEN 'operator' THEN target.object::regoperator::text
+            WHEN 'function' THEN target.object::regprocedure::text
+            ELSE target.object::regtype::text
+        END, target.name::text));
+END
+$$;
+
+CREATE OR REPLACE FUNCTION @extschema@.selectivity_audit() RETURNS TABLE (target text, problem text, fix text)
+LANGUAGE sql STABLE PARALLEL UNSAFE SET search_path = pg_catalog, pg_temp AS $$
+    WITH stock (kind, restriction, joining, direction) AS (
+        VALUES ('eq', 'eqsel', 'eqjoinsel', 'eq'), ('ne', 'neqsel', 'neqjoinsel', 'ne'),
+            ('lt', 'scalarltsel', 'scalarltjoinsel', 'below'), ('le', 'scalarlesel', 'scalarlejoinsel', 'below'),
+            ('gt', 'scalargtsel', 'scalargtjoinsel', 'above'), ('ge', 'scalargesel', 'scalargejoinsel', 'above')
+    ), drifted AS (
+        SELECT target_type, target FROM @extschema@.selectivity_attachments WHERE status = 'drifted'
+    ), examined AS (
+        SELECT o.*, meant.restriction, meant.joining, meant.direction, CASE
+                WHEN oprrest::oid = 0 THEN 'no RESTRICT estimator, so it is taken to keep half the rows'
+                WHEN oprrest IN ('contsel'::regproc, 'areasel'::regproc, 'positionsel'::regproc)
+                    THEN format('its RESTRICT estimator %s returns a constant', oprrest)
+                WHEN claimed.direction <> meant.direction
+                    THEN format('its RESTRICT estimator %s is for the wrong direction: the operator means %s', oprrest, meant.kind)
+                WHEN oprjoin::oid = 0 AND oprleft <> 0
+                    THEN 'no JOIN estimator, so it is taken to keep half of all pairs'
+            END AS problem
+        FROM pg_operator o
+            LEFT JOIN pg_proc estimator ON estimator.oid = oprrest::oid
+            LEFT JOIN stock claimed ON estimator.proname IN (claimed.restriction, 'selectivity_' || claimed.kind)
+            LEFT JOIN stock meant ON meant.kind = @extschema@.selectivity_operator_kind(o.oid::regoperator)
+        WHERE o.oid >= 16384 AND oprresult = 'boolean'::regtype::oid
+            AND NOT pg_is_other_temp_schema(oprnamespace) AND oprnamespace <> pg_my_temp_schema()
+            AND ('operator', o.oid::regoperator::text) NOT IN (TABLE drifted)
+    )
+    SELECT target, 'attached, but drifted', 'SELECT @extschema@.selectivity_reattach();' FROM drifted
+    UNION ALL
+    -- The server's estimators are all that an equality needs. For an inequality they need an
+    -- operator family, and interpolate only on built-in types.
+    SELECT oid::regoperator::text, problem, CASE
+            WHEN direction IN ('eq', 'ne') OR (direction IS NOT NULL AND oprleft < 16384
+                AND EXISTS (SELECT FROM pg_amop WHERE amopopr = examined.oid))
+            THEN format('ALTER OPERATOR %s.%s (%s, %s) SET (RESTRICT = %s, JOIN = %s);',
+                oprnamespace::regnamespace, oprname, oprleft::regtype, oprright::regtype, restriction, joining)
+            ELSE format('SELECT @extschema@.selectivity_attach_operator(%L);', oid::regoperator)
+        END
+    FROM examined
+    WHERE CASE WHEN problem IS NOT NULL THEN NOT @extschema@.selectivity_is_inlined(oprcode::oid::regprocedure) END
+    UNION ALL
+    SELECT oid::regprocedure::text,
+        'no SUPPORT function, so it is taken to keep a third of the rows'
+            || CASE provolatile WHEN 'v' THEN '; being volatile, it needs a declared constant' ELSE '' END,
+        format('SELECT @extschema@.selectivity_attach_function(%L);', oid::regprocedure)
+    FROM pg_proc p
+    WHERE CASE WHEN oid >= 16384 AND prorettype = 'boolean'::regtype::oid AND prokind = 'f' AND NOT proretset
+            AND prosupport::oid = 0 AND pronargs > 0 AND 'internal'::regtype::oid <> ALL (proargtypes)
+            AND NOT pg_is_other_temp_schema(pronamespace) AND pronamespace <> pg_my_temp_schema()
+            AND ('function', oid::regprocedure::text) NOT IN (TABLE drifted)
+            AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e')
+        THEN NOT @extschema@.selectivity_is_inlined(oid::regprocedure) END
+    ORDER BY 1
+$$;
+
+CREATE OR REPLACE VIEW @extschema@.selectivity_samples AS
+SELECT relation, sample_rows, columns, rows, bytes, taken,
+    clock_timestamp() - taken AS age, reason IS NOT NULL AS stale, reason
+FROM @extschema@.selectivity_sample_settings, @extschema@.selectivity_sample_state(relation);
+
+DROP FUNCTION @extschema@.selectivity_attached_oid(@extschema@.selectivity_attached_0_1_0);
+DROP TABLE @extschema@.selectivity_attached_0_1_0, @extschema@.selectivity_sampled_0_1_0,
+    @extschema@.selectivity_sample_data_0_1_0;
+
+
+-- DUMPS
+--
+-- A dump names objects in text, so that one which is absent costs only its own entry. One made under
+-- 0.1.0 copies into these two views, and may grant privileges on any object of that release.
+
+CREATE TYPE @extschema@.selectivity_relation;
+CREATE FUNCTION @extschema@.selectivity_relation_in(cstring) RETURNS @extschema@.selectivity_relation
+    LANGUAGE internal STABLE STRICT PARALLEL SAFE AS 'textin';
+CREATE FUNCTION @extschema@.selectivity_relation_out(@extschema@.selectivity_relation) RETURNS cstring
+    LANGUAGE internal STABLE STRICT PARALLEL SAFE AS 'textout';
+CREATE TYPE @extschema@.selectivity_relation (
+    INPUT = @extschema@.selectivity_relation_in, OUTPUT = @extschema@.selectivity_relation_out, LIKE = text, COLLATABLE = true);
+CREATE FUNCTION @extschema@.selectivity_relation_class(@extschema@.selectivity_relation) RETURNS regclass
+    LANGUAGE internal STABLE STRICT PARALLEL SAFE AS 'text_regclass';
+CREATE CAST (@extschema@.selectivity_relation AS text) WITHOUT FUNCTION AS IMPLICIT;
+CREATE CAST (@extschema@.selectivity_relation AS regclass)
+    WITH FUNCTION @extschema@.selectivity_relation_class(@extschema@.selectivity_relation) AS IMPLICIT;
+CREATE CAST (@extschema@.selectivity_relation AS oid)
+    WITH FUNCTION @extschema@.selectivity_relation_class(@extschema@.selectivity_relation) AS IMPLICIT;
+COMMENT ON TYPE @extschema@.selectivity_relation IS 'internal: a regclass whose relation need not exist';
+COMMENT ON FUNCTION @extschema@.selectivity_relation_in(cstring) IS 'internal: takes any name';
+COMMENT ON FUNCTION @extschema@.selectivity_relation_out(@extschema@.selectivity_relation) IS 'internal: gives the name';
+COMMENT ON FUNCTION @extschema@.selectivity_relation_class(@extschema@.selectivity_relation) IS 'internal: finds the relation';
+COMMENT ON CAST (@extschema@.selectivity_relation AS text) IS 'gives the name';
+COMMENT ON CAST (@extschema@.selectivity_relation AS regclass) IS 'finds the relation';
+COMMENT ON CAST (@extschema@.selectivity_relation AS oid) IS 'finds the relation';
+
+CREATE VIEW @extschema@.selectivity_sampled AS
+SELECT relation::text::@extschema@.selectivity_relation, sample_rows, columns
+FROM @extschema@.selectivity_sample_settings WHERE relation IS NOT NULL;
+GRANT SELECT ON @extschema@.selectivity_sampled TO PUBLIC;
+COMMENT ON VIEW @extschema@.selectivity_sampled IS 'the tables that have a sample, and its settings';
+
+CREATE VIEW @extschema@.selectivity_attached AS
+SELECT attachment, role, schema, name, arguments::text[], kind, constant FROM @extschema@.selectivity_attachment_store;
+GRANT SELECT ON @extschema@.selectivity_attached TO PUBLIC;
+COMMENT ON VIEW @extschema@.selectivity_attached IS 'internal: the rows of attachments, as a dump has them';
+
+CREATE FUNCTION @extschema@.selectivity_attached_oid(entry @extschema@.selectivity_attached) RETURNS oid
+LANGUAGE sql STABLE STRICT PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT @extschema@.selectivity_attached_oid(s) FROM @extschema@.selectivity_attachment_store s
+    WHERE (attachment, role) = (entry.attachment, entry.role)
+$$;
+COMMENT ON FUNCTION @extschema@.selectivity_attached_oid(@extschema@.selectivity_attached)
+    IS 'internal: the object that a stored name stands for';
+
+-- pg_dump may use no view.
+CREATE FUNCTION @extschema@.selectivity_dumped() RETURNS TABLE (kind text, entry jsonb)
+LANGUAGE sql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp SET extra_float_digits = 3 AS $$
+    SELECT 'sample', to_jsonb(s) - 'awaited'
+    FROM @extschema@.selectivity_sample_settings s JOIN pg_class ON oid = relation::oid
+    UNION ALL
+    SELECT 'attachment', jsonb_agg(s ORDER BY role) FROM @extschema@.selectivity_attachment_store s
+    GROUP BY attachment HAVING bool_or(role IN ('operator', 'function', 'type'))
+    ORDER BY 1, 2
+$$;
+COMMENT ON FUNCTION @extschema@.selectivity_dumped() IS 'the settings of samples and the attachments, as a dump has them';
+
+-- It is always empty. pg_dump adds the condition to its query, and a restore's rows go to the trigger,
+-- which checks the privileges.
+CREATE TABLE @extschema@.selectivity_dump (kind text, entry jsonb) USING heap;
+SELECT pg_extension_config_dump('@extschema@.selectivity_dump',
+    'WHERE false UNION ALL SELECT * FROM @extschema@.selectivity_dumped()');
+GRANT SELECT, INSERT ON @extschema@.selectivity_dump TO PUBLIC;
+COMMENT ON TABLE @extschema@.selectivity_dump IS 'takes the rows of selectivity_dumped() and restores them';
+
+CREATE FUNCTION @extschema@.selectivity_restore_sample(relation regclass, sample_rows integer, columns name[]) RETURNS void
+    LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_restore_sample(regclass, integer, name[])
+    IS 'internal: stores the settings of a sample, and takes none';
+
+CREATE FUNCTION @extschema@.selectivity_await_sample(name name[], sample_rows integer, columns name[]) RETURNS void
+    LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_await_sample(name[], integer, name[])
+    IS 'internal: keeps the settings of a sample for a materialized view that is still to be created';
+
+CREATE FUNCTION @extschema@.selectivity_restore_settings(entry jsonb) RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    sample record;
+    parts CONSTANT name[] := parse_ident(entry ->> 'relation');
+    found_relation regclass;
+BEGIN
+    IF cardinality(parts) <> 2 THEN
+        RAISE invalid_name USING MESSAGE = 'the name must have a schema';
+    END IF;
+    SELECT * INTO sample FROM jsonb_to_record(entry) AS given (relation text, sample_rows integer, columns name[]);
+    SELECT c.oid INTO found_relation FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+    WHERE nspname = parts[1] AND relname = parts[2];
+    IF FOUND THEN
+        PERFORM @extschema@.selectivity_restore_sample(found_relation, sample.sample_rows, sample.columns);
+    ELSE
+        PERFORM @extschema@.selectivity_await_sample(parts, sample.sample_rows, sample.columns);
+        RAISE WARNING 'skipped the sample of %, which does not exist', sample.relation
+            USING DETAIL = 'If the restore goes on to create a materialized view of that name, that gets the settings.';
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION @extschema@.selectivity_restore_settings(jsonb) IS 'internal: restores the settings of one sample';
+
+-- `entries` are rows of one attachment: all of them, or else one.
+CREATE FUNCTION @extschema@.selectivity_restore_attached(entries jsonb, is_whole boolean) RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    entry @extschema@.selectivity_attachment_store;
+    object oid;
+    label text;
+BEGIN
+    PERFORM @extschema@.selectivity_forget_attached(s) FROM @extschema@.selectivity_attachment_store s
+    WHERE is_whole AND attachment = (entries -> 0 ->> 'attachment')::uuid;
+    FOR entry IN SELECT * FROM jsonb_populate_recordset(NULL::@extschema@.selectivity_attachment_store, entries) LOOP
+        PERFORM @extschema@.selectivity_save_attached(entry);
+        CONTINUE WHEN entry.role NOT IN ('operator', 'function');
+        object := @extschema@.selectivity_attached_oid(entry);
+        label := format('%s %I.%s(%s)', entry.role, entry.schema, entry.name, array_to_string(entry.arguments, ','));
+        IF object IS NULL THEN
+            RAISE WARNING 'the attachment to % is inactive, because that does not exist', label
+                USING HINT = 'Once it does, run: SELECT @extschema@.selectivity_reattach();';
+        ELSIF NOT EXISTS (
+            SELECT FROM pg_proc WHERE proname = 'selectivity_' || coalesce(entry.kind, 'support') AND oid = CASE entry.role
+                WHEN 'operator' THEN (SELECT oprrest::oid FROM pg_operator WHERE oid = object)
+                ELSE (SELECT prosupport::oid FROM pg_proc WHERE oid = object) END)
+        THEN
+            RAISE WARNING 'the attachment to % is inactive', label
+                USING HINT = 'Run: SELECT @extschema@.selectivity_reattach();';
+        END IF;
+    END LOOP;
+END
+$$;
+COMMENT ON FUNCTION @extschema@.selectivity_restore_attached(jsonb, boolean) IS 'internal: restores one attachment';
+
+CREATE FUNCTION @extschema@.selectivity_restore() RETURNS trigger
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path = pg_catalog, pg_temp SET extra_float_digits = 3 AS $$
+DECLARE
+    is_dump CONSTANT boolean := TG_WHEN = 'BEFORE';
+    kind CONSTANT text := CASE WHEN is_dump THEN to_jsonb(NEW) ->> 'kind' ELSE TG_ARGV[0] END;
+    entry CONSTANT jsonb := CASE WHEN is_dump THEN to_jsonb(NEW) -> 'entry'
+        WHEN kind = 'sample' THEN to_jsonb(NEW) ELSE jsonb_build_array(NEW) END;
+BEGIN
+    BEGIN
+        IF kind = 'sample' THEN
+            PERFORM @extschema@.selectivity_restore_settings(entry);
+        ELSIF kind = 'attachment' THEN
+            PERFORM @extschema@.selectivity_restore_attached(entry, is_dump);
+        ELSE
+            RAISE invalid_parameter_value USING MESSAGE = 'this release does not know its kind';
+        END IF;
+    EXCEPTION WHEN syntax_error_or_access_rule_violation OR invalid_schema_name OR data_exception THEN
+        IF SQLSTATE = '42501' AND NOT is_dump THEN
+            RAISE;
+        END IF;
+        RAISE WARNING 'skipped the % of %: %', kind, coalesce(entry ->> 'relation', jsonb_path_query_first(entry,
+            '$[*] ? (@.role == "operator" || @.role == "function").name') #>> '{}', 'an object'), SQLERRM;
+    END;
     RETURN NULL;
 END
 $$;
-COMMENT ON FUNCTION selectivity_guard_write() IS 'internal: refuses a plain role''s write to one of our tables';
+COMMENT ON FUNCTION @extschema@.selectivity_restore() IS 'internal: restores a row of a dump, or says why not';
 
-DO $$
+CREATE TRIGGER restore BEFORE INSERT ON @extschema@.selectivity_dump
+    FOR EACH ROW EXECUTE FUNCTION @extschema@.selectivity_restore();
+ALTER TABLE @extschema@.selectivity_dump ENABLE ALWAYS TRIGGER restore;
+CREATE TRIGGER restore INSTEAD OF INSERT ON @extschema@.selectivity_sampled
+    FOR EACH ROW EXECUTE FUNCTION @extschema@.selectivity_restore('sample');
+CREATE TRIGGER restore INSTEAD OF INSERT ON @extschema@.selectivity_attached
+    FOR EACH ROW EXECUTE FUNCTION @extschema@.selectivity_restore('attachment');
+
+-- A subscriber would need the table if a publication had it, and none has an unlogged one. It is
+-- logged otherwise, because a dump of a standby leaves out unlogged tables.
+CREATE FUNCTION @extschema@.selectivity_follow_publications() RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    relation text;
+    own pg_class;
+    publication name;
+    is_covered boolean;
 BEGIN
-    FOR relation IN VALUES ('selectivity_attached'), ('selectivity_sampled'), ('selectivity_sample_data') LOOP
-        EXECUTE pg_catalog.format($sql$
-            CREATE TRIGGER guard BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON %1$I
-                FOR EACH STATEMENT EXECUTE FUNCTION selectivity_guard_write();
-            CREATE TRIGGER guard_rows AFTER INSERT OR UPDATE OR DELETE ON %1$I
-                FOR EACH ROW EXECUTE FUNCTION selectivity_guard_write();
-            ALTER TABLE %1$I ENABLE ALWAYS TRIGGER guard, ENABLE ALWAYS TRIGGER guard_rows;
-            COMMENT ON TRIGGER guard ON %1$I IS 'refuses a plain role''s write';
-            COMMENT ON TRIGGER guard_rows ON %1$I
-                IS 'refuses a write by a plain role''s subscription, which fires no statement trigger';
-        $sql$, relation);
-    END LOOP;
+    SELECT * INTO own FROM pg_class WHERE oid = '@extschema@.selectivity_dump'::regclass;
+    SELECT pubname INTO publication FROM pg_publication p JOIN pg_publication_rel ON prpubid = p.oid WHERE prrelid = own.oid;
+    IF FOUND THEN
+        EXECUTE format('ALTER PUBLICATION %I DROP TABLE @extschema@.selectivity_dump', publication);
+        RAISE NOTICE 'left selectivity_dump out of publication %', publication USING DETAIL = 'It is part of pg_selectivity.';
+        -- That command has called this function, which has done the rest.
+        RETURN;
+    END IF;
+    is_covered := EXISTS (SELECT FROM pg_publication WHERE puballtables)
+        OR EXISTS (SELECT FROM pg_publication_namespace WHERE pnnspid = own.relnamespace);
+    IF is_covered AND own.relpersistence = 'p' THEN
+        ALTER TABLE @extschema@.selectivity_dump SET UNLOGGED;
+    ELSIF NOT is_covered AND own.relpersistence = 'u' THEN
+        ALTER TABLE @extschema@.selectivity_dump SET LOGGED;
+    END IF;
 END
 $$;
+COMMENT ON FUNCTION @extschema@.selectivity_follow_publications() IS 'internal: keeps selectivity_dump out of publications';
+SELECT @extschema@.selectivity_follow_publications();
 
--- A trigger runs as whoever writes to its table, and a cascading foreign key passes that on to the
--- triggers of its own table. A superuser is refused too, since it is they who restore a dump
--- that holds another role's key. Only an extension's script is let through.
-CREATE FUNCTION selectivity_guard_triggers() RETURNS event_trigger
+
+-- EVENT TRIGGERS
+
+CREATE OR REPLACE FUNCTION @extschema@.selectivity_follow_ddl() RETURNS event_trigger
+    LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_follow_ddl() IS 'internal: follows renames, detaches and restored materialized views';
+
+CREATE FUNCTION @extschema@.selectivity_follow_attached_drop(schema name, name name) RETURNS void
+    LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+REVOKE ALL ON FUNCTION @extschema@.selectivity_follow_attached_drop(name, name) FROM PUBLIC;
+COMMENT ON FUNCTION @extschema@.selectivity_follow_attached_drop(name, name)
+    IS 'internal: forgets what was attached to a function or operator that is gone';
+
+-- Whoever drops an object, nothing of it may stay behind.
+CREATE OR REPLACE FUNCTION @extschema@.selectivity_follow_tables() RETURNS event_trigger
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM CASE WHEN object_type IN ('function', 'operator')
+        THEN @extschema@.selectivity_follow_attached_drop(address_names[1]::name, address_names[2]::name)
+        ELSE @extschema@.selectivity_follow_drop(objid, objsubid) END
+    FROM pg_event_trigger_dropped_objects()
+    WHERE object_type IN ('function', 'operator', 'table', 'materialized view', 'table column') AND NOT is_temporary;
+END
+$$;
+COMMENT ON FUNCTION @extschema@.selectivity_follow_tables() IS 'internal: forgets what was stored about dropped objects';
+
+-- Grants on all tables reach ours unasked. A trigger would run as the superuser who restores a dump,
+-- so it is refused to all but an extension's script.
+CREATE FUNCTION @extschema@.selectivity_guard_stores() RETURNS event_trigger
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    command record;
-    relation oid;
-    repair text;
+    relation regclass;
 BEGIN
-    FOR command IN SELECT DISTINCT classid, objid FROM pg_event_trigger_ddl_commands() WHERE NOT in_extension LOOP
-        FOR relation IN
-            SELECT tgrelid FROM pg_trigger WHERE command.classid = 'pg_trigger'::regclass AND oid = command.objid
-            UNION ALL
-            -- A key that is older than this transaction was made while this guard was disabled.
-            SELECT confrelid FROM pg_constraint
-            WHERE command.classid = 'pg_class'::regclass AND conrelid = command.objid AND contype = 'f' AND age(xmin) <= 0
-        LOOP
-            IF EXISTS (SELECT FROM pg_class WHERE oid = relation) THEN
-                CONTINUE WHEN NOT EXISTS (
-                    SELECT FROM pg_depend JOIN pg_extension e ON e.oid = refobjid
-                    WHERE classid = 'pg_class'::regclass AND objid = relation AND deptype = 'e' AND extname = 'pg_selectivity');
-            ELSE
-                -- The table is newer than the transaction's snapshot, so only its name can tell.
-                CONTINUE WHEN NOT EXISTS (
-                    SELECT FROM pg_identify_object_as_address('pg_class'::regclass, relation, 0)
-                    WHERE object_names[1] = (parse_ident('@extschema@'))[1] AND starts_with(object_names[2], 'selectivity_'));
-            END IF;
-            RAISE insufficient_privilege USING
-                MESSAGE = format('cannot put a trigger on %s, or refer to it in a foreign key', relation::regclass),
-                DETAIL = 'It is part of pg_selectivity, and a superuser''s write to it would run other roles'' triggers.',
-                HINT = 'A superuser who needs one can disable the event trigger selectivity_after_new_trigger meanwhile.';
-        END LOOP;
-        -- ENABLE TRIGGER ALL, with which pg_restore --disable-triggers ends, forgets ALWAYS.
-        FOR repair IN
-            SELECT format('ALTER TABLE %s ', tgrelid::regclass) || string_agg(format('ENABLE ALWAYS TRIGGER %I', tgname), ', ')
-            FROM pg_trigger JOIN pg_depend d ON d.classid = 'pg_proc'::regclass AND d.objid = tgfoid AND deptype = 'e'
-                JOIN pg_extension e ON e.oid = refobjid AND extname = 'pg_selectivity'
-            WHERE command.classid = 'pg_class'::regclass AND tgrelid = command.objid AND tgenabled = 'O'
-                AND EXISTS (SELECT FROM pg_depend own
-                    WHERE own.classid = 'pg_class'::regclass AND own.objid = tgrelid AND own.deptype = 'e' AND own.refobjid = e.oid)
-            GROUP BY tgrelid
-        LOOP
-            EXECUTE repair;
-        END LOOP;
+    IF TG_TAG LIKE '%PUBLICATION' THEN
+        PERFORM @extschema@.selectivity_follow_publications();
+        RETURN;
+    END IF;
+    FOR relation IN
+        SELECT CASE classid WHEN 'pg_trigger'::regclass THEN (SELECT tgrelid FROM pg_trigger WHERE oid = objid) ELSE objid END
+        FROM pg_event_trigger_ddl_commands() WHERE classid IN ('pg_trigger'::regclass, 'pg_class'::regclass) AND NOT in_extension
+    LOOP
+        -- A lookup by name finds a relation that is newer than the transaction's snapshot too.
+        CONTINUE WHEN NOT EXISTS (
+            SELECT FROM unnest('{attached, attachment_store, attachments, dump, sample_data, sample_settings, sampled,
+                samples, targets}'::text[]) ours
+            WHERE (pg_identify_object_as_address('pg_class'::regclass, relation, 0)).object_names
+                = parse_ident('@extschema@') || ('selectivity_' || ours));
+        IF TG_TAG = 'CREATE TRIGGER' THEN
+            RAISE insufficient_privilege USING MESSAGE = format('cannot put a trigger on %s', relation),
+                DETAIL = 'It is part of pg_selectivity, and a superuser''s write to it would run other roles'' triggers.';
+        ELSIF EXISTS (SELECT FROM pg_class WHERE oid = relation::oid AND NOT relispopulated) THEN
+            RAISE insufficient_privilege USING MESSAGE = format('cannot empty %s', relation),
+                DETAIL = 'It is part of pg_selectivity, and holds what was attached or sampled.';
+        ELSIF relation = '@extschema@.selectivity_dump'::regclass
+            AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = relation::oid AND tgname = 'restore' AND tgenabled <> 'A')
+        THEN
+            -- A restore with --disable-triggers needs this one.
+            ALTER TABLE @extschema@.selectivity_dump ENABLE ALWAYS TRIGGER restore;
+        END IF;
     END LOOP;
 END
 $$;
-COMMENT ON FUNCTION selectivity_guard_triggers() IS 'internal: refuses a trigger on one of our tables or views';
+COMMENT ON FUNCTION @extschema@.selectivity_guard_stores() IS 'internal: keeps our relations whole, and free of triggers and publications';
 
-CREATE EVENT TRIGGER selectivity_after_new_trigger ON ddl_command_end
-    WHEN TAG IN ('ALTER TABLE', 'CREATE SCHEMA', 'CREATE TABLE', 'CREATE TRIGGER')
-    EXECUTE FUNCTION selectivity_guard_triggers();
-ALTER EVENT TRIGGER selectivity_after_new_trigger ENABLE ALWAYS;
-COMMENT ON EVENT TRIGGER selectivity_after_new_trigger IS 'keeps triggers and foreign keys off our tables';
+CREATE EVENT TRIGGER selectivity_before_rename ON ddl_command_start
+    WHEN TAG IN ('ALTER EXTENSION', 'ALTER FUNCTION', 'ALTER OPERATOR', 'ALTER ROUTINE', 'ALTER SCHEMA')
+    EXECUTE FUNCTION @extschema@.selectivity_follow_ddl();
+CREATE EVENT TRIGGER selectivity_after_change ON ddl_command_end
+    WHEN TAG IN ('ALTER EXTENSION', 'ALTER FUNCTION', 'ALTER OPERATOR', 'ALTER ROUTINE', 'ALTER SCHEMA',
+        'ALTER FOREIGN TABLE', 'ALTER MATERIALIZED VIEW', 'ALTER TABLE', 'ALTER TYPE', 'ALTER VIEW',
+        'CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW')
+    EXECUTE FUNCTION @extschema@.selectivity_follow_ddl();
+CREATE EVENT TRIGGER selectivity_after_drop ON sql_drop EXECUTE FUNCTION @extschema@.selectivity_follow_tables();
+CREATE EVENT TRIGGER selectivity_guard_stores ON ddl_command_end
+    WHEN TAG IN ('ALTER PUBLICATION', 'ALTER TABLE', 'CREATE PUBLICATION', 'CREATE TRIGGER', 'DROP PUBLICATION',
+        'REFRESH MATERIALIZED VIEW')
+    EXECUTE FUNCTION @extschema@.selectivity_guard_stores();
+ALTER EVENT TRIGGER selectivity_before_rename ENABLE ALWAYS;
+ALTER EVENT TRIGGER selectivity_after_change ENABLE ALWAYS;
+ALTER EVENT TRIGGER selectivity_after_drop ENABLE ALWAYS;
+ALTER EVENT TRIGGER selectivity_guard_stores ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER selectivity_before_rename IS 'notes which objects the attachments refer to';
+COMMENT ON EVENT TRIGGER selectivity_after_change IS 'keeps attachments and samples true to renames and detaches';
+COMMENT ON EVENT TRIGGER selectivity_after_drop IS 'forgets what was stored about dropped objects';
+COMMENT ON EVENT TRIGGER selectivity_guard_stores IS 'keeps our relations whole, and free of triggers and publications';

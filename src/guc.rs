@@ -145,7 +145,7 @@ pub fn define() {
     );
     GucRegistry::define_int_guc(
         c"pg_selectivity.sample_cache",
-        c"Sets the most memory that a backend keeps samples in.",
+        c"Sets the most memory that a backend maps samples into.",
         c"A column that does not fit is not used.",
         &SAMPLE_CACHE_KB,
         0,

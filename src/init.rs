@@ -7,6 +7,9 @@ hooks::on_load!(start);
 
 fn start() {
     guc::define();
+    // It asks the processor what it can do, which is slow in a virtual machine. A preloaded library
+    // passes the answer on to every backend.
+    crc32fast::Hasher::new();
     hooks::after_paths(costsize::adjust);
-    hooks::after_analyze(|relation, skip_locked| _ = sample_store::refresh(relation, skip_locked));
+    hooks::after_analyze(sample_store::manage::refresh_analyzed);
 }

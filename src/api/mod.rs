@@ -2,6 +2,7 @@
 //! shapes the result.
 
 mod attach;
+mod ddl;
 mod estimators;
 mod explain;
 mod operators;

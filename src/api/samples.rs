@@ -1,24 +1,35 @@
 //! The functions that manage samples.
 
-use pgrx::pg_sys::{OIDOID, REGCLASSOID};
+use pgrx::pg_sys::REGCLASSOID;
 
 use super::required;
 use crate::pg::call::{Call, Field, Returned, sql_function};
-use crate::sample_store::{self, Definition, follow};
+use crate::pg::error::{Code, Error};
+use crate::pg::{catalog, tables};
+use crate::sample_store::{self, Definition, Shape, manage, restore};
+
+fn shape(call: &Call) -> Shape {
+    Shape {
+        rows: required(call.integer(1), "sample_rows"),
+        columns: call.names(2),
+    }
+}
+
+fn definition(call: &Call) -> Definition {
+    Definition {
+        relation: required(call.oid(0, REGCLASSOID), "relation"),
+        shape: shape(call),
+    }
+}
 
 sql_function!(selectivity_create_sample, create);
 fn create(call: &Call) -> Returned {
-    let definition = Definition {
-        relation: required(call.oid(0, REGCLASSOID), "relation"),
-        rows: required(call.integer(1), "sample_rows"),
-        columns: call.names(2),
-    };
-    Returned::text(&sample_store::create(&definition))
+    Returned::text(&manage::create(&definition(call)))
 }
 
 sql_function!(selectivity_drop_sample, remove);
 fn remove(call: &Call) -> Returned {
-    Returned::text(&sample_store::remove(required(
+    Returned::text(&manage::remove(required(
         call.oid(0, REGCLASSOID),
         "relation",
     )))
@@ -26,11 +37,28 @@ fn remove(call: &Call) -> Returned {
 
 sql_function!(selectivity_refresh_samples, refresh);
 fn refresh(call: &Call) -> Returned {
-    call.rows(
-        sample_store::refresh(None, false)
-            .into_iter()
-            .map(|done| vec![Field::Text(Some(done))]),
-    )
+    let done = manage::refresh_all();
+    if !done.is_empty() && catalog::is_current_superuser() {
+        restore::stop_awaiting();
+    }
+    call.rows(done.into_iter().map(|done| vec![Field::Text(Some(done))]))
+}
+
+sql_function!(selectivity_restore_sample, restore_sample);
+fn restore_sample(call: &Call) -> Returned {
+    restore::settings(&definition(call));
+    Returned::nothing()
+}
+
+sql_function!(selectivity_await_sample, await_sample);
+fn await_sample(call: &Call) -> Returned {
+    if !catalog::is_current_superuser() {
+        let message = "must be superuser to keep settings for a relation that does not exist";
+        Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
+    }
+    tables::check_may_write(c"a change to a sample");
+    restore::await_view(&required(call.names(0), "name"), &shape(call));
+    Returned::nothing()
 }
 
 sql_function!(selectivity_sample_state, state);
@@ -46,20 +74,4 @@ fn state(call: &Call) -> Returned {
             Field::Text(state.reason()),
         ]
     }))
-}
-
-sql_function!(selectivity_follow_drop, follow_drop);
-fn follow_drop(call: &Call) -> Returned {
-    let table = required(call.oid(0, OIDOID), "relation");
-    match required(call.integer(1), "column_number") {
-        0 => follow::table_dropped(table),
-        number => follow::column_dropped(table, number.try_into().unwrap_or(0)),
-    }
-    Returned::nothing()
-}
-
-sql_function!(selectivity_follow_rename, follow_rename);
-fn follow_rename(call: &Call) -> Returned {
-    follow::column_renamed(&required(call.name(0), "new_name"));
-    Returned::nothing()
 }

@@ -3,11 +3,10 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::call::{Call, Returned};
 use crate::pg::catalog;
-use crate::pg::dropped::Dropped;
+use crate::pg::ddl::Dropped;
 use crate::pg::error::{Code, Error};
-use crate::pg::store::Extension;
+use crate::pg::extension::Extension;
 
 /// A choice, to keep the error short.
 const MOST_LISTED: usize = 10;
@@ -54,21 +53,30 @@ fn carriers() -> Vec<Carrier> {
     operators
 }
 
-pub fn guard_drop(call: &Call) -> Returned {
-    let dropped = Dropped::of(call);
+pub fn guard_drop(dropped: &Dropped) {
     // Some of our functions are in PL/pgSQL, so they go with it.
     let named = |name: &String| name == "pg_selectivity" || name == "plpgsql";
     let going = Extension::load().filter(|ours| {
         dropped.extensions.iter().any(named) || dropped.takes(ours.schema, ours.owner)
     });
     if let Some(extension) = going {
+        // `pg_dump --clean` cannot know of what is attached to another extension's members.
+        if dropped.is_restore
+            && dropped.extensions.iter().any(named)
+            && catalog::is_current_superuser()
+        {
+            let detach = format!(
+                "SELECT {}.selectivity_detach_all()",
+                extension.quoted_schema()
+            );
+            pgrx::Spi::run(&detach).expect("it is a valid query");
+        }
         let mut kept = carriers();
         kept.retain(|carrier| !dropped.takes(carrier.schema, carrier.owner));
         if !kept.is_empty() {
             refuse(extension, &kept);
         }
     }
-    Returned::nothing()
 }
 
 fn refuse(extension: Extension, carriers: &[Carrier]) -> ! {

@@ -1,20 +1,21 @@
-//! What has been attached to operators, functions and types, as a cache of `selectivity_attached`.
-//! The SQL functions write that table; `stats/`, `clausesel/` and `selfuncs/` read it here.
+//! What has been attached to operators, functions and types, as a cache of `stored.rs`. The SQL
+//! functions decide what is stored; `stats/`, `clausesel/` and `selfuncs/` read it here.
 
 mod drop_guard;
+pub mod follow;
+mod stored;
 
-use std::ffi::CString;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 
 pub use drop_guard::guard_drop;
+pub use stored::{Entries, Entry};
 
-use crate::pg::cache::{self, Single};
-use crate::pg::call::{Call, Returned};
+use crate::pg::cache::Single;
 use crate::pg::catalog;
-use crate::pg::store::{Row, Store};
+use crate::pg::store::{Busy, Patience};
 
 /// What an attachment replaced, and what was given with it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -45,9 +46,16 @@ impl Attachment {
 }
 
 impl Target {
+    /// It has none while the store is locked, since planning does not wait.
     pub fn attachment(self) -> Attachment {
-        let all = ATTACHMENTS.with(|cache| cache.get(|| Rc::new(load())));
-        all.get(&self).copied().unwrap_or_default()
+        let (Self::Operator(oid) | Self::Function(oid) | Self::Type(oid)) = self;
+        if catalog::is_built_in(oid) {
+            return Attachment::default();
+        }
+        let all = ATTACHMENTS.with(|cache| cache.try_get(|| load().map(Rc::new)));
+        all.ok()
+            .and_then(|all| all.get(&self).copied())
+            .unwrap_or_default()
     }
 
     fn owner(self) -> Option<Oid> {
@@ -74,20 +82,17 @@ impl Target {
     }
 }
 
-fn load() -> FxHashMap<Target, Attachment> {
-    let mut found: FxHashMap<Vec<u8>, (Option<Target>, Attachment)> = FxHashMap::default();
-    let Some(store) = Store::open(c"selectivity_attached") else {
-        return FxHashMap::default();
-    };
-    store.scan(None, |row| {
-        let (target, attachment) = found.entry(row.uuid(c"attachment")).or_default();
-        let role = row.text(c"role").unwrap_or_default();
-        let object = resolve(row, &role);
+fn load() -> Result<FxHashMap<Target, Attachment>, Busy> {
+    let mut found: FxHashMap<[u8; 16], (Option<Target>, Attachment)> = FxHashMap::default();
+    let entries = Entries::find().map(|entries| entries.all(Patience::GiveUp));
+    for entry in entries.transpose()?.unwrap_or_default() {
+        let (target, attachment) = found.entry(entry.attachment).or_default();
+        let object = entry.object();
         let estimator = |types: &[Oid], result: Oid| {
             object.filter(|function| catalog::has_signature(*function, types, result))
         };
         use pg_sys::{FLOAT8OID, INT2OID, INT4OID, INTERNALOID as INTERNAL, OIDOID};
-        match role.as_str() {
+        match entry.role.as_str() {
             "operator" => *target = object.map(Target::Operator),
             "function" => *target = object.map(Target::Function),
             "type" => *target = object.map(Target::Type),
@@ -101,8 +106,8 @@ fn load() -> FxHashMap<Target, Attachment> {
             "support" => attachment.support = estimator(&[INTERNAL], INTERNAL),
             _ => attachment.given = object,
         }
-        attachment.constant = attachment.constant.or(row.float(c"constant"));
-    });
+        attachment.constant = attachment.constant.or(entry.constant);
+    }
     // An estimator of ours that a definition named directly must not be asked in a circle.
     let theirs = |function: Option<Oid>| function.filter(|f| catalog::our_symbol(*f).is_none());
     let complete = found.into_values().filter_map(|(target, attachment)| {
@@ -114,28 +119,5 @@ fn load() -> FxHashMap<Target, Attachment> {
         };
         Some((target?, attachment))
     });
-    complete.collect()
-}
-
-/// The object that a row names. The user's privileges on its schema play no part.
-fn resolve(row: &Row, role: &str) -> Option<Oid> {
-    let types = row.oids(c"arguments", pg_sys::REGTYPEARRAYOID);
-    if role == "type" {
-        return types.first().copied();
-    }
-    let (schema, name): (CString, CString) = (row.name(c"schema")?, row.name(c"name")?);
-    let schema = catalog::schema_named(&schema)?;
-    match types[..] {
-        [left, right] if role == "operator" => {
-            catalog::operator_named(schema, &name, [left, right])
-        }
-        _ => catalog::function_named(schema, &name, &types),
-    }
-}
-
-/// The trigger on the attachments. At commit, an operator's invalidation reaches every
-/// connection, where it empties both our caches and the cached plans.
-pub fn announce_change(_call: &Call) -> Returned {
-    cache::invalidate_everywhere();
-    Returned::nothing()
+    Ok(complete.collect())
 }

@@ -106,11 +106,20 @@ pub trait Sample {
     }
 }
 
-/// A sampled column.
+/// A sampled column, read where it is stored.
+pub trait SampledColumn {
+    fn codes(&self) -> Codes<'_>;
+
+    /// The distinct values, NULL aside.
+    fn count(&self) -> usize;
+
+    fn value(&self, place: usize) -> Value;
+
+    fn has_nulls(&self) -> bool;
+}
+
 pub struct Dictionary {
-    pub values: Rc<[Value]>,
-    pub codes: Rc<Codes>,
-    pub has_nulls: bool,
+    pub column: Rc<dyn SampledColumn>,
     /// The values ascend on the column's scale.
     pub sorted: bool,
 }
@@ -118,19 +127,35 @@ pub struct Dictionary {
 impl Dictionary {
     /// `None` is NULL.
     pub fn value(&self, code: usize) -> Option<Value> {
-        Some(self.values[code.checked_sub(1)?])
+        Some(self.column.value(code.checked_sub(1)?))
+    }
+
+    /// The first code past those of all the values.
+    pub fn end(&self) -> usize {
+        self.column.count() + 1
+    }
+
+    /// The code of the first sorted value that is not below, by a binary search.
+    pub fn search(&self, is_below: impl Fn(Value) -> bool) -> usize {
+        let mut places = 0..self.column.count();
+        while !places.is_empty() {
+            let middle = places.start.midpoint(places.end);
+            match is_below(self.column.value(middle)) {
+                true => places.start = middle + 1,
+                false => places.end = middle,
+            }
+        }
+        places.start + 1
     }
 
     /// The codes that occur in these rows. The others belong to other partitions.
     pub fn codes_in(&self, rows: Range<usize>) -> Vec<usize> {
-        if rows.len() == self.codes.rows() {
-            return (usize::from(!self.has_nulls)..=self.values.len()).collect();
+        let all = self.column.codes();
+        if rows.len() == all.rows() {
+            return (usize::from(!self.column.has_nulls())..self.end()).collect();
         }
-        let mut codes: Vec<usize> = rows
-            .map(|row| self.codes.get(row))
-            .collect::<FxHashSet<_>>()
-            .into_iter()
-            .collect();
+        let found: FxHashSet<usize> = rows.map(|row| all.get(row)).collect();
+        let mut codes = Vec::from_iter(found);
         codes.sort_unstable();
         codes
     }

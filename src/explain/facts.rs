@@ -10,11 +10,11 @@ use crate::guc::{SCOPE, Scope};
 use crate::model::Model;
 use crate::operators::{Kind, Operator, Stock};
 use crate::pg::datum::position::{is_moment, is_number};
+use crate::pg::extension::Extension;
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
 use crate::pg::statement::nested;
-use crate::pg::store::Extension;
-use crate::pg::{catalog, tables, text};
+use crate::pg::{catalog, counters, text};
 use crate::query::clause::{self, call_in};
 use crate::report::{Advice, Commands, Facts, Policies, Source, Unestimated};
 use crate::sample_store;
@@ -153,7 +153,7 @@ impl Investigator<'_> {
                     .iter()
                     .any(|v| !context.columns.has_statistics(*v)),
             growth: if real { relation.growth() } else { 0.0 },
-            changed: tables::changes_since_analyze(own) / relation.tuples().max(1.0),
+            changed: counters::changes_since_analyze(own) / relation.tuples().max(1.0),
         })
     }
 

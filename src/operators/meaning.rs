@@ -172,6 +172,16 @@ impl Operator {
         let comparison = catalog::valid(types[0])
             .and_then(catalog::ordering)
             .and_then(|ordering| {
+                // A member of the family says itself what it is, which saves looking at the others.
+                let strategy = catalog::family_strategy(oid, ordering.family) as usize;
+                let kinds = [Kind::Lt, Kind::Le, Kind::Eq, Kind::Ge, Kind::Gt];
+                if let Some(&kind) = kinds.get(strategy.wrapping_sub(1)) {
+                    return Some(Comparison {
+                        kind,
+                        family: ordering.family,
+                        member: oid,
+                    });
+                }
                 Kind::ALL.into_iter().find_map(|kind| {
                     let member = member(ordering.family, types, kind)?;
                     (catalog::operator_function(member) == function).then_some(Comparison {

@@ -2,23 +2,32 @@
 //! functions or types change.
 
 use std::cell::{Cell, RefCell};
+use std::convert::Infallible;
 use std::ffi::c_int;
 use std::hash::Hash;
 
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-/// With more changed relations than this, all count as changed. It only bounds the memory.
-const MOST_REMEMBERED: usize = 64;
+/// The relations that a cache depends on.
+#[derive(Default)]
+struct Watched {
+    unchanged: FxHashSet<Oid>,
+    changed: Vec<Oid>,
+}
 
 thread_local! {
-    static CHANGED: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
+    static WATCHED: RefCell<Watched> = RefCell::default();
     static GENERATION: Cell<u64> = const { Cell::new(0) };
 }
 
-/// The relations that were invalidated since the last call. An invalid oid stands for all.
+/// Has [`take_changed_relations`] tell of the relation's next invalidation.
+pub fn watch(relation: Oid) {
+    WATCHED.with_borrow_mut(|watched| watched.unchanged.insert(relation));
+}
+
 pub fn take_changed_relations() -> Vec<Oid> {
-    CHANGED.take()
+    WATCHED.with_borrow_mut(|watched| std::mem::take(&mut watched.changed))
 }
 
 /// At commit, empties these caches and the cached plans in every connection.
@@ -29,12 +38,12 @@ pub fn invalidate_everywhere() {
 
 fn watch_tables() {
     unsafe extern "C-unwind" fn changed(_argument: Datum, relation: Oid) {
-        _ = CHANGED.try_with(|changed| {
-            let mut changed = changed.borrow_mut();
-            if changed.len() >= MOST_REMEMBERED {
-                *changed = vec![Oid::INVALID];
+        _ = WATCHED.try_with(|watched| {
+            let Watched { unchanged, changed } = &mut *watched.borrow_mut();
+            match relation {
+                Oid::INVALID => changed.extend(unchanged.drain()),
+                _ => changed.extend(unchanged.take(&relation)),
             }
-            changed.push(relation);
         });
     }
     // SAFETY: the callback cannot fail, and the library is never unloaded.
@@ -102,12 +111,18 @@ impl<V: Clone> Single<V> {
     }
 
     pub fn get(&self, load: impl FnOnce() -> V) -> V {
+        let Ok(value) = self.try_get(|| Ok::<V, Infallible>(load()));
+        value
+    }
+
+    /// A failure is not kept.
+    pub fn try_get<E>(&self, load: impl FnOnce() -> Result<V, E>) -> Result<V, E> {
         let generation = GENERATION.get();
         if let Some((_, value)) = self.0.borrow().as_ref().filter(|kept| kept.0 == generation) {
-            return value.clone();
+            return Ok(value.clone());
         }
-        let value = load();
+        let value = load()?;
         self.0.replace(Some((generation, value.clone())));
-        value
+        Ok(value)
     }
 }

@@ -8,6 +8,7 @@ use pgrx::{FromDatum, IntoDatum};
 use super::datum::{self, parts};
 use super::error::{self, Code, Error};
 use super::node::Expr;
+use super::store::Row;
 use super::{catalog, executor, memory, text};
 
 /// Exports `$name` to the server. `$body` takes a [`Call`] and returns a [`Returned`]. With `as`,
@@ -58,6 +59,10 @@ impl Returned {
     /// The result of a function that returns `void`, or of a trigger.
     pub fn nothing() -> Self {
         Self(Some(Datum::null()))
+    }
+
+    pub fn oid(oid: Option<Oid>) -> Self {
+        Self(oid.map(Datum::from))
     }
 
     pub fn text(value: &str) -> Self {
@@ -207,6 +212,28 @@ impl Call {
         Some(text::from_server(text::name(unsafe {
             &*name.cast_mut_ptr()
         })))
+    }
+
+    /// Reads an argument of any row type.
+    pub fn row<T>(&self, index: usize, read: impl FnOnce(&Row) -> T) -> Option<T> {
+        let declared = catalog::signature(self.function()).0.get(index).copied();
+        // SAFETY: a catalog lookup by value.
+        let is_row = |type_id: &Oid| unsafe { pg_sys::type_is_rowtype(*type_id) };
+        let datum = self.typed(index, declared.filter(is_row).unwrap_or_else(|| mismatch()))?;
+        // SAFETY: the argument is a row, which names its own type.
+        unsafe {
+            let data: pg_sys::HeapTupleHeader =
+                pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast();
+            let own = (*data).t_choice.t_datum;
+            let descriptor =
+                pg_sys::lookup_rowtype_tupdesc_copy(own.datum_typeid, own.datum_typmod);
+            let mut tuple = pg_sys::HeapTupleData {
+                t_len: pgrx::varsize_4b(data.cast()) as u32,
+                t_data: data,
+                ..Default::default()
+            };
+            Some(read(&Row::new(&raw mut tuple, descriptor)))
+        }
     }
 
     pub fn json(&self, index: usize) -> Option<String> {

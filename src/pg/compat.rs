@@ -273,3 +273,58 @@ pub unsafe fn translate_to_child(
         pg_sys::adjust_appendrel_attrs_multilevel(root, node, child, parent)
     }
 }
+
+/// Brings an ANALYZE scan to each of the pages, and has `read` take its rows.
+///
+/// # Safety
+/// `scan` is such a scan, and `read` goes on to the end of the page.
+pub unsafe fn analyze_pages(
+    scan: pg_sys::TableScanDesc,
+    pages: &[u32],
+    ring: pg_sys::BufferAccessStrategy,
+    mut read: impl FnMut(),
+) {
+    use pg_sys::ffi::pg_guard_ffi_boundary as guarded;
+    // SAFETY: the caller's promise.
+    let methods = unsafe { &*(*(*scan).rs_rd).rd_tableam };
+    let next = methods.scan_analyze_next_block.expect("a method has it");
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    for page in pages {
+        // SAFETY: as above.
+        if unsafe { guarded(|| next(scan, *page, ring)) } {
+            read();
+        }
+    }
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    // SAFETY: as above. `left` outlives the stream.
+    unsafe {
+        unsafe extern "C-unwind" fn pick(
+            _: *mut pg_sys::ReadStream,
+            left: *mut c_void,
+            _: *mut c_void,
+        ) -> u32 {
+            // SAFETY: it is `left`.
+            let left = unsafe { &mut *left.cast::<&[u32]>() };
+            left.split_off_first()
+                .map_or(pg_sys::InvalidBlockNumber, |page| *page)
+        }
+        let (mut left, main) = (pages, pg_sys::ForkNumber::MAIN_FORKNUM);
+        let (flags, left) = (
+            pg_sys::READ_STREAM_MAINTENANCE as c_int,
+            (&raw mut left).cast(),
+        );
+        let stream = pg_sys::read_stream_begin_relation(
+            flags,
+            ring,
+            (*scan).rs_rd,
+            main,
+            Some(pick),
+            left,
+            0,
+        );
+        while guarded(|| next(scan, stream)) {
+            read();
+        }
+        pg_sys::read_stream_end(stream);
+    }
+}

@@ -6,6 +6,7 @@ use std::ffi::CStr;
 use pgrx::pg_sys;
 
 use super::error::{Error, capture};
+use super::memory::Arena;
 
 /// Whether errors can be trapped now. Before PostgreSQL 17 no subtransaction can start in
 /// parallel mode, and in any version the user's code may be unsafe to run there.
@@ -21,6 +22,11 @@ pub fn can_trap() -> bool {
 /// Runs `work` in a subtransaction and returns its error, unless that is an interruption.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Error> {
     subtransaction(work, false)
+}
+
+/// Frees what `work` allocates in the server's memory. No node or datum of it may be kept.
+pub fn in_own_memory<T: Send>(work: impl FnOnce() -> T) -> T {
+    Arena::new().within(work)
 }
 
 /// Like [`attempt`], but `work` may not write, and is rolled back. This is for what the server

@@ -3,13 +3,12 @@
 
 use std::cell::OnceCell;
 use std::ffi::{CStr, c_char};
-use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid, PlannedStmt, PlannerInfo, RelOptInfo};
 
 use super::error::boundary;
 use super::planner::{NewPaths, Planner, Relation};
-use super::{catalog, list};
+use super::{ddl, list};
 
 thread_local! {
     static PATHS: OnceCell<(AfterPaths, pg_sys::set_rel_pathlist_hook_type)> = const { OnceCell::new() };
@@ -17,8 +16,33 @@ thread_local! {
 }
 
 pub type AfterPaths = fn(&NewPaths);
-/// It is given the table, or `None` for all of them, and whether to skip those that are locked.
-pub type AfterAnalyze = fn(Option<Oid>, bool);
+pub type AfterAnalyze = fn(&Analyzed);
+
+/// An ANALYZE that has just been run.
+pub struct Analyzed {
+    /// `None` is the whole database.
+    pub relations: Option<Vec<Oid>>,
+    pub skip_locked: bool,
+    /// It has committed after each table, and left us a new transaction.
+    commits: bool,
+}
+
+impl Analyzed {
+    /// Does the work for one table, in a transaction of its own if ANALYZE did.
+    pub fn step(&self, work: impl FnOnce()) {
+        // SAFETY: this is how `vacuum` goes from table to table. The portal's memory outlives it.
+        unsafe {
+            pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+            work();
+            pg_sys::PopActiveSnapshot();
+            if self.commits {
+                pg_sys::CommitTransactionCommand();
+                pg_sys::StartTransactionCommand();
+                pg_sys::MemoryContextSwitchTo(pg_sys::PortalContext);
+            }
+        }
+    }
+}
 
 /// A hook's handler, and the hook that it came after.
 fn installed<T: Copy>(hook: &'static std::thread::LocalKey<OnceCell<T>>) -> T {
@@ -104,7 +128,12 @@ pub fn after_analyze(handler: AfterAnalyze) {
                 completion,
             );
             if is_vacuum {
-                boundary(|| after_vacuum(&*utility.cast(), handler));
+                // It has dropped the statement's snapshot if it ran transactions of its own.
+                let commits = !pg_sys::ActiveSnapshotSet();
+                if commits {
+                    pg_sys::MemoryContextSwitchTo(pg_sys::PortalContext);
+                }
+                boundary(|| after_vacuum(&*utility.cast(), commits, handler));
             }
         }
     }
@@ -121,9 +150,8 @@ pub fn after_analyze(handler: AfterAnalyze) {
 
 /// # Safety
 /// The statement has just been run.
-unsafe fn after_vacuum(statement: &pg_sys::VacuumStmt, handler: AfterAnalyze) {
-    // SAFETY: the statement's lists hold these nodes. VACUUM has ended the transaction that it
-    // began in, and left us a new one with no snapshot.
+unsafe fn after_vacuum(statement: &pg_sys::VacuumStmt, commits: bool, handler: AfterAnalyze) {
+    // SAFETY: the statement's lists hold these nodes.
     unsafe {
         let options = list::items::<pg_sys::DefElem>(statement.options);
         let is_on = |name: &CStr| {
@@ -134,25 +162,15 @@ unsafe fn after_vacuum(statement: &pg_sys::VacuumStmt, handler: AfterAnalyze) {
         if pg_sys::XactReadOnly || (statement.is_vacuumcmd && !is_on(c"analyze")) {
             return;
         }
-        let missing_ok = pg_sys::RVROption::RVR_MISSING_OK;
-        let find = |named: *mut pg_sys::VacuumRelation| {
-            catalog::valid(pg_sys::RangeVarGetRelidExtended(
-                (*named).relation,
-                pg_sys::NoLock as _,
-                missing_ok,
-                None,
-                null_mut(),
-            ))
-        };
-        let relations: Vec<Option<Oid>> = match list::items(statement.rels) {
-            all if all.is_empty() => vec![None],
-            named => named.into_iter().filter_map(find).map(Some).collect(),
-        };
-        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
-        relations
-            .into_iter()
-            .for_each(|relation| handler(relation, is_on(c"skip_locked")));
-        pg_sys::PopActiveSnapshot();
+        let named = list::items::<pg_sys::VacuumRelation>(statement.rels);
+        let found = named
+            .iter()
+            .filter_map(|named| ddl::relation((**named).relation));
+        handler(&Analyzed {
+            relations: (!named.is_empty()).then(|| found.collect()),
+            skip_locked: is_on(c"skip_locked"),
+            commits,
+        });
     }
 }
 

@@ -7,20 +7,24 @@
 //!   used with that query alone, and kept past a call only in a `Memo`. A reference from `info` or
 //!   `get` is not held across a call that changes the node.
 //! - The body of a `sql_function!` returns the type that SQL declares. A check would cost each row.
-//! - What `Store::insert` is given as a sample's bytes is trusted when it is read, as a table's are.
+//! - A sample's bytes are trusted when they are read, as a table's are. A `Mapping` is made only of
+//!   a file that holds such bytes and does not change.
 #![allow(unsafe_code)]
 
 pub mod cache;
 pub mod call;
 pub mod catalog;
 pub mod compat;
+pub mod counters;
 pub mod datum;
-pub mod dropped;
+pub mod ddl;
 pub mod error;
 pub mod executor;
+pub mod extension;
 pub mod guard;
 pub mod hooks;
 mod list;
+pub mod mapping;
 pub mod memo;
 mod memory;
 pub mod node;

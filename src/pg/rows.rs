@@ -1,137 +1,186 @@
-//! Reads some pages of a table with TABLESAMPLE, and keeps the rows that `sample_store/` picks.
+//! Reads pages of a table as `acquire_sample_rows` does, whatever the transaction's snapshot and
+//! with no predicate lock, and keeps the rows that `sample_store/` picks.
 
 use std::ffi::c_int;
-use std::ptr::null_mut;
+use std::ptr::{null, null_mut};
 
-use pgrx::pg_sys::{self, Datum, HeapTuple, Oid, TupleDesc};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary as guarded;
+use pgrx::pg_sys::{self, HeapTuple, Oid, TupleDesc, TupleTableSlot};
 
 use super::datum::Typed;
 use super::memory::Arena;
-use super::{catalog, text};
+use super::{catalog, compat, guard, tables};
+use crate::sample::Witness;
 
-/// Rows at a time. A choice, which only bounds the memory.
-const FETCH: i64 = 1000;
-
-/// Copies of rows, in memory of their own.
+/// Copies of some columns of rows, in memory of their own.
 pub struct Rows {
     memory: Arena,
     descriptor: TupleDesc,
-    /// The first field is the row's table, and the last its address.
     kept: Vec<HeapTuple>,
+    /// A ring of buffers, so that reading evicts little.
+    ring: pg_sys::BufferAccessStrategy,
 }
 
-/// A row that has just been read.
-pub struct Offer {
-    pub table: u32,
-    /// The pages that have been begun so far.
-    pub pages: i64,
-    /// The memory of the rows that are kept.
-    pub bytes: usize,
+/// Shows in `pg_stat_progress_analyze` that so many pages of so many have been read.
+pub fn report_progress(done: usize, total: usize) {
+    // The first three slots are the phase, the pages and those done.
+    for (slot, value) in (0..).zip([1, total, done]) {
+        // SAFETY: that view has those slots.
+        unsafe { pg_sys::pgstat_progress_update_param(slot, value as i64) };
+    }
 }
 
 impl Rows {
-    /// Reads that share of the pages, and reports its progress toward `expected` of them. `place`
-    /// says whether to keep a row: after all the others, or in the place of one.
+    pub fn new(types: &[Oid]) -> Self {
+        let memory = Arena::new();
+        // SAFETY: each of the descriptor's columns is filled in.
+        let (descriptor, ring) = memory.within(|| unsafe {
+            let descriptor = pg_sys::CreateTemplateTupleDesc(types.len() as c_int);
+            for (type_id, number) in types.iter().zip(1..) {
+                pg_sys::TupleDescInitEntry(descriptor, number, null(), *type_id, -1, 0);
+            }
+            let bulk = pg_sys::BufferAccessStrategyType::BAS_BULKREAD;
+            (descriptor, pg_sys::GetAccessStrategy(bulk))
+        });
+        Self {
+            memory,
+            descriptor,
+            kept: Vec::new(),
+            ring,
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.memory.bytes()
+    }
+
+    /// Reads those columns on those pages. For each row, `place` says whether to keep it: after all
+    /// the others, or in the place of one. It runs while the page is locked.
     pub fn read(
-        relation: Oid,
-        columns: &[&str],
-        share: f64,
-        expected: i64,
-        mut place: impl FnMut(Offer) -> Option<usize>,
-    ) -> Self {
-        // The slots of pg_stat_progress_analyze.
-        const PHASE: c_int = 0;
-        const PAGES: c_int = 1;
-        const PAGES_DONE: c_int = 2;
-        let query = text::to_server(&query(relation, columns, share));
-        let (memory, mut pages, mut page) = (Arena::new(), 0, None);
-        // SAFETY: SPI's protocol. The query's first field is an oid, and its last a row's address.
-        unsafe {
-            pg_sys::pgstat_progress_update_param(PHASE, 1);
-            pg_sys::pgstat_progress_update_param(PAGES, expected);
-            pg_sys::SPI_connect();
-            let options = pg_sys::CURSOR_OPT_NO_SCROLL as c_int;
-            let (name, types, values, nulls) = (null_mut(), null_mut(), null_mut(), null_mut());
-            let cursor = pg_sys::SPI_cursor_open_with_args(
-                name,
-                query.as_ptr(),
-                0,
-                types,
-                values,
-                nulls,
-                false,
-                options,
+        &mut self,
+        table: Oid,
+        columns: &[i16],
+        pages: &[u32],
+        mut place: impl FnMut(Option<Witness>) -> Option<usize>,
+    ) {
+        // SAFETY: the protocol of ANALYZE, on a table whose columns are checked against ours.
+        tables::with_open(table, |table| unsafe {
+            let type_of =
+                |descriptor, number: i16| pg_sys::SPI_gettypeid(descriptor, number.into());
+            let ours = (1..=(*self.descriptor).natts)
+                .map(|number| type_of(self.descriptor, number as i16));
+            assert!(
+                ours.eq(columns
+                    .iter()
+                    .map(|number| type_of((*table).rd_att, *number)))
             );
-            let descriptor = memory.within(|| pg_sys::CreateTupleDescCopy((*cursor).tupDesc));
-            let mut own = Self {
-                memory,
-                descriptor,
-                kept: Vec::new(),
-            };
-            loop {
-                pg_sys::SPI_cursor_fetch(cursor, true, FETCH);
-                let fetched = pg_sys::SPI_tuptable;
-                let rows = std::slice::from_raw_parts((*fetched).vals, (*fetched).numvals as usize);
-                for row in rows {
-                    let table = own.datum(*row, 1).map_or(0, |table| table.value() as u32);
-                    let address = own
-                        .datum(*row, (*descriptor).natts)
-                        .map(|tid| *tid.cast_mut_ptr::<[u16; 2]>());
-                    pages += i64::from(page.replace((table, address)) != Some((table, address)));
-                    if let Some(place) = place(Offer {
-                        table,
-                        pages,
-                        bytes: own.memory.bytes(),
-                    }) {
-                        let copy = own.memory.within(|| pg_sys::heap_copytuple(*row));
-                        match own.kept.get_mut(place) {
-                            Some(old) => pg_sys::heap_freetuple(std::mem::replace(old, copy)),
-                            None => own.kept.push(copy),
-                        }
+            assert!(columns.iter().all(|number| *number > 0));
+            let (methods, slot) = (
+                &*(*table).rd_tableam,
+                pg_sys::table_slot_create(table, null_mut()),
+            );
+            let oldest = pg_sys::GetOldestNonRemovableTransactionId(table);
+            let (begin, end) = methods
+                .scan_begin
+                .zip(methods.scan_end)
+                .expect("a method has both");
+            let next = methods.scan_analyze_next_tuple.expect("a method has it");
+            let kind = pg_sys::ScanOptions::SO_TYPE_ANALYZE;
+            let scan = guarded(|| begin(table, null_mut(), 0, null_mut(), null_mut(), kind));
+            let (mut live, mut dead) = (0.0, 0.0);
+            compat::analyze_pages(scan, pages, self.ring, || {
+                while guarded(|| next(scan, oldest, &raw mut live, &raw mut dead, slot)) {
+                    if let Some(place) = place(witness(slot)) {
+                        self.keep(place, slot, columns);
                     }
                 }
-                let is_last = rows.len() < FETCH as usize;
-                pg_sys::SPI_freetuptable(fetched);
-                if is_last {
-                    break;
-                }
-                pg_sys::pgstat_progress_update_param(PAGES_DONE, pages.min(expected));
+                guard::check_for_interrupts();
+            });
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
+            guarded(|| end(scan));
+        });
+    }
+
+    /// # Safety
+    /// The slot holds a row, whose `columns` have our types.
+    unsafe fn keep(&mut self, place: usize, slot: *mut TupleTableSlot, columns: &[i16]) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let last = columns.iter().copied().max().unwrap_or(0);
+            if (*slot).tts_nvalid < last {
+                pg_sys::slot_getsomeattrs_int(slot, last.into());
             }
-            pg_sys::SPI_cursor_close(cursor);
-            pg_sys::SPI_finish();
-            own
+            let field = |number: &i16| {
+                let index = *number as usize - 1;
+                (
+                    *(*slot).tts_values.add(index),
+                    *(*slot).tts_isnull.add(index),
+                )
+            };
+            let (mut values, mut nulls): (Vec<_>, Vec<_>) = columns.iter().map(field).unzip();
+            let form = || {
+                pg_sys::heap_form_tuple(self.descriptor, values.as_mut_ptr(), nulls.as_mut_ptr())
+            };
+            let copy = self.memory.within(form);
+            match self.kept.get_mut(place) {
+                Some(old) => pg_sys::heap_freetuple(std::mem::replace(old, copy)),
+                None => self.kept.push(copy),
+            }
         }
     }
 
     /// Reads one of the columns that were asked for, from the kept row in a given place.
     pub fn column<'a>(&'a self, column: usize) -> impl Fn(usize) -> Option<Typed<'a>> {
-        let number = column as c_int + 2;
+        let number = column as c_int + 1;
         // SAFETY: the rows have this descriptor, and the server checks the column's number.
         let type_id = catalog::base_type(unsafe { pg_sys::SPI_gettypeid(self.descriptor, number) });
         // SAFETY: a kept row, whose field has that type.
-        move |place| unsafe { Some(Typed::new(self.datum(self.kept[place], number)?, type_id)) }
-    }
-
-    /// # Safety
-    /// `row` is a row of the query.
-    unsafe fn datum(&self, row: HeapTuple, number: c_int) -> Option<Datum> {
-        let mut is_null = false;
-        // SAFETY: the caller's promise.
-        let value =
-            unsafe { pg_sys::SPI_getbinval(row, self.descriptor, number, &raw mut is_null) };
-        (!is_null).then_some(value)
+        move |place| unsafe {
+            let mut is_null = false;
+            let value =
+                pg_sys::SPI_getbinval(self.kept[place], self.descriptor, number, &raw mut is_null);
+            (!is_null).then(|| Typed::new(value, type_id))
+        }
     }
 }
 
-fn query(relation: Oid, columns: &[&str], share: f64) -> String {
-    let (schema, name) = catalog::relation_name(relation).unwrap_or_default();
-    let [schema, name] = [schema, name].map(|name| text::quote_identifier(&name));
-    let columns: Vec<String> = columns
-        .iter()
-        .map(|name| text::quote_identifier(name))
-        .collect();
-    let (columns, percent) = (columns.join(", "), share * 100.0);
-    format!(
-        "SELECT tableoid, {columns}, ctid FROM {schema}.{name} TABLESAMPLE pg_catalog.system ({percent:e})"
-    )
+/// `None` unless the row is in a heap.
+///
+/// # Safety
+/// The slot holds a row.
+unsafe fn witness(slot: *mut TupleTableSlot) -> Option<Witness> {
+    // SAFETY: the slot's methods tell its kind.
+    unsafe {
+        ((*slot).tts_ops == &raw const pg_sys::TTSOpsBufferHeapTuple).then_some(())?;
+        let tuple = (*slot.cast::<pg_sys::HeapTupleTableSlot>())
+            .tuple
+            .as_ref()?;
+        let (page, item) = pgrx::itemptr::item_pointer_get_both(tuple.t_self);
+        let writer = (*tuple.t_data).t_choice.t_heap.t_xmin.into();
+        Some(Witness { page, item, writer })
+    }
+}
+
+/// How many of these rows are as they were, for the latest committed state and our own changes.
+pub fn surviving(table: Oid, witnesses: &[Witness]) -> Option<usize> {
+    let pages = tables::pages(table)?;
+    // SAFETY: each address is within the table, and the server checks the rest.
+    tables::with_open(table, |table| unsafe {
+        let fetch = (*(*table).rd_tableam)
+            .tuple_fetch_row_version
+            .expect("a method has it");
+        let slot = pg_sys::table_slot_create(table, null_mut());
+        let is_there = |then: &&Witness| {
+            guard::check_for_interrupts();
+            let mut address = pg_sys::ItemPointerData::default();
+            pgrx::itemptr::item_pointer_set_all(&mut address, then.page, then.item);
+            let latest = &raw mut pg_sys::SnapshotSelfData;
+            then.page < pages
+                && guarded(|| fetch(table, &raw mut address, latest, slot))
+                && witness(slot) == Some(**then)
+        };
+        let count = witnesses.iter().filter(is_there).count();
+        pg_sys::ExecDropSingleTupleTableSlot(slot);
+        count
+    })
 }

@@ -67,6 +67,17 @@ pub unsafe fn scan<T>(catalog: Oid, mut read: impl FnMut(&T)) {
     }
 }
 
+/// A scan key that compares a column with `value` by that function.
+pub fn key(column: i16, equality: u32, value: Datum) -> pg_sys::ScanKeyData {
+    let (mut key, equal) = (
+        pg_sys::ScanKeyData::default(),
+        pg_sys::BTEqualStrategyNumber as u16,
+    );
+    // SAFETY: it only fills in the key.
+    unsafe { pg_sys::ScanKeyInit(&raw mut key, column, equal, equality.into(), value) };
+    key
+}
+
 /// The oid in the first column of the row that has these keys.
 ///
 /// # Safety

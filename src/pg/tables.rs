@@ -1,20 +1,14 @@
-//! Locks, sizes, columns and counters of tables, which `sample_store/` needs as `analyze.c` does.
+//! Locks, sizes, children and columns of tables, which `sample_store/` needs as `analyze.c` does.
 
 use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Oid};
+use rustc_hash::FxHashSet;
 
-use super::{catalog, compat, guard, syscache, text};
+use super::store::{Store, Written};
+use super::{catalog, compat, syscache, text};
 use crate::sample::Layout;
-
-unsafe extern "C-unwind" {
-    fn find_all_inheritors(
-        parent: Oid,
-        lock: pg_sys::LOCKMODE,
-        parents: *mut *mut pg_sys::List,
-    ) -> *mut pg_sys::List;
-}
 
 #[derive(Clone, Copy)]
 #[repr(u32)]
@@ -22,6 +16,7 @@ pub enum Lock {
     None = pg_sys::NoLock,
     /// What a reader takes, which keeps a table from being dropped.
     Read = pg_sys::AccessShareLock,
+    Write = pg_sys::RowExclusiveLock,
     Analyze = pg_sys::ShareUpdateExclusiveLock,
 }
 
@@ -42,6 +37,12 @@ pub fn try_to_lock(relation: Oid, lock: Lock) -> bool {
     unsafe { pg_sys::ConditionalLockRelationOid(relation, lock as pg_sys::LOCKMODE) }
 }
 
+/// Undoes one call of either.
+pub fn unlock(relation: Oid, lock: Lock) {
+    // SAFETY: as above. For a lock that is not held it only warns.
+    unsafe { pg_sys::UnlockRelationOid(relation, lock as pg_sys::LOCKMODE) };
+}
+
 /// Raises the server's error in a read-only transaction.
 pub fn check_may_write(what: &CStr) {
     // SAFETY: a C string.
@@ -57,31 +58,46 @@ pub fn invalidate(relation: Oid) {
     }
 }
 
-/// The relation and all its partitions or children.
-pub fn inheritors(relation: Oid, lock: Lock) -> Vec<Oid> {
-    // SAFETY: the result is a list of oids. The guarded closure holds nothing to drop.
-    unsafe {
-        let list = &*pg_sys::ffi::pg_guard_ffi_boundary(|| {
-            find_all_inheritors(relation, lock as pg_sys::LOCKMODE, std::ptr::null_mut())
-        });
-        std::slice::from_raw_parts(list.elements, list.length as usize)
-            .iter()
-            .map(|cell| cell.oid_value)
-            .collect()
+/// The relation and all its partitions or children, none of which is locked. Without locks,
+/// `find_all_inheritors` fails on one that is dropped meanwhile.
+pub fn inheritors(relation: Oid) -> Vec<Oid> {
+    // These are fixed in pg_inherits.h.
+    let links = Store::new(Oid::from(2611), Oid::from(2187));
+    const PARENT: i16 = 2;
+    let (mut all, mut seen, mut done) = (vec![relation], FxHashSet::default(), 0);
+    while let Some(parent) = all.get(done).copied() {
+        done += 1;
+        if catalog::may_have_children(parent) {
+            links.scan(&[(PARENT, Written::oid(parent))], |row| {
+                let stays = row.number(c"inhdetachpending", pg_sys::BOOLOID) == Some(0);
+                let child = row.oid(c"inhrelid", pg_sys::OIDOID);
+                all.extend(child.filter(|child| stays && seen.insert(*child)));
+            });
+        }
     }
+    all
 }
 
-/// `None` if it has no storage. It stays locked until the transaction ends.
-pub fn pages(table: Oid) -> Option<u32> {
-    catalog::relation_file(table)?;
-    // SAFETY: the table has storage.
-    unsafe {
-        let opened = pg_sys::table_open(table, Lock::Read as pg_sys::LOCKMODE);
-        let pages =
-            pg_sys::RelationGetNumberOfBlocksInFork(opened, pg_sys::ForkNumber::MAIN_FORKNUM);
+/// Opens a table for as long as `work` takes. `None` if it has no storage, or has gone.
+pub(super) fn with_open<T>(table: Oid, work: impl FnOnce(pg_sys::Relation) -> T) -> Option<T> {
+    lock(table, Lock::Read);
+    let stored = catalog::relation_file(table).filter(|_| !catalog::is_unlogged_on_standby(table));
+    // SAFETY: the table is there and locked.
+    let result = stored.map(|_| unsafe {
+        let opened = pg_sys::table_open(table, Lock::None as pg_sys::LOCKMODE);
+        let result = work(opened);
         pg_sys::table_close(opened, Lock::None as pg_sys::LOCKMODE);
-        Some(pages)
-    }
+        result
+    });
+    unlock(table, Lock::Read);
+    result
+}
+
+pub fn pages(table: Oid) -> Option<u32> {
+    // SAFETY: the table has storage.
+    with_open(table, |opened| unsafe {
+        pg_sys::RelationGetNumberOfBlocksInFork(opened, pg_sys::ForkNumber::MAIN_FORKNUM)
+    })
 }
 
 /// The average bytes in a row, from the statistics or else from the columns' types.
@@ -117,20 +133,19 @@ fn layout_of(row: &pg_sys::FormData_pg_attribute) -> Layout {
     }
 }
 
-/// The column's layout now. `None` once it is dropped.
-pub fn current_layout(relation: Oid, number: i16) -> Option<Layout> {
-    // SAFETY: that cache's keys are a relation and a column, and its rows are pg_attribute's.
-    unsafe {
-        let tuple = pg_sys::SearchSysCache2(
-            pg_sys::SysCacheIdentifier::ATTNUM as c_int,
-            relation.into(),
-            number.into(),
-        );
-        let row = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_attribute>(tuple).as_ref()?;
-        let found = (!row.attisdropped).then(|| layout_of(row));
-        pg_sys::ReleaseSysCache(tuple);
-        found
-    }
+/// The type and collation of each column in turn, from the relation cache. A dropped one has none.
+pub fn column_types(relation: Oid) -> Vec<Option<[u32; 2]>> {
+    lock(relation, Lock::Read);
+    // SAFETY: the relation is locked, and its descriptor is read while it is open.
+    let types = catalog::has_relation(relation).then(|| unsafe {
+        let opened = pgrx::PgRelation::open(relation);
+        let of = |column: &pg_sys::FormData_pg_attribute| {
+            (!column.attisdropped).then(|| [column.atttypid, column.attcollation].map(Oid::to_u32))
+        };
+        opened.tuple_desc().iter().map(of).collect()
+    });
+    unlock(relation, Lock::Read);
+    types.unwrap_or_default()
 }
 
 /// In the order of their numbers.
@@ -154,63 +169,7 @@ pub fn attributes(relation: Oid) -> Vec<Attribute> {
     all
 }
 
-/// The sum of some of the server's counts, given their `pg_stat_get_` functions.
-///
-/// # Safety
-/// Each takes a table's oid and returns a bigint.
-unsafe fn counted(functions: &[u32], table: Oid) -> f64 {
-    // SAFETY: the caller's promise.
-    let count = |function: &u32| unsafe {
-        pg_sys::OidFunctionCall1Coll((*function).into(), Oid::INVALID, table.into())
-    };
-    functions
-        .iter()
-        .map(|function| count(function).value() as i64 as f64)
-        .sum()
-}
-
-/// The rows ever updated or deleted, with those of ours that the server has yet to be told of.
-pub fn changes(table: Oid) -> f64 {
-    let functions = [
-        pg_sys::F_PG_STAT_GET_TUPLES_UPDATED,
-        pg_sys::F_PG_STAT_GET_TUPLES_DELETED,
-        pg_sys::F_PG_STAT_GET_XACT_TUPLES_UPDATED,
-        pg_sys::F_PG_STAT_GET_XACT_TUPLES_DELETED,
-    ];
-    // SAFETY: they are such functions.
-    unsafe { counted(&functions, table) }
-}
-
-pub fn changes_since_analyze(table: Oid) -> f64 {
-    // SAFETY: it is such a function.
-    unsafe { counted(&[pg_sys::F_PG_STAT_GET_MOD_SINCE_ANALYZE], table) }
-}
-
-/// Whether transaction `a` began writing after `b`. Both are taken to be under 2^32 old.
-pub fn is_later(a: u32, b: u32) -> bool {
-    // SAFETY: only reads a counter.
-    let next = unsafe { pg_sys::ReadNextFullTransactionId() }.value as u32;
-    next.wrapping_sub(a) < next.wrapping_sub(b)
-}
-
-/// The transaction that wrote each column's statistics.
-pub fn analyzed_in(table: Oid) -> Vec<u32> {
-    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as c_int;
-    let none = pg_sys::Datum::null();
-    // SAFETY: that cache's first key is a relation, and each member has a tuple with a header.
-    unsafe {
-        let list = pg_sys::SearchSysCacheList(cache, 1, table.into(), none, none);
-        let members = (*list).members.as_slice((*list).n_members as usize).iter();
-        let writers: Vec<u32> = members
-            .map(|row| (*(**row).tuple.t_data).t_choice.t_heap.t_xmin.into())
-            .collect();
-        pg_sys::ReleaseCatCacheList(list);
-        writers
-    }
-}
-
 /// A type's comparator is the owner's choice, so it must not run with a superuser's rights.
-/// Row security that would hide rows from the owner is an error, not a smaller sample.
 pub fn as_owner<T>(relation: Oid, work: impl FnOnce() -> T) -> T {
     struct Report;
     impl Drop for Report {
@@ -232,10 +191,10 @@ pub fn as_owner<T>(relation: Oid, work: impl FnOnce() -> T) -> T {
             relation,
         );
         let _report = Report;
-        let result = guard::with_setting(c"row_security", c"off", || {
-            compat::restrict_search_path();
-            work()
-        });
+        let level = pg_sys::NewGUCNestLevel();
+        compat::restrict_search_path();
+        let result = work();
+        pg_sys::AtEOXact_GUC(false, level);
         pg_sys::SetUserIdAndSecContext(user, context);
         result
     }

@@ -9,11 +9,11 @@ use multiversion::multiversion;
 use super::bitmap::{BLOCK_ROWS, Bitmap, Block, LANES};
 
 /// For each row, 0 for NULL or else 1 + its value's place in the dictionary.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Codes {
-    Narrow(Vec<u8>),
-    Medium(Vec<u16>),
-    Wide(Vec<u32>),
+#[derive(Clone, Copy, Debug)]
+pub enum Codes<'a> {
+    Narrow(&'a [u8]),
+    Medium(&'a [u16]),
+    Wide(&'a [u32]),
 }
 
 macro_rules! range_scan {
@@ -60,16 +60,7 @@ pub fn count_both(a: &[u8], b: &[u8]) -> usize {
     count
 }
 
-impl Codes {
-    /// The narrowest codes that hold them all.
-    pub fn new(codes: Vec<u32>) -> Self {
-        match codes.iter().max().copied().unwrap_or(0) {
-            0..=0xff => Self::Narrow(codes.into_iter().map(|code| code as u8).collect()),
-            0x100..=0xffff => Self::Medium(codes.into_iter().map(|code| code as u16).collect()),
-            _ => Self::Wide(codes),
-        }
-    }
-
+impl Codes<'_> {
     pub fn rows(&self) -> usize {
         match self {
             Self::Narrow(codes) => codes.len(),
@@ -79,7 +70,7 @@ impl Codes {
     }
 
     /// Bytes for each code.
-    pub fn width(&self) -> usize {
+    fn width(&self) -> usize {
         match self {
             Self::Narrow(_) => 1,
             Self::Medium(_) => 2,
@@ -124,11 +115,17 @@ mod tests {
                 .map(|_| random.u32(..=highest))
                 .chain([highest])
                 .collect();
-            let codes = Codes::new(raw.clone());
+            let narrow: Vec<u8> = raw.iter().map(|code| *code as u8).collect();
+            let medium: Vec<u16> = raw.iter().map(|code| *code as u16).collect();
+            let codes = [
+                Codes::Narrow(&narrow),
+                Codes::Medium(&medium),
+                Codes::Wide(&raw),
+            ][round % 3];
             let first = random.u32(..=highest);
             let last = random.u32(first..=highest);
             let expected = Bitmap::from_fn(raw.len(), |row| (first..=last).contains(&raw[row]));
-            let portable = match &codes {
+            let portable = match codes {
                 Codes::Narrow(codes) => scan_narrow(codes, first as u8, last as u8),
                 Codes::Medium(codes) => scan_medium(codes, first as u16, last as u16),
                 Codes::Wide(codes) => scan_wide(codes, first, last),

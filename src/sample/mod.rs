@@ -2,12 +2,16 @@
 //! encodes and decodes samples, and `model/` counts on them. Nothing here calls the server.
 
 mod bitmap;
+mod column;
 pub mod combine;
-mod encoding;
+mod header;
 mod kernels;
 mod logic;
+mod seal;
 
 pub use bitmap::{Bitmap, Marks};
-pub use encoding::{Damage, EncodedColumn, Header, Layout, Segment};
+pub use column::{ColumnMap, PlainColumn};
+pub use header::{Epoch, Header, Layout, Segment, Witness};
 pub use kernels::Codes;
 pub use logic::{Connective, Truth};
+pub use seal::{Damage, FORMAT};

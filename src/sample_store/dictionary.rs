@@ -10,7 +10,7 @@ use crate::estimate::Scale;
 use crate::pg::datum::{Image, Values};
 use crate::pg::tables::Attribute;
 use crate::pg::{catalog, guard};
-use crate::sample::{Codes, EncodedColumn};
+use crate::sample::PlainColumn;
 use crate::stats::TypeScale;
 
 /// A column's stored form. Values are the same only if their bytes are, so none is altered.
@@ -27,9 +27,9 @@ pub fn encode(
     let (mut handles, mut bytes) = (Vec::new(), 0);
     let mut codes: Vec<u32> = Vec::with_capacity(reservoir.rows.len());
     let read = reservoir.kept.column(field);
-    for (_, row) in &reservoir.rows {
+    for row in &reservoir.rows {
         guard::check_for_interrupts();
-        codes.push(read(*row).map_or(0, |value| {
+        codes.push(read(row.place).map_or(0, |value| {
             *places.entry(value.image()).or_insert_with_key(|image| {
                 bytes += image.bytes().len();
                 handles.push(values.add_image(image));
@@ -63,16 +63,14 @@ pub fn encode(
         .iter()
         .zip(1..)
         .for_each(|((_, old), new)| renumbered[*old as usize] = new);
-    let column = EncodedColumn {
+    let column = PlainColumn {
         values: entries.iter().map(|(content, _)| *content).collect(),
-        codes: Codes::new(
-            codes
-                .into_iter()
-                .map(|code| renumbered[code as usize])
-                .collect(),
-        ),
+        codes: codes
+            .into_iter()
+            .map(|code| renumbered[code as usize])
+            .collect(),
     };
-    Some(column.encode(id))
+    Some(column.encode(id, layout))
         .filter(|stored| stored.len() <= room)
         .unwrap_or_else(|| too_large())
 }

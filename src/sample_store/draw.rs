@@ -3,19 +3,17 @@
 //! As in ANALYZE, about as many pages are read as rows are wanted, and a reservoir picks among
 //! their rows. So every row has the same chance, and few of those chosen share a page.
 //!
-//! `create` calls it, for a new sample and for a refresh.
-
-use std::collections::HashMap;
+//! `manage.rs` calls it, for a new sample and for a refresh.
 
 use pgrx::pg_sys::{self, Oid};
 
 use super::reservoir::{MOST_BYTES, Reservoir};
-use super::stored::Definition;
-use super::{dictionary, state};
-use crate::pg::catalog;
+use super::settings::Definition;
+use super::{dictionary, freshness};
 use crate::pg::error::{Code, Error};
 use crate::pg::tables::{self, Attribute, Lock};
-use crate::sample::{Header, Segment};
+use crate::pg::{catalog, counters};
+use crate::sample::{FORMAT, Header, Segment};
 
 pub struct Drawn {
     pub header: Header,
@@ -23,44 +21,60 @@ pub struct Drawn {
     pub columns: Vec<Vec<u8>>,
 }
 
+/// Raises an error if such a sample cannot be taken.
+pub fn check(definition: &Definition) {
+    check_kinds(definition.relation, &[definition.relation]);
+    attributes(definition);
+}
+
+/// A segment with no rows yet, for a table as it is now. `None` if it has no storage.
+fn segment_now(table: Oid) -> Option<Segment> {
+    Some(Segment {
+        table: table.to_u32(),
+        rows: 0,
+        file: catalog::relation_file(table)?.to_u32(),
+        pages: tables::pages(table)?,
+        live_rows: 0.0,
+        changes: counters::changes(table).unwrap_or(0.0),
+        witnesses: Vec::new(),
+    })
+}
+
 pub fn draw(definition: &Definition) -> Drawn {
     let relation = definition.relation;
-    let tables = tables::inheritors(relation, Lock::Read);
+    let mut tables = tables::inheritors(relation);
+    // Only one that was attached a moment ago is not locked yet.
+    tables
+        .iter()
+        .for_each(|table| tables::lock(*table, Lock::Read));
+    tables.retain(|table| catalog::has_relation(*table));
     check_kinds(relation, &tables);
     let attributes = attributes(definition);
-    let mut segments: Vec<Segment> = tables.into_iter().filter_map(state::segment_now).collect();
-    let pages: f64 = segments
-        .iter()
-        .map(|segment| f64::from(segment.pages))
-        .sum();
-    let share = (f64::from(definition.rows) / pages.max(1.0)).min(1.0);
+    let epoch = counters::epoch();
+    let mut segments: Vec<Segment> = tables.into_iter().filter_map(segment_now).collect();
 
     tables::as_owner(relation, || {
-        let mut reservoir = Reservoir::fill(definition, &attributes, share, pages);
-        let places: HashMap<u32, usize> = segments
-            .iter()
-            .map(|segment| segment.table)
-            .zip(0..)
-            .collect();
-        // A partition that was attached just now is left for the next refresh.
-        reservoir
-            .rows
-            .retain(|(table, _)| places.contains_key(table));
+        if catalog::hides_rows(relation) {
+            let name = catalog::relation_label(relation);
+            let message = format!("row-level security hides rows of {name} from its owner");
+            Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
+        }
+        let mut reservoir = Reservoir::fill(definition, &attributes, &mut segments);
         fastrand::shuffle(&mut reservoir.rows);
-        reservoir.rows.sort_by_key(|(table, _)| places[table]);
-        reservoir
-            .rows
-            .iter()
-            .for_each(|(table, _)| segments[places[table]].rows += 1);
-        for segment in &mut segments {
-            segment.live_rows = reservoir
-                .seen
-                .get(&segment.table)
-                .map_or(0.0, |rows| *rows as f64 / share);
+        reservoir.rows.sort_by_key(|row| row.segment);
+        for rows in reservoir.rows.chunk_by(|a, b| a.segment == b.segment) {
+            let (segment, all) = (&mut segments[rows[0].segment], rows.iter());
+            segment.rows = rows.len();
+            segment.witnesses = freshness::pick_witnesses(
+                all.filter_map(|row| row.witness).collect(),
+                reservoir.rows.len(),
+            );
         }
 
         let mut header = Header {
+            format: FORMAT,
             id: fastrand::u64(..1 << 53),
+            epoch,
             segments,
             columns: Vec::new(),
         };
@@ -106,7 +120,7 @@ fn check_kinds(relation: Oid, tables: &[Oid]) {
 
 fn attributes(definition: &Definition) -> Vec<Attribute> {
     let mut all = tables::attributes(definition.relation);
-    if let Some(wanted) = &definition.columns {
+    if let Some(wanted) = &definition.shape.columns {
         if let Some(name) = wanted
             .iter()
             .find(|name| all.iter().all(|attribute| attribute.name != **name))

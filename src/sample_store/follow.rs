@@ -1,62 +1,96 @@
-//! Keeps samples true to drops and renames, for our event triggers. SQL would miss rows newer than
-//! its snapshot.
+//! Keeps samples true to drops, detaches and renames, for our event triggers.
 //!
 //! Each function checks the catalog for itself, so a call with untrue arguments changes nothing.
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::stored::{self, DATA, SETTINGS, definitions};
-use crate::pg::store::Row;
+use super::pieces::Pieces;
+use super::settings::{Definition, Settings};
+use super::shared;
+use crate::pg::store::Patience;
 use crate::pg::{catalog, tables};
+
+/// Deletes a sample's values, or those of one column, from the store and from the shared files.
+pub(super) fn forget_values(relation: Oid, column: Option<i16>, patience: Patience) {
+    if Pieces::open().delete(relation, column, patience) {
+        shared::remove(relation);
+        if catalog::has_relation(relation) {
+            tables::invalidate(relation);
+        }
+    }
+}
+
+/// The values of one partition cannot be picked out of the dictionaries, so all go. The server need
+/// not have locked the holder, and whoever is in our way is deleting them too.
+fn forget_holder(holder: Oid) {
+    forget_values(holder, None, Patience::GiveUp);
+}
 
 /// Its own sample goes, and so do the values of any other that holds rows of it.
 pub fn table_dropped(table: Oid) {
-    if catalog::relation_name(table).is_some() {
+    if catalog::has_relation(table) {
         return;
     }
-    let (data, mut holders) = (stored::open(DATA), Vec::new());
-    if !definitions(Some(table)).is_empty() {
-        stored::open(SETTINGS).delete(table);
-        data.delete(table);
+    if Settings::open().remove(table) {
+        forget_values(table, None, Patience::Wait);
     }
-    data.scan(None, |row| {
-        if row.oids(c"sources", pg_sys::OIDARRAYOID).contains(&table) {
-            holders.extend(row.number(c"relation", pg_sys::OIDOID));
-        }
-    });
-    for holder in holders.into_iter().map(|oid| Oid::from(oid as u32)) {
-        data.delete(holder);
-        if catalog::relation_name(holder).is_some() {
-            tables::invalidate(holder);
+    Pieces::open()
+        .holders(table)
+        .into_iter()
+        .for_each(forget_holder);
+}
+
+/// The table, with its own partitions, has left a parent.
+pub fn table_detached(table: Oid) {
+    let (pieces, mut judged) = (Pieces::open(), Vec::new());
+    for part in tables::inheritors(table) {
+        for holder in pieces.holders(part) {
+            if !judged.contains(&holder) {
+                judged.push(holder);
+                if !tables::inheritors(holder).contains(&part) {
+                    forget_holder(holder);
+                }
+            }
         }
     }
 }
 
 pub fn column_dropped(table: Oid, number: i16) {
-    let is_gone = number > 0 && tables::current_layout(table, number).is_none();
-    let Some(mut definition) = definitions(Some(table)).pop().filter(|_| is_gone) else {
+    let is_gone = number > 0 && tables::column_types(table).get(number as usize - 1) == Some(&None);
+    let settings = Settings::open();
+    let Some(mut definition) = settings.get(table).filter(|_| is_gone) else {
         return;
     };
-    if let Some(names) = &mut definition.columns
+    if let Some(names) = &mut definition.shape.columns
         && names.iter().any(|name| !catalog::has_column(table, name))
     {
         names.retain(|name| catalog::has_column(table, name));
         if names.is_empty() {
-            stored::open(SETTINGS).delete(table);
-            return stored::open(DATA).delete(table);
+            settings.remove(table);
+            return forget_values(table, None, Patience::Wait);
         }
-        definition.save();
+        settings.save(&definition);
     }
-    let is_its = |row: &Row| row.number(c"column_number", pg_sys::INT2OID) == Some(number.into());
-    stored::open(DATA).delete_where(table, is_its);
+    forget_values(table, Some(number), Patience::Wait);
 }
 
-/// The server tells only the new name, and not the children that it reached. A list with a name
-/// that its table has lost is one of theirs.
-pub fn column_renamed(new: &str) {
-    for mut definition in definitions(None) {
+/// A column of `relation`, or of any table if that is not known, now has this name. A list with a
+/// name that its table has lost is that of a table that the rename reached.
+pub fn column_renamed(relation: Option<Oid>, new: &str) {
+    let settings = Settings::open();
+    // A type's rename reaches the tables of that type.
+    let is_table =
+        |relation: &Oid| catalog::relation_kind(*relation) != pg_sys::RELKIND_COMPOSITE_TYPE;
+    let reached: Vec<Definition> = match relation.filter(is_table).map(tables::inheritors) {
+        Some(tables) => tables
+            .into_iter()
+            .filter_map(|table| settings.get(table))
+            .collect(),
+        None => settings.all(),
+    };
+    for mut definition in reached {
         let table = definition.relation;
-        if let Some(names) = &mut definition.columns
+        if let Some(names) = &mut definition.shape.columns
             && catalog::has_column(table, new)
             && names.iter().all(|name| name != new)
             && let Some(old) = names
@@ -64,7 +98,7 @@ pub fn column_renamed(new: &str) {
                 .find(|name| !catalog::has_column(table, name))
         {
             *old = new.to_owned();
-            definition.save();
+            settings.save(&definition);
         }
     }
 }

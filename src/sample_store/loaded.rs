@@ -1,45 +1,45 @@
-//! Each backend's copy of the samples, of which it loads only the columns that `sampled.rs` asks
-//! for.
+//! The samples that this backend has looked at: each one's header, and the columns that
+//! `sampled.rs` has asked for. One is kept until its table or a partition of it is invalidated.
 
 use std::cell::{Cell, RefCell};
+use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 
-use super::state::{self, Drift};
-use super::stored::DATA;
-use crate::estimate::Value;
+use super::freshness::{self, Drift, Reason};
+use super::pieces::{Pieces, Stamp};
+use super::shared::{self, Shared};
 use crate::guc;
-use crate::pg::cache::{self, Single};
 use crate::pg::datum::CachedValues;
-use crate::pg::store::{Row, Store, StoredBytes};
-use crate::pg::{catalog, error, guard, tables};
-use crate::sample::{Codes, Damage, Header, Layout, Segment};
+use crate::pg::mapping::Mapping;
+use crate::pg::store::{Busy, Patience};
+use crate::pg::{cache, catalog, error, guard};
+use crate::sample::{ColumnMap, Damage, Header, Layout, PlainColumn, Segment};
 
 /// The server's counts of changed rows lag by about as long. It is `PGSTAT_MIN_INTERVAL`.
 const RECOUNT_EVERY: Duration = Duration::from_secs(1);
 
-pub struct LoadedColumn {
-    pub listed: Rc<CachedValues>,
-    pub values: Rc<[Value]>,
-    pub codes: Rc<Codes>,
-    pub has_nulls: bool,
-    pub layout: Layout,
-}
+/// How long no file is made after one could not be, as on a full disk. A choice.
+const RETRY_AFTER: Duration = Duration::from_secs(10);
+
+/// When a segment's changes were last counted, and how many there were.
+type Counted = (Instant, Result<f64, Reason>);
 
 pub struct Loaded {
     relation: Oid,
     pub header: Header,
-    /// The transaction that stored it.
-    pub taken_in: u32,
+    pub stamp: Stamp,
+    /// Some table has been truncated or rewritten, which rules out the sample taken as a whole.
+    pub has_lost_file: bool,
     /// For each table, its segment and where that starts.
     segments: FxHashMap<u32, (usize, usize)>,
-    /// When each segment's changes were last counted, and how many there were.
-    counted: Vec<Cell<Option<(Instant, f64)>>>,
-    columns: RefCell<FxHashMap<i16, Option<Rc<LoadedColumn>>>>,
+    counted: Vec<Cell<Option<Counted>>>,
+    /// `None` is one that cannot be used.
+    columns: RefCell<FxHashMap<i16, Option<Rc<CachedValues>>>>,
     damage: RefCell<Option<String>>,
     bytes: Cell<usize>,
 }
@@ -47,172 +47,258 @@ pub struct Loaded {
 /// `None` is a table with no stored sample, and an error says why one cannot be read.
 type Entry = Option<Result<Rc<Loaded>, String>>;
 
+#[derive(Default)]
+struct Samples {
+    entries: FxHashMap<Oid, Entry>,
+    /// For a table, the samples of others that have a segment of it.
+    holders: FxHashMap<Oid, Vec<Oid>>,
+    store: Oid,
+}
+
 thread_local! {
-    static SAMPLES: Single<Rc<RefCell<FxHashMap<Oid, Entry>>>> = const { Single::new() };
-
+    static SAMPLES: RefCell<Samples> = RefCell::default();
+    static FAILED_TO_WRITE: Cell<Option<Instant>> = const { Cell::new(None) };
 }
 
-fn samples() -> Rc<RefCell<FxHashMap<Oid, Entry>>> {
-    let samples = SAMPLES.with(|cache| cache.get(Rc::default));
+fn forget_changed() {
     for relation in cache::take_changed_relations() {
-        match relation {
-            Oid::INVALID => samples.borrow_mut().clear(),
-            _ => samples.borrow_mut().retain(|sampled, entry| {
-                let is_part =
-                    |loaded: &Rc<Loaded>| loaded.segments.contains_key(&relation.to_u32());
-                *sampled != relation && !entry.iter().flatten().any(is_part)
-            }),
+        // The store is invalidated by its own vacuum too. Only its drop matters.
+        if SAMPLES.with_borrow(|samples| samples.store) == relation {
+            cache::watch(relation);
+            if !catalog::has_relation(relation) {
+                drop(SAMPLES.take());
+            }
         }
-    }
-    samples
-}
-
-/// Reads one stored piece of a sample. Damage gets a warning, once until the sample changes.
-fn read<T>(
-    relation: Oid,
-    number: i16,
-    decode: impl Fn(StoredBytes, &Row) -> Result<T, Damage>,
-) -> Option<Result<T, String>> {
-    let fetch = || {
-        let mut found = None;
-        Store::open(DATA)?.scan(Some(relation), |row| {
-            if row
-                .number(c"column_number", pg_sys::INT2OID)
-                .map(|n| n as i16)
-                == Some(number)
-            {
-                found = row.with_bytes(c"content", |stored| decode(stored, row));
+        SAMPLES.with_borrow_mut(|samples| {
+            let holders = samples.holders.remove(&relation).unwrap_or_default();
+            for sampled in holders.into_iter().chain([relation]) {
+                samples.entries.remove(&sampled);
             }
         });
-        found
+    }
+}
+
+enum Failure {
+    Busy,
+    Damaged(Damage),
+    File(io::Error),
+}
+
+impl From<Busy> for Failure {
+    fn from(_: Busy) -> Self {
+        Self::Busy
+    }
+}
+
+impl From<Damage> for Failure {
+    fn from(damage: Damage) -> Self {
+        Self::Damaged(damage)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::File(error)
+    }
+}
+
+/// Reads from the store. The outer error is one that will pass. Damage gets a warning, once until
+/// the sample changes.
+fn read<T>(
+    relation: Oid,
+    work: impl FnOnce() -> Result<Option<T>, Failure>,
+) -> Result<Result<Option<T>, String>, Busy> {
+    let warn = |why: &str| {
+        let name = catalog::relation_label(relation);
+        error::warn(&format!("the sample of {name} is ignored, because {why}"));
     };
-    let found = guard::attempt(fetch).unwrap_or(Some(Err(Damage::Corrupt)));
-    Some(found?.map_err(|damage| {
-        let why = match damage {
-            Damage::UnknownVersion(version) => {
-                format!("its format {version} is unknown to this release")
-            }
-            Damage::Corrupt => "it is damaged".to_owned(),
-        };
-        error::warn(&format!(
-            "the sample of {} is ignored, because {why}",
-            catalog::relation_label(relation)
-        ));
-        why
-    }))
+    let why = match guard::attempt(work) {
+        Ok(Ok(found)) => return Ok(Ok(found)),
+        Ok(Err(Failure::Busy)) => return Err(Busy),
+        Ok(Err(Failure::File(error))) => {
+            FAILED_TO_WRITE.set(Some(Instant::now()));
+            warn(&format!("a temporary file could not be made: {error}"));
+            return Err(Busy);
+        }
+        Ok(Err(Failure::Damaged(Damage::UnknownVersion(version)))) => {
+            format!("its format {version} is unknown to this release")
+        }
+        Ok(Err(Failure::Damaged(Damage::Corrupt))) | Err(_) => "it is damaged".to_owned(),
+    };
+    warn(&why);
+    Ok(Err(why))
 }
 
 impl Loaded {
-    pub fn of(relation: Oid) -> Entry {
-        let samples = samples();
-        if let Some(known) = samples.borrow().get(&relation) {
-            return known.clone();
+    /// Without patience, a sample that cannot be read at once is none.
+    pub fn of(relation: Oid, patience: Patience) -> Entry {
+        forget_changed();
+        if let Some(known) = SAMPLES.with_borrow(|samples| samples.entries.get(&relation).cloned())
+        {
+            return known;
         }
-        let entry = read(relation, 0, |stored, row| {
-            Ok((Header::decode(stored.get())?, row.writer()))
-        })
-        .map(|found| found.map(|(header, writer)| Rc::new(Self::new(relation, header, writer))));
-        samples.borrow_mut().insert(relation, entry.clone());
+        cache::watch(relation);
+        let found = match Pieces::find() {
+            Some(pieces) => read(relation, || Self::read(pieces, relation, patience)).ok()?,
+            None => Ok(None),
+        };
+        let entry = found.map(|loaded| loaded.map(Rc::new)).transpose();
+        SAMPLES.with_borrow_mut(|samples| samples.entries.insert(relation, entry.clone()));
         entry
     }
 
-    fn new(relation: Oid, header: Header, taken_in: u32) -> Self {
+    fn read(pieces: Pieces, relation: Oid, patience: Patience) -> Result<Option<Self>, Failure> {
+        cache::watch(pieces.oid());
+        SAMPLES.with_borrow_mut(|samples| samples.store = pieces.oid());
+        let Some((stamp, bytes)) = pieces.header(relation, patience)? else {
+            return Ok(None);
+        };
+        let header = Header::decode(&bytes)?;
+        let tables = header
+            .segments
+            .iter()
+            .map(|segment| Oid::from(segment.table));
+        for table in tables.filter(|table| *table != relation) {
+            cache::watch(table);
+            SAMPLES.with_borrow_mut(|samples| {
+                let holders = samples.holders.entry(table).or_default();
+                holders.extend((!holders.contains(&relation)).then_some(relation));
+            });
+        }
         let mut start = 0;
         let place = |(index, segment): (usize, &Segment)| {
             start += segment.rows;
             (segment.table, (index, start - segment.rows))
         };
-        Self {
+        Ok(Some(Self {
             relation,
-            taken_in,
+            stamp,
+            has_lost_file: (header.segments.iter())
+                .any(|then| then.rows > 0 && freshness::is_rewritten(then)),
             segments: header.segments.iter().enumerate().map(place).collect(),
             counted: vec![Cell::new(None); header.segments.len()],
             columns: RefCell::default(),
-            damage: RefCell::new(state::lasting_fault(relation, &header).map(str::to_owned)),
+            damage: RefCell::new(freshness::lasting_fault(relation, &header).map(str::to_owned)),
             bytes: Cell::new(0),
             header,
-        }
+        }))
     }
 
     pub fn damage(&self) -> Option<String> {
         self.damage.borrow().clone()
     }
 
-    /// The rows of one table and its drift, unless they no longer describe it. With `recount`, the
-    /// server's counts of changed rows are read however recently they were.
-    pub fn rows_of(&self, table: Oid, pages: u32, recount: bool) -> Option<(Range<usize>, Drift)> {
-        let (index, start) = *self.segments.get(&table.to_u32())?;
+    /// The rows and the drift of a table that has `pages` now, or why they no longer describe it.
+    /// With `recount`, its changes are counted however recently they were.
+    pub fn rows_of(
+        &self,
+        table: Oid,
+        pages: u32,
+        recount: bool,
+    ) -> Result<(Range<usize>, Drift), Reason> {
+        let Some(&(index, start)) = self.segments.get(&table.to_u32()) else {
+            return (pages == 0)
+                .then(Default::default)
+                .ok_or("a partition was added");
+        };
         let segment = &self.header.segments[index];
-        let recent = self.counted[index]
-            .get()
-            .filter(|(when, _)| !recount && when.elapsed() < RECOUNT_EVERY);
-        let counted = recent.unwrap_or_else(|| (Instant::now(), state::changes_since(segment)));
-        self.counted[index].set(Some(counted));
-        let drift = state::drift(segment, pages, counted.1).ok()?;
-        Some((start..start + segment.rows, drift))
+        let changes = || {
+            let recent = self.counted[index].get();
+            let recent = recent.filter(|(when, _)| !recount && when.elapsed() < RECOUNT_EVERY);
+            let counted = recent.unwrap_or_else(|| {
+                (
+                    Instant::now(),
+                    freshness::changes_since(segment, self.header.epoch),
+                )
+            });
+            self.counted[index].set(Some(counted));
+            counted.1
+        };
+        Ok((
+            start..start + segment.rows,
+            freshness::drift(segment, pages, changes)?,
+        ))
     }
 
-    pub fn column(&self, number: i16) -> Option<Rc<LoadedColumn>> {
+    pub fn column(&self, number: i16) -> Option<(Rc<CachedValues>, &Layout)> {
+        let layout = self
+            .header
+            .columns
+            .iter()
+            .find(|layout| layout.number == number)?;
         if let Some(known) = self.columns.borrow().get(&number) {
-            return known.clone();
+            return Some((known.clone()?, layout));
         }
-        let column = self.load(number).map(Rc::new);
-        let bytes = column.as_ref().map_or(0, |c| {
-            c.listed.bytes() + size_of_val(&*c.values) + c.codes.rows() * c.codes.width()
+        let column = read(self.relation, || self.load(layout)).ok()?;
+        let column = column.unwrap_or_else(|damage| {
+            self.damage.replace(Some(damage));
+            None
         });
         let limit = guc::sample_cache_bytes();
-        let column = column.filter(|_| bytes <= limit);
-        self.make_room(bytes, limit);
-        self.bytes
-            .set(self.bytes.get() + column.as_ref().map_or(0, |_| bytes));
+        let column = column.filter(|column| column.bytes() <= limit).map(Rc::new);
+        let bytes = column.as_ref().map_or(0, |column| column.bytes());
+        make_room(bytes, limit);
+        self.bytes.set(self.bytes.get() + bytes);
         self.columns.borrow_mut().insert(number, column.clone());
-        column
+        Some((column?, layout))
     }
 
-    /// Over the limit, every loaded column goes. Those in use are loaded again.
-    fn make_room(&self, bytes: usize, limit: usize) {
-        let samples = samples();
-        let samples = samples.borrow();
-        let all = || samples.values().flatten().flatten();
+    fn load(&self, layout: &Layout) -> Result<Option<CachedValues>, Failure> {
+        let shared = Shared::new(self.relation, self.header.id, layout.number);
+        let file = match shared.open() {
+            Some(file) => Some(file),
+            None => self.share(&shared, layout)?,
+        };
+        let column = file.map(|file| CachedValues::of_sample(file, &self.header, layout));
+        Ok(column.transpose()?)
+    }
+
+    /// Copies a column from the store to its file, in today's format, and checks all of it.
+    fn share(&self, shared: &Shared, layout: &Layout) -> Result<Option<Mapping>, Failure> {
+        if FAILED_TO_WRITE
+            .get()
+            .is_some_and(|when| when.elapsed() < RETRY_AFTER)
+        {
+            return Err(Failure::Busy);
+        }
+        let (pieces, mut draft) = (Pieces::find().ok_or(Busy)?, shared.draft()?);
+        let mut old = Vec::new();
+        let take = |start: usize, bytes: &[u8]| match self.header.format {
+            1 => old.push((start, bytes.to_vec())),
+            _ => draft.write(start, bytes),
+        };
+        if !pieces.column(
+            self.relation,
+            layout.number,
+            self.stamp,
+            Patience::GiveUp,
+            take,
+        )? {
+            return Ok(None);
+        }
+        if self.header.format == 1 {
+            old.sort();
+            let stored: Vec<u8> = old.into_iter().flat_map(|(_, bytes)| bytes).collect();
+            let column = PlainColumn::from_format_1(&stored, self.header.id, layout)?;
+            draft.write(0, &column.encode(self.header.id, layout));
+        }
+        let file = draft.map()?;
+        ColumnMap::of(file.bytes(), &self.header, layout)?.verify(file.bytes())?;
+        let file = draft.publish().unwrap_or(file);
+        shared::sweep(|relation| !matches!(pieces.header(relation, Patience::GiveUp), Ok(None)));
+        Ok(Some(file))
+    }
+}
+
+/// Over the limit, every mapped column goes. Those in use are mapped again.
+fn make_room(bytes: usize, limit: usize) {
+    SAMPLES.with_borrow(|samples| {
+        let all = || samples.entries.values().flatten().flatten();
         if all().map(|loaded| loaded.bytes.get()).sum::<usize>() + bytes > limit {
             for loaded in all() {
                 loaded.columns.borrow_mut().clear();
                 loaded.bytes.set(0);
             }
         }
-    }
-
-    fn load(&self, number: i16) -> Option<LoadedColumn> {
-        let layout = self
-            .header
-            .columns
-            .iter()
-            .find(|layout| layout.number == number)?;
-        let now = tables::current_layout(self.relation, number)?;
-        if (Layout {
-            sorted: layout.sorted,
-            ..now
-        }) != *layout
-        {
-            return None;
-        }
-        let unpack = |stored: StoredBytes, _: &Row| {
-            let Some((listed, codes)) = CachedValues::decode(stored, &self.header, layout)? else {
-                return Ok(None);
-            };
-            Ok(Some(LoadedColumn {
-                values: (0..listed.count())
-                    .map(|place| listed.handle(place))
-                    .collect(),
-                listed: Rc::new(listed),
-                has_nulls: codes.scan(0..codes.rows(), 0..1).count() > 0,
-                codes: Rc::new(codes),
-                layout: layout.clone(),
-            }))
-        };
-        read(self.relation, number, unpack)?.unwrap_or_else(|damage| {
-            self.damage.replace(Some(damage));
-            None
-        })
-    }
+    });
 }

@@ -1,13 +1,13 @@
 //! Keeps a uniform choice of the rows that are read for `draw.rs`, as `acquire_sample_rows` does.
 
-use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use super::stored::Definition;
+use super::settings::Definition;
 use crate::pg::catalog;
 use crate::pg::error::{self, Code, Error};
-use crate::pg::rows::Rows;
+use crate::pg::rows::{self, Rows};
 use crate::pg::tables::Attribute;
+use crate::sample::{Segment, Witness};
 
 /// A sample's stored size. It bounds what a backend loads; the figure is a choice.
 pub const MOST_BYTES: usize = 64 << 20;
@@ -15,49 +15,90 @@ pub const MOST_BYTES: usize = 64 << 20;
 /// A choice.
 const REPORT_EVERY: Duration = Duration::from_secs(5);
 
+/// The pages that are read between two reports of progress. A choice.
+const BATCH: usize = 128;
+
+pub struct Chosen {
+    pub segment: usize,
+    /// Its place among the kept rows.
+    pub place: usize,
+    pub witness: Option<Witness>,
+}
+
 pub struct Reservoir {
     pub kept: Rows,
-    /// For each row, the table that it came from and its place among those kept.
-    pub rows: Vec<(u32, usize)>,
-    /// The rows that were read of each table.
-    pub seen: HashMap<u32, usize>,
+    pub rows: Vec<Chosen>,
+}
+
+/// Picks each page with the chance `share`. The gaps between such picks are geometric.
+fn pick_pages(pages: u32, share: f64) -> Vec<u32> {
+    let gap = || ((-fastrand::f64()).ln_1p() / (-share).ln_1p()) as u32;
+    let picks = std::iter::successors(Some(gap()), |page| page.checked_add(gap())?.checked_add(1));
+    picks.take_while(|page| *page < pages).collect()
 }
 
 impl Reservoir {
-    /// Reads that share of the table's `pages`.
-    pub fn fill(definition: &Definition, attributes: &[Attribute], share: f64, pages: f64) -> Self {
-        let (wanted, expected) = (definition.rows as usize, (pages * share).round() as i64);
-        let names: Vec<&str> = attributes
+    /// Reads the segments' tables, and notes how many rows each has.
+    pub fn fill(
+        definition: &Definition,
+        attributes: &[Attribute],
+        segments: &mut [Segment],
+    ) -> Self {
+        let wanted = definition.shape.rows as usize;
+        let pages: f64 = segments
             .iter()
-            .map(|attribute| attribute.name.as_str())
+            .map(|segment| f64::from(segment.pages))
+            .sum();
+        let share = (wanted as f64 / pages.max(1.0)).min(1.0);
+        let picks: Vec<Vec<u32>> = segments
+            .iter()
+            .map(|segment| pick_pages(segment.pages, share))
             .collect();
-        let (mut rows, mut seen) = (Vec::new(), HashMap::new());
-        let (mut count, mut page, mut reported) = (0, 0, Instant::now());
-        let kept = Rows::read(definition.relation, &names, share, expected, |offer| {
-            // Whole rows take several times the room of their distinct values and codes.
-            if offer.bytes > 8 * MOST_BYTES {
-                too_large();
+        let total = picks.iter().map(Vec::len).sum();
+        let types: Vec<_> = attributes
+            .iter()
+            .map(|attribute| attribute.layout.type_id.into())
+            .collect();
+        let (mut kept, mut rows) = (Rows::new(&types), Vec::new());
+        let (mut seen, mut done, mut reported) = (0, 0, Instant::now());
+        for (index, (segment, picks)) in segments.iter_mut().zip(picks).enumerate() {
+            let (table, before) = (segment.table.into(), seen);
+            let number = |attribute: &Attribute| catalog::column_number(table, &attribute.name);
+            let columns: Vec<i16> = attributes.iter().filter_map(number).collect();
+            for batch in picks.chunks(BATCH) {
+                rows::report_progress(done, total);
+                kept.read(table, &columns, batch, |witness| {
+                    seen += 1;
+                    let place = if seen <= wanted {
+                        seen - 1
+                    } else {
+                        fastrand::usize(..seen)
+                    };
+                    let chosen = Chosen {
+                        segment: index,
+                        place,
+                        witness,
+                    };
+                    match place == rows.len() && place < wanted {
+                        true => rows.push(chosen),
+                        false => *rows.get_mut(place)? = chosen,
+                    }
+                    Some(place)
+                });
+                // Whole rows take several times the room of their distinct values and codes.
+                if kept.bytes() > 8 * MOST_BYTES {
+                    too_large();
+                }
+                done += batch.len();
+                if reported.elapsed() >= REPORT_EVERY {
+                    reported = Instant::now();
+                    let name = catalog::relation_label(definition.relation);
+                    error::notify(&format!("sampling {name}: read {done} of {total} pages"));
+                }
             }
-            if std::mem::replace(&mut page, offer.pages) != page
-                && reported.elapsed() >= REPORT_EVERY
-            {
-                reported = Instant::now();
-                let name = catalog::relation_label(definition.relation);
-                error::notify(&format!(
-                    "sampling {name}: read {page} of about {expected} pages"
-                ));
-            }
-            *seen.entry(offer.table).or_default() += 1;
-            count += 1;
-            if count <= wanted {
-                rows.push((offer.table, count - 1));
-                return Some(count - 1);
-            }
-            let place = fastrand::usize(..count);
-            rows.get_mut(place)?.0 = offer.table;
-            Some(place)
-        });
-        Self { kept, rows, seen }
+            segment.live_rows = (seen - before) as f64 / share;
+        }
+        Self { kept, rows }
     }
 }
 

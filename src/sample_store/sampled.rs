@@ -6,11 +6,12 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::freshness::{self, Drift};
 use super::loaded::Loaded;
-use super::state::{self, Drift};
 use crate::estimate::{ColumnId, Dictionary};
 use crate::pg::planner::Relation;
-use crate::pg::{catalog, tables};
+use crate::pg::store::Patience;
+use crate::pg::{catalog, counters, tables};
 use crate::stats::{Audience, Columns};
 
 /// The sampled rows of the relation that is being estimated.
@@ -23,6 +24,32 @@ pub struct Sampled {
     drift: Drift,
 }
 
+/// The rows of one table, which the planner has locked.
+fn part(loaded: &Loaded, relation: Relation, recount: bool) -> Option<(Range<usize>, Drift)> {
+    let table = relation.table()?;
+    // The planner takes a table that was never analyzed to have ten pages at least.
+    let pages = match catalog::counted_rows(table) {
+        Some(_) => relation.info().pages,
+        None => tables::pages(table)?,
+    };
+    loaded.rows_of(table, pages, recount).ok()
+}
+
+/// The rows of all partitions. Those that the planner has pruned are neither locked nor judged.
+fn whole(loaded: &Loaded, parent: Relation, recount: bool) -> Option<(Range<usize>, Drift)> {
+    (!loaded.has_lost_file).then_some(())?;
+    let is_under =
+        |member: &Relation| member.is_stored() && member.and_parents().any(|own| own == parent);
+    let members = parent.planner().relations().filter(is_under);
+    let drifts: Vec<Drift> = members
+        .map(|member| Some(part(loaded, member, recount)?.1))
+        .collect::<Option<_>>()?;
+    let mean =
+        |of: fn(&Drift) -> f64| drifts.iter().map(of).sum::<f64>() / drifts.len().max(1) as f64;
+    let (changed, grown) = (mean(|drift| drift.changed), mean(|drift| drift.grown));
+    Some((0..loaded.header.rows(), Drift { changed, grown }))
+}
+
 impl Sampled {
     /// A partition uses its own sample, or else its part of that of a parent in the query.
     pub fn find(columns: &Columns, relation: Relation) -> Option<Self> {
@@ -33,30 +60,18 @@ impl Sampled {
         {
             return None;
         }
-        let own = relation.table()?;
+        let recount = access.audience != Audience::Planner;
         relation.and_parents().find_map(|owner| {
-            let loaded = Loaded::of(owner.table()?)?
+            let loaded = Loaded::of(owner.table()?, Patience::GiveUp)?
                 .ok()
                 .filter(|loaded| loaded.damage().is_none())?;
             if relation.may_be_behind_barrier() && !catalog::may_read(owner.table()?, None) {
                 return None;
             }
             let (rows, drift) = match relation.has_children() {
-                true if owner == relation => {
-                    let drifts = state::drifts(own, &loaded.header).ok()?;
-                    let mean = |of: fn(&Drift) -> f64| {
-                        drifts.iter().map(|(_, drift)| of(drift)).sum::<f64>()
-                            / drifts.len().max(1) as f64
-                    };
-                    let (changed, grown) = (mean(|drift| drift.changed), mean(|drift| drift.grown));
-                    Some((0..loaded.header.rows(), Drift { changed, grown }))
-                }
+                true if owner == relation => whole(&loaded, relation, recount),
                 true => None,
-                false => loaded.rows_of(
-                    own,
-                    relation.info().pages,
-                    access.audience != Audience::Planner,
-                ),
+                false => part(&loaded, relation, recount),
             }?;
             (!rows.is_empty()).then_some(Self {
                 rows,
@@ -79,7 +94,7 @@ impl Sampled {
 
     /// Whether it holds the whole table, as far as a sample that is not stale does.
     pub fn is_complete(&self) -> bool {
-        self.rows.len() as f64 >= self.relation.tuples() * (1.0 - state::HEAVY_CHANGE)
+        self.rows.len() as f64 >= self.relation.tuples() * (1.0 - freshness::HEAVY_CHANGE)
     }
 
     /// The statistics of an ascending column allow for the rows appended to it, however old they
@@ -88,7 +103,7 @@ impl Sampled {
         let entry = columns.get(id);
         entry
             .analyzed_in
-            .is_some_and(|writer| tables::is_later(writer, self.loaded.taken_in))
+            .is_some_and(|writer| counters::is_later(writer, self.loaded.stamp.taken_in))
             || (entry.column.statistics.appended > 0.0 && self.drift.grown > 0.0)
     }
 
@@ -101,21 +116,19 @@ impl Sampled {
         if !is_ours || !(is_checked || self.relation.may_read_all_rows(Some(variable.varattno))) {
             return None;
         }
-        let column = self
+        let (column, layout) = self
             .loaded
             .column(self.relation.planner().column_in_parent(
                 self.relation,
                 self.owner,
                 variable.varattno,
             )?)?;
-        let same_order = |collation: Oid| collation.to_u32() == column.layout.collation;
-        (column.layout.type_id == variable.vartype.to_u32()).then(|| {
-            columns.values.borrow_from(&column.listed);
+        let same_order = |collation: Oid| collation.to_u32() == layout.collation;
+        (layout.type_id == variable.vartype.to_u32()).then(|| {
+            columns.values.borrow_from(&column);
             Dictionary {
-                values: column.values.clone(),
-                codes: column.codes.clone(),
-                has_nulls: column.has_nulls,
-                sorted: column.layout.sorted
+                column,
+                sorted: layout.sorted
                     && entry
                         .scale
                         .as_ref()

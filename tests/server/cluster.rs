@@ -14,6 +14,19 @@ pub struct Cluster {
 /// Runs one of the server's programs as the user that the server runs as.
 #[track_caller]
 pub fn program(install: &str, name: &str, arguments: &[&str]) -> String {
+    let [out, _] = both_outputs(install, name, arguments);
+    out
+}
+
+/// The same for the version under test, but returns the standard error, where warnings go.
+#[track_caller]
+pub fn warnings_of(name: &str, arguments: &[&str]) -> String {
+    let [_, error] = both_outputs("install", name, arguments);
+    error
+}
+
+#[track_caller]
+fn both_outputs(install: &str, name: &str, arguments: &[&str]) -> [String; 2] {
     let home = std::env::var("PGHOST").unwrap();
     let output = Command::new("env")
         .args(std::env::var("AS_SERVER").unwrap().split_whitespace())
@@ -29,7 +42,7 @@ pub fn program(install: &str, name: &str, arguments: &[&str]) -> String {
         output.status.success(),
         "{name} {arguments:?}: {out}{error}"
     );
-    out
+    [out, error]
 }
 
 impl Cluster {
@@ -121,6 +134,13 @@ impl Drop for Cluster {
         }
         _ = std::fs::remove_dir_all(&self.folder);
     }
+}
+
+/// Waits until the standby has replayed all that the primary has committed.
+#[track_caller]
+pub fn wait_for_replay(primary: &mut Db, standby: &mut Db) {
+    let written = primary.text("SELECT pg_current_wal_lsn()");
+    standby.wait_until(&format!("pg_last_wal_replay_lsn() >= '{written}'"));
 }
 
 /// A new database restored from a dump of `db` in that format.

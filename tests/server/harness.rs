@@ -2,6 +2,7 @@ use std::fmt::Debug;
 use std::str::FromStr;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use postgres::error::DbError;
 use postgres::{Client, Config, NoTls, SimpleQueryMessage};
@@ -62,6 +63,16 @@ pub fn assert_close(found: f64, expected: f64, what: impl Debug) {
 #[track_caller]
 pub fn assert_has(text: &str, part: &str) {
     assert!(text.contains(part), "{part:?} is not in {text:?}");
+}
+
+/// Polls until it holds. The deadline only keeps a broken build from hanging the tests.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !holds() {
+        assert!(started.elapsed().as_secs() < 120, "never true: {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
 }
 
 impl Db {
@@ -183,6 +194,12 @@ impl Db {
         let error = self.error(sql);
         assert_eq!(error.code().code(), code, "{sql}: {error}");
         assert_has(&error.to_string(), part);
+    }
+
+    #[track_caller]
+    pub fn wait_until(&mut self, condition: &str) {
+        let query = format!("SELECT {condition}");
+        eventually(condition, || self.text(&query) == "t");
     }
 
     pub fn take_notices(&mut self) -> Vec<String> {

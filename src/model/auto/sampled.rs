@@ -49,15 +49,15 @@ pub fn marks_of_set(
         sample.dictionary(id).filter(|d| d.sorted)?,
         column.scale.as_deref()?,
     );
-    let code = |cut: Cut| 1 + cut.bounds_below(&dictionary.values, scale);
+    let code = |cut: Cut| dictionary.search(|value| cut.exceeds(value, scale));
     let ranges = set
         .intervals()
         .into_iter()
-        .map(|i| i.from.map_or(1, code)..i.to.map_or(dictionary.values.len() + 1, code));
+        .map(|i| i.from.map_or(1, code)..i.to.map_or(dictionary.end(), code));
     let mut ranges: SmallVec<[Range<usize>; 2]> =
         ranges.filter(|range| !range.is_empty()).collect();
     ranges.extend((set.on_null == Some(true)).then_some(0..1));
-    let scan = |codes: Range<usize>| dictionary.codes.scan(sample.rows(), codes);
+    let scan = |codes: Range<usize>| dictionary.column.codes().scan(sample.rows(), codes);
     let holds = if ranges.len() <= MOST_SCANS {
         let merge = |mut all: Bitmap, next: Bitmap| {
             all.merge(Connective::Or, &next);
@@ -69,22 +69,20 @@ pub fn marks_of_set(
             .reduce(merge)
             .unwrap_or_else(|| scan(0..0))
     } else {
-        let mut wanted = vec![false; dictionary.values.len() + 1];
+        let mut wanted = vec![false; dictionary.end()];
         ranges
             .into_iter()
             .for_each(|range| wanted[range].fill(true));
         by_code(sample, &dictionary, |code| wanted[code])
     };
-    let unknown =
-        (with_unknown && set.on_null.is_none() && dictionary.has_nulls).then(|| scan(0..1));
+    let unknown = (with_unknown && set.on_null.is_none() && dictionary.column.has_nulls())
+        .then(|| scan(0..1));
     Some(Marks { holds, unknown })
 }
 
 fn by_code(sample: &dyn Sample, dictionary: &Dictionary, wanted: impl Fn(usize) -> bool) -> Bitmap {
-    let rows = sample.rows();
-    Bitmap::from_fn(rows.len(), |row| {
-        wanted(dictionary.codes.get(rows.start + row))
-    })
+    let (rows, codes) = (sample.rows(), dictionary.column.codes());
+    Bitmap::from_fn(rows.len(), |row| wanted(codes.get(rows.start + row)))
 }
 
 /// The rows that pass a clause on one column, by running it once for each distinct value.
@@ -109,7 +107,7 @@ pub fn marks_by_value(
     }
     let values: Vec<Option<Value>> = codes.iter().map(|code| dictionary.value(*code)).collect();
     let results = program.run(&values).ok()?;
-    let mut outcomes = vec![Verdict::Fails; dictionary.values.len() + 1];
+    let mut outcomes = vec![Verdict::Fails; dictionary.end()];
     for (code, result) in codes.into_iter().zip(&results) {
         outcomes[code] = *result;
     }
@@ -150,6 +148,7 @@ fn run(
         .iter()
         .map(|id| sample.dictionary(*id))
         .collect::<Option<Vec<_>>>()?;
+    let inputs: Vec<_> = dictionaries.iter().map(|d| (d, d.column.codes())).collect();
     let rows = sample.rows();
     let order = (0..rows.len()).map(|step| step * STRIDE % rows.len());
     let mut order = order.filter(|row| among.is_none_or(|among| among.has(*row)));
@@ -167,9 +166,9 @@ fn run(
             .by_ref()
             .take(BATCH.max(offered).min(program.affordable()));
         let values = batch.flat_map(|row| {
-            dictionaries
+            inputs
                 .iter()
-                .map(move |d| d.value(d.codes.get(rows.start + row)))
+                .map(move |(d, codes)| d.value(codes.get(rows.start + row)))
         });
         let values: Vec<Option<Value>> = values.collect();
         if values.is_empty() {

@@ -21,10 +21,13 @@ pub struct Side {
 impl Side {
     /// The surviving values in order, each with its rows, and the survivors with NULLs included.
     fn tally(&self) -> (Vec<(Value, usize)>, usize) {
-        let mut counts = vec![0; self.dictionary.values.len() + 1];
+        let (mut counts, codes) = (
+            vec![0; self.dictionary.end()],
+            self.dictionary.column.codes(),
+        );
         for (place, row) in self.rows.clone().enumerate() {
             let survives = self.survivors.as_ref().is_none_or(|rows| rows.has(place));
-            counts[self.dictionary.codes.get(row)] += usize::from(survives);
+            counts[codes.get(row)] += usize::from(survives);
         }
         let present = counts.iter().enumerate().filter(|(_, rows)| **rows > 0);
         let values = present.filter_map(|(code, rows)| Some((self.dictionary.value(code)?, *rows)));

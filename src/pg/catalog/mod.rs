@@ -2,7 +2,7 @@
 
 mod names;
 
-use std::ffi::c_int;
+use std::ffi::{CString, c_int};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid};
@@ -197,6 +197,11 @@ lookups! {
     commutator -> Oid = get_commutator;
 }
 
+pub fn is_current_superuser() -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::superuser() }
+}
+
 /// The type under any domains.
 pub fn base_type(type_id: Oid) -> Oid {
     // The server's own list of types has no domain in it.
@@ -254,7 +259,31 @@ pub struct Ordering {
     pub usable: bool,
 }
 
+/// The families of the commonest types, which `pg_opfamily.dat` fixes. To find one, the type cache
+/// tries a cast to every operator class, and that costs a new connection a third of a plan.
+fn built_in_ordering(type_id: Oid) -> Option<Ordering> {
+    let family: u32 = match type_id {
+        pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => 1976,
+        pg_sys::FLOAT4OID | pg_sys::FLOAT8OID => 1970,
+        pg_sys::DATEOID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => 434,
+        pg_sys::NUMERICOID => 1988,
+        pg_sys::TEXTOID => 1994,
+        pg_sys::BPCHAROID => 426,
+        pg_sys::BOOLOID => 424,
+        pg_sys::UUIDOID => 2968,
+        _ => return None,
+    };
+    Some(Ordering {
+        family: family.into(),
+        declared: type_id,
+        usable: true,
+    })
+}
+
 pub fn ordering(type_id: Oid) -> Option<Ordering> {
+    if let Some(known) = built_in_ordering(type_id) {
+        return Some(known);
+    }
     let wanted = pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC;
     // SAFETY: type cache entries are never freed.
     let entry = unsafe { &*pg_sys::lookup_type_cache(type_id, wanted as c_int) };
@@ -314,6 +343,14 @@ fn relation_row<R>(relation: Oid, read: impl FnOnce(&pg_sys::FormData_pg_class) 
     unsafe { syscache::row(pg_sys::SysCacheIdentifier::RELOID, relation, read) }
 }
 
+pub fn has_relation(relation: Oid) -> bool {
+    relation_row(relation, |_| ()).is_some()
+}
+
+pub fn may_have_children(relation: Oid) -> bool {
+    relation_row(relation, |row| row.relhassubclass) == Some(true)
+}
+
 /// The rows that ANALYZE or VACUUM last found.
 pub fn counted_rows(relation: Oid) -> Option<f64> {
     relation_row(relation, |row| f64::from(row.reltuples)).filter(|rows| *rows >= 0.0)
@@ -332,14 +369,37 @@ pub fn is_temporary(relation: Oid) -> bool {
     relation_row(relation, |row| row.relpersistence as u8) == Some(pg_sys::RELPERSISTENCE_TEMP)
 }
 
+/// A standby has no file of an unlogged table.
+pub fn is_unlogged_on_standby(relation: Oid) -> bool {
+    let persistence = relation_row(relation, |row| row.relpersistence as u8);
+    // SAFETY: only reads the server's state.
+    persistence == Some(pg_sys::RELPERSISTENCE_UNLOGGED) && unsafe { pg_sys::RecoveryInProgress() }
+}
+
+pub fn database() -> Oid {
+    // SAFETY: only reads a global.
+    unsafe { pg_sys::MyDatabaseId }
+}
+
+pub fn has_database(database: Oid) -> bool {
+    let cache = pg_sys::SysCacheIdentifier::DATABASEOID;
+    // SAFETY: that cache's key is an oid.
+    unsafe { syscache::oid(cache, &[database.into()]) }.is_some()
+}
+
 pub fn relation_kind(relation: Oid) -> u8 {
     // SAFETY: a catalog lookup by value.
     unsafe { pg_sys::get_rel_relkind(relation) as u8 }
 }
 
-pub fn has_column(relation: Oid, name: &str) -> bool {
+pub fn column_number(relation: Oid, name: &str) -> Option<i16> {
     // SAFETY: a catalog lookup by value, which does not find a dropped column.
-    unsafe { pg_sys::get_attnum(relation, text::to_server(name).as_ptr()) > 0 }
+    Some(unsafe { pg_sys::get_attnum(relation, text::to_server(name).as_ptr()) })
+        .filter(|number| *number > 0)
+}
+
+pub fn has_column(relation: Oid, name: &str) -> bool {
+    column_number(relation, name).is_some()
 }
 
 /// Whether the current user may read a column in every row of the relation. `None` is all columns.
@@ -353,7 +413,25 @@ pub fn may_read(relation: Oid, column: Option<i16>) -> bool {
         };
         (pg_sys::pg_class_aclcheck(relation, user, select) == ACLCHECK_OK
             || column.is_some_and(granted))
-            && pg_sys::check_enable_rls(relation, Oid::INVALID, true)
-                != pg_sys::CheckEnableRlsResult::RLS_ENABLED as c_int
+            && !hides_rows(relation)
     }
+}
+
+/// Whether row security applies to the current user.
+pub fn hides_rows(relation: Oid) -> bool {
+    // SAFETY: a catalog lookup by value.
+    let state = unsafe { pg_sys::check_enable_rls(relation, Oid::INVALID, true) };
+    state == pg_sys::CheckEnableRlsResult::RLS_ENABLED as c_int
+}
+
+/// The schema and name of a function, or of an operator, as the catalog has them.
+pub fn stored_name(object: Oid, is_operator: bool) -> Option<[CString; 2]> {
+    let (schema, name) = match is_operator {
+        true => operator_row(object).map(|row| (row.oprnamespace, row.oprname))?,
+        false => function_row(object, |row| (row.pronamespace, row.proname))?,
+    };
+    let read = |row: &pg_sys::FormData_pg_namespace| row.nspname;
+    // SAFETY: the row type of that cache.
+    let schema = unsafe { syscache::row(pg_sys::SysCacheIdentifier::NAMESPACEOID, schema, read) }?;
+    Some([schema, name].map(|name| text::name(&name).to_owned()))
 }

@@ -6,11 +6,11 @@ use pgrx::pg_sys::{Datum, Oid};
 
 use super::inline;
 use super::typed::Typed;
-use crate::estimate::Value;
+use crate::estimate::{SampledColumn, Value};
+use crate::pg::mapping::Mapping;
 use crate::pg::memory::Arena;
-use crate::pg::store::StoredBytes;
 use crate::pg::{catalog, tables};
-use crate::sample::{Codes, Damage, EncodedColumn, Header, Layout};
+use crate::sample::{Codes, ColumnMap, Damage, Header, Layout};
 
 /// A value's handle is the number of its list, and then this many bits for its place on it.
 pub const PLACE_BITS: u32 = 32;
@@ -21,6 +21,14 @@ pub struct CachedValues {
     /// They point into `memory`.
     pub(in crate::pg) datums: Vec<Datum>,
     pub(in crate::pg) memory: Arena,
+    /// A sample's values are here instead.
+    mapped: Option<Mapped>,
+}
+
+struct Mapped {
+    file: Mapping,
+    map: ColumnMap,
+    by_value: bool,
 }
 
 thread_local! {
@@ -35,36 +43,49 @@ impl CachedValues {
             type_id,
             datums: Vec::new(),
             memory: Arena::lasting(),
+            mapped: None,
         }
     }
 
-    /// One column of a stored sample. `None` if it belongs to another sample than the header does.
+    /// One column of a stored sample.
     ///
     /// The lengths are checked. What is inside a value is trusted, as the server trusts a table.
-    pub fn decode(
-        stored: StoredBytes,
-        header: &Header,
-        layout: &Layout,
-    ) -> Result<Option<(Self, Codes)>, Damage> {
+    pub fn of_sample(file: Mapping, header: &Header, layout: &Layout) -> Result<Self, Damage> {
         let mut list = Self::new(catalog::base_type(layout.type_id.into()));
         let (length, by_value) = tables::stored_length(list.type_id);
         if length != layout.length {
             return Err(Damage::Corrupt);
         }
-        let Some(column) = EncodedColumn::decode(stored.get(), header, layout)? else {
-            return Ok(None);
-        };
-        list.datums = column
-            .values
-            .iter()
-            .map(|value| list.memory.datum_of(value, by_value))
-            .collect();
-        Ok(Some((list, column.codes)))
+        let map = ColumnMap::of(file.bytes(), header, layout)?;
+        list.mapped = Some(Mapped {
+            file,
+            map,
+            by_value,
+        });
+        Ok(list)
+    }
+
+    fn mapped(&self) -> &Mapped {
+        self.mapped.as_ref().expect("it is a sample's")
     }
 
     pub(in crate::pg) fn get(&self, place: usize) -> Typed<'_> {
+        let datum = match &self.mapped {
+            None => self.datums[place],
+            Some(Mapped {
+                file,
+                map,
+                by_value,
+            }) => {
+                let bytes = map.value(file.bytes(), place).expect("it was verified");
+                match bytes.first_chunk().filter(|_| *by_value) {
+                    Some(word) => usize::from_le_bytes(*word).into(),
+                    None => bytes.as_ptr().into(),
+                }
+            }
+        };
         // SAFETY: the list has values of its type only, in its own memory.
-        unsafe { Typed::new(self.datums[place], self.type_id) }
+        unsafe { Typed::new(datum, self.type_id) }
     }
 
     pub fn handle(&self, place: usize) -> Value {
@@ -76,10 +97,34 @@ impl CachedValues {
     }
 
     pub fn count(&self) -> usize {
-        self.datums.len()
+        self.mapped
+            .as_ref()
+            .map_or(self.datums.len(), |mapped| mapped.map.count)
     }
 
     pub fn bytes(&self) -> usize {
-        self.memory.bytes() + size_of_val(self.datums.as_slice())
+        let mapped = self
+            .mapped
+            .as_ref()
+            .map_or(0, |mapped| mapped.file.bytes().len());
+        self.memory.bytes() + size_of_val(self.datums.as_slice()) + mapped
+    }
+}
+
+impl SampledColumn for CachedValues {
+    fn codes(&self) -> Codes<'_> {
+        self.mapped().map.codes(self.mapped().file.bytes())
+    }
+
+    fn count(&self) -> usize {
+        self.count()
+    }
+
+    fn value(&self, place: usize) -> Value {
+        self.handle(place)
+    }
+
+    fn has_nulls(&self) -> bool {
+        self.mapped().map.has_nulls
     }
 }

@@ -110,7 +110,7 @@ impl Values {
                     .iter()
                     .rfind(|list| list.number == number)
                     .expect("the list was borrowed");
-                (list.datums[place], list.type_id)
+                (list.get(place).datum(), list.type_id)
             }
         };
         // SAFETY: nothing that was added or borrowed is ever given up.

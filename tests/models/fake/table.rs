@@ -39,12 +39,34 @@ impl Stored {
                 values.partition_point(|other| *other <= value) as u32
             })
         };
+        let codes = cells.iter().map(code).collect();
         Dictionary {
-            codes: Rc::new(Codes::new(cells.iter().map(code).collect())),
-            values: values.into_iter().map(Value).collect(),
-            has_nulls: cells.contains(&None),
+            column: Rc::new(Coded { values, codes }),
             sorted: true,
         }
+    }
+}
+
+struct Coded {
+    values: Vec<usize>,
+    codes: Vec<u32>,
+}
+
+impl SampledColumn for Coded {
+    fn codes(&self) -> Codes<'_> {
+        Codes::Wide(&self.codes)
+    }
+
+    fn count(&self) -> usize {
+        self.values.len()
+    }
+
+    fn value(&self, place: usize) -> Value {
+        Value(self.values[place])
+    }
+
+    fn has_nulls(&self) -> bool {
+        self.codes.contains(&0)
     }
 }
 

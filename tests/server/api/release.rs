@@ -22,7 +22,9 @@ fn functions_have_the_labels_of_their_jobs() {
              -- These write, or plan and run what the caller gives them.
              WHEN prorettype IN ('trigger'::regtype, 'event_trigger'::regtype) OR proname ~ '^explain_' OR proname ~
                  '_(attach_.*|detach.*|reattach|record|begin_change|set_estimators|warn_if_unused|compare|histogram)$'
-                 OR proname ~ '_(create|drop|refresh)_sample|_follow_' THEN 'vu'
+                 OR proname ~ '_(create|drop|refresh|await)_sample|_(follow|save|forget|restore)_'
+                 -- It needs a snapshot of its own.
+                 OR proname = 'selectivity_stored_rows' THEN 'vu'
              -- These only read, but may inline a function or look at one backend's state.
              WHEN proname IN ('selectivity_audit', 'selectivity_is_inlined') THEN 'su'
              WHEN proname = 'selectivity_sample_state' THEN 'sr'
@@ -72,7 +74,7 @@ fn the_oldest_release_updates_to_a_fresh_install() {
     ));
     let fresh = catalog(&mut Db::new());
     assert!(fresh.len() > 50);
-    assert_has(&format!("{fresh:?}"), "CREATE TRIGGER changed");
+    assert_has(&format!("{fresh:?}"), "CREATE TRIGGER restore");
     assert_eq!(catalog(&mut old), fresh);
 }
 

@@ -229,12 +229,13 @@ fn attachments_survive_a_dump() {
 }
 
 #[test]
-fn attachments_survive_pg_upgrade_from_15_to_18() {
+fn attachments_and_samples_survive_pg_upgrade_from_15_to_18() {
     let (old, new) = (Cluster::create("install-15"), Cluster::create("install-18"));
     let mut db = old.start("");
     db.run("CREATE EXTENSION pg_selectivity");
     attach_everything(&mut db);
     let attachments = db.text("SELECT * FROM selectivity_attachments ORDER BY target");
+    db.run("SELECT selectivity_create_sample('t')");
     old.stop("fast");
     let binaries = format!("{}/install-15/bin", std::env::var("PGHOST").unwrap());
     let arguments = [
@@ -249,7 +250,13 @@ fn attachments_survive_pg_upgrade_from_15_to_18() {
         &new.folder,
     ];
     new.run("pg_upgrade", &arguments);
-    assert_whole(&mut new.start(""), &attachments);
+    let mut db = new.start("");
+    assert_eq!(
+        db.text("SELECT rows, stale FROM selectivity_samples"),
+        "1000|f"
+    );
+    assert_eq!(db.whole("t", "x = 5 AND word = 'w1'", "").method, "sample");
+    assert_whole(&mut db, &attachments);
 }
 
 const IN_A_SCHEMA: &str = "CREATE SCHEMA s; CREATE TYPE mood AS ENUM ('ok');
@@ -296,4 +303,33 @@ fn our_own_schema_keeps_its_name() {
         "0A000",
         "holds pg_selectivity",
     );
+}
+
+#[test]
+fn the_documented_step_lets_the_installers_objects_be_reassigned() {
+    let mut db = Db::create("");
+    let (installer, heir) = (db.role("installer"), db.role("heir"));
+    db.run(&format!(
+        "ALTER ROLE {installer} SUPERUSER; SET ROLE {installer}; CREATE EXTENSION pg_selectivity; RESET ROLE"
+    ));
+    let reassign = format!("REASSIGN OWNED BY {installer} TO {heir}");
+    db.assert_error(&reassign, "42501", "event trigger");
+    let page = include_str!("../../../docs/storage.md");
+    let step = page
+        .rsplit("```sql")
+        .next()
+        .unwrap()
+        .split("\\gexec")
+        .next()
+        .unwrap();
+    let statements = db.text(step);
+    db.run(&statements.replace('\n', ";"));
+    db.run(&format!("{reassign}; DROP ROLE {installer}"));
+    let inherited = format!(
+        "SELECT DISTINCT classid::regclass FROM pg_shdepend WHERE refobjid = '{heir}'::regrole AND deptype = 'o'"
+    );
+    assert_eq!(db.text(&inherited), "pg_extension");
+    db.run(OBJECTS);
+    db.run(ATTACH);
+    assert_eq!(db.planned("t", "near(x, 1)"), 250.0);
 }

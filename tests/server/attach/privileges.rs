@@ -3,23 +3,26 @@
 use crate::cluster::{dump_and_restore, program};
 use crate::harness::*;
 
-/// Each table, with a column that can be set to itself.
-const TABLES: [(&str, &str); 3] = [
-    ("selectivity_attached", "constant"),
-    ("selectivity_sampled", "sample_rows"),
-    ("selectivity_sample_data", "content"),
+const STORES: [&str; 3] = [
+    "selectivity_attachment_store",
+    "selectivity_sample_settings",
+    "selectivity_sample_data",
 ];
-const VIEWS: [&str; 3] = [
+/// The relations that the server would let a trigger be put on.
+const OTHERS: [&str; 6] = [
+    "selectivity_dump",
+    "selectivity_attached",
+    "selectivity_sampled",
     "selectivity_targets",
     "selectivity_attachments",
     "selectivity_samples",
 ];
 
-const NO_WRITE: &str = "must be superuser or its owner to change table";
+const NO_WRITE: &str = "must be superuser to change attachments";
 const NO_TRIGGER: &str = "cannot put a trigger on";
 
 const STORED: &str = "SELECT * FROM selectivity_attached ORDER BY 1, 2; TABLE selectivity_sampled;
-    SELECT relation, column_number, md5(content) FROM selectivity_sample_data ORDER BY 1, 2";
+    SELECT relation, column_number, start, taken FROM selectivity_sample_data ORDER BY 1, 2, 3; TABLE selectivity_dump";
 const TRIGGERS: &str = "SELECT pg_get_triggerdef(oid), tgenabled FROM pg_trigger
     WHERE tgrelid::regclass::text ~ '^selectivity_' ORDER BY 1";
 const KEY: &str =
@@ -58,20 +61,23 @@ fn a_grantee_cannot_put_a_trigger_on_a_table_or_view() {
     let (mut db, role) = granted();
     let before = db.text(TRIGGERS);
     db.run(&format!("SET SESSION AUTHORIZATION {role}"));
-    for relation in TABLES.map(|(table, _)| table).into_iter().chain(VIEWS) {
+    for relation in OTHERS {
         let create =
             format!("CREATE TRIGGER tell AFTER DELETE ON {relation} EXECUTE FUNCTION tell()");
         db.assert_error(&create, "42501", &format!("{NO_TRIGGER} public.{relation}"));
     }
     for create in [
         "CREATE TRIGGER tell INSTEAD OF DELETE ON selectivity_samples FOR EACH ROW EXECUTE FUNCTION tell()",
-        "CREATE CONSTRAINT TRIGGER tell AFTER DELETE ON selectivity_attached FOR EACH ROW EXECUTE FUNCTION tell()",
-        "CREATE OR REPLACE TRIGGER changed AFTER DELETE ON selectivity_attached EXECUTE FUNCTION tell()",
-        "CREATE OR REPLACE TRIGGER guard BEFORE TRUNCATE ON selectivity_sampled EXECUTE FUNCTION selectivity_guard_write()",
+        "CREATE CONSTRAINT TRIGGER tell AFTER INSERT ON selectivity_dump FOR EACH ROW EXECUTE FUNCTION tell()",
+        "CREATE OR REPLACE TRIGGER restore BEFORE INSERT ON selectivity_dump EXECUTE FUNCTION tell()",
         "DO $$ BEGIN CREATE TRIGGER tell AFTER DELETE ON selectivity_attached EXECUTE FUNCTION tell();
              EXCEPTION WHEN division_by_zero THEN NULL; END $$",
     ] {
         db.assert_error(create, "42501", NO_TRIGGER);
+    }
+    for store in STORES {
+        let create = format!("CREATE TRIGGER tell AFTER DELETE ON {store} EXECUTE FUNCTION tell()");
+        db.assert_error(&create, "42809", "cannot have triggers");
     }
     db.run("DROP FUNCTION f");
     assert_eq!(db.text("TABLE selectivity_attached"), "");
@@ -80,39 +86,19 @@ fn a_grantee_cannot_put_a_trigger_on_a_table_or_view() {
 }
 
 #[test]
-fn a_grantee_cannot_refer_to_a_table_in_a_foreign_key() {
-    let (mut db, role) = granted();
-    db.run(&format!("SET ROLE {role}"));
-    for create in [
-        format!("ALTER TABLE mine ADD {KEY}"),
-        format!("ALTER TABLE mine ADD {KEY} NOT VALID"),
-        format!("CREATE TABLE other (attachment uuid, role text, {KEY})"),
-        format!("CREATE TABLE other (attachment uuid, role text, {KEY}) PARTITION BY LIST (role)"),
-        format!("CREATE SCHEMA s CREATE TABLE other (attachment uuid, role text, {KEY})"),
-        "ALTER TABLE mine ADD relation regclass REFERENCES selectivity_sampled".to_owned(),
-        "CREATE TABLE other (r oid, c int2, FOREIGN KEY (r, c) REFERENCES selectivity_sample_data)"
-            .to_owned(),
-    ] {
-        db.assert_error(&create, "42501", NO_TRIGGER);
+fn no_foreign_key_can_refer_to_one() {
+    let (mut db, _) = granted();
+    for relation in STORES.into_iter().chain(OTHERS) {
+        let error = db.error(&format!(
+            "ALTER TABLE mine ADD FOREIGN KEY (role) REFERENCES {relation}"
+        ));
+        let why = if relation == "selectivity_dump" {
+            "no primary key"
+        } else {
+            "is not a table"
+        };
+        assert_has(error.message(), why);
     }
-    db.run("RESET ROLE; SELECT selectivity_attach_function('f(int)', constant => 0.5)");
-    assert_eq!(db.planned("t", "f(x)"), 5000.0);
-    assert_eq!(db.take_notices(), [""; 0]);
-}
-
-#[test]
-fn a_foreign_key_does_not_cascade_before_its_command_is_refused() {
-    let (mut db, role) = granted();
-    db.run(&format!(
-        "SET ROLE {role}; INSERT INTO mine SELECT attachment, role FROM selectivity_attached;
-         CREATE FUNCTION drop_f() RETURNS bool LANGUAGE plpgsql AS 'BEGIN DROP FUNCTION f; RETURN true; END'"
-    ));
-    db.assert_error(
-        &format!("ALTER TABLE mine ADD {KEY} NOT VALID, ADD CHECK (drop_f())"),
-        "42501",
-        NO_TRIGGER,
-    );
-    assert_eq!(db.take_notices(), [""; 0]);
 }
 
 #[test]
@@ -124,18 +110,13 @@ fn a_snapshot_older_than_the_extension_does_not_hide_its_tables() {
     ));
     let mut early = Db::connect(&db.name);
     early.run(&format!("SET ROLE {role}"));
-    early.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1; SAVEPOINT s");
+    early.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
     db.run("CREATE EXTENSION pg_selectivity");
     early.assert_error(
-        "CREATE TRIGGER same BEFORE UPDATE ON selectivity_attached
+        "CREATE TRIGGER same BEFORE UPDATE ON selectivity_dump
              FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()",
         "42501",
         NO_TRIGGER,
-    );
-    early.assert_error(
-        "ROLLBACK TO s; DELETE FROM selectivity_attached",
-        "42501",
-        NO_WRITE,
     );
 }
 
@@ -144,37 +125,57 @@ fn no_privilege_allows_a_write() {
     let (mut db, grantee) = granted();
     let writer = db.role("writer");
     db.run(&format!(
-        "ALTER ROLE {grantee} BYPASSRLS; GRANT pg_read_all_data, pg_write_all_data TO {writer}"
+        "ALTER ROLE {grantee} BYPASSRLS; GRANT pg_read_all_data, pg_write_all_data TO {writer};
+         ALTER TABLE t OWNER TO postgres"
     ));
     let before = db.text(STORED);
-    for (table, column) in TABLES {
-        let refusal = format!("{NO_WRITE} public.{table}");
-        for role in [&grantee, &writer] {
-            db.run(&format!("SET ROLE {role}"));
+    let forged = "SELECT kind, replace(replace(entry::text, '0.25', '0.9'), '30000', '7')::jsonb FROM selectivity_dumped()";
+    for (role, replication) in [
+        (&grantee, "origin"),
+        (&writer, "origin"),
+        (&grantee, "replica"),
+    ] {
+        db.run(&format!(
+            "RESET ROLE; SET session_replication_role = {replication}; SET ROLE {role}"
+        ));
+        for store in STORES {
             for write in [
-                format!("INSERT INTO {table} TABLE {table}"),
-                format!("UPDATE {table} SET {column} = {column}"),
-                format!("DELETE FROM {table}"),
-                format!("CREATE TEMP VIEW v AS TABLE {table}; DELETE FROM v"),
-                format!("MERGE INTO {table} USING (SELECT) one ON true WHEN MATCHED THEN DELETE"),
+                format!("INSERT INTO {store} TABLE {store}"),
+                format!("DELETE FROM {store}"),
+                format!("CREATE TEMP VIEW v AS TABLE {store}; DELETE FROM v"),
             ] {
-                db.assert_error(&write, "42501", &refusal);
+                let refusal = db.error(&write);
+                assert!(
+                    ["42809", "55000"].contains(&refusal.code().code()),
+                    "{refusal}"
+                );
             }
+            db.assert_error(&format!("TRUNCATE {store}"), "42809", "is not a table");
+            // From PostgreSQL 17, GRANT ALL includes the right to refresh.
+            db.assert_error(
+                &format!("REFRESH MATERIALIZED VIEW {store} WITH NO DATA"),
+                "42501",
+                store,
+            );
         }
-        db.run(&format!("SET ROLE {grantee}"));
-        db.assert_error(&format!("TRUNCATE {table}"), "42501", &refusal);
-        let as_replica =
-            format!("RESET ROLE; SET LOCAL session_replication_role = replica; SET ROLE {grantee}");
+        db.take_notices();
+        db.run(&format!("INSERT INTO selectivity_dump {forged}"));
+        assert_eq!(db.take_notices().concat().matches("skipped").count(), 2);
+    }
+    db.run(&format!(
+        "RESET ROLE; RESET session_replication_role; SET ROLE {grantee}"
+    ));
+    for (view, refusal) in [
+        ("selectivity_attached", NO_WRITE),
+        ("selectivity_sampled", "must be owner"),
+    ] {
+        let insert =
+            format!("SET LOCAL search_path = ''; INSERT INTO public.{view} TABLE public.{view}");
+        db.assert_error(&insert, "42501", refusal);
         db.assert_error(
-            &format!("{as_replica}; TRUNCATE {table}"),
-            "42501",
-            &refusal,
-        );
-        // A subscription fires only row triggers.
-        db.assert_error(
-            &format!("RESET ROLE; ALTER TABLE {table} DISABLE TRIGGER guard; {as_replica}; DELETE FROM {table}"),
-            "42501",
-            &refusal,
+            &format!("DELETE FROM {view}"),
+            "55000",
+            "cannot delete from view",
         );
     }
     db.run("RESET ROLE");
@@ -201,20 +202,32 @@ fn internal_functions_change_nothing_for_a_grantee() {
             "must be superuser",
         ),
         ("selectivity_detach_all()", "must be superuser"),
+        (
+            "selectivity_save_attached(s) FROM selectivity_attachment_store s",
+            NO_WRITE,
+        ),
+        (
+            "selectivity_forget_attached(s) FROM selectivity_attachment_store s",
+            NO_WRITE,
+        ),
+        ("selectivity_restore_sample('t', 1, NULL)", "must be owner"),
+        (
+            "selectivity_await_sample('{public,v}', 1, NULL)",
+            "must be superuser",
+        ),
         ("selectivity_create_sample('t', 1)", "must be owner"),
         ("selectivity_drop_sample('t')", "must be owner"),
     ] {
         db.assert_error(&format!("SELECT {call}"), "42501", refusal);
     }
-    for definer in ["selectivity_follow_ddl", "selectivity_follow_tables"] {
-        db.assert_error(
-            &format!("SELECT {definer}()"),
-            "0A000",
-            "only be called as triggers",
-        );
-    }
+    db.assert_error(
+        "SELECT selectivity_follow_tables()",
+        "0A000",
+        "only be called as triggers",
+    );
     db.run(
         "SELECT selectivity_follow_drop('t'::regclass, n) FROM generate_series(-1, 4) n;
+         SELECT selectivity_follow_ddl() IS NULL, selectivity_follow_attached_drop('public', 'f');
          SELECT selectivity_follow_rename('z'), selectivity_refresh_samples(); RESET ROLE",
     );
     assert_eq!(db.text(STORED), before);
@@ -230,20 +243,13 @@ fn a_plain_owner_still_samples_renames_and_drops() {
         db.text("SELECT columns, rows, stale FROM selectivity_samples"),
         "{x,w}|10000|f"
     );
-    assert_eq!(
-        db.text("ALTER FUNCTION f RENAME TO g; SHOW session_replication_role"),
-        "origin"
-    );
+    db.run("ALTER FUNCTION f RENAME TO g");
     assert_eq!(
         db.text("SELECT target, status FROM selectivity_attachments"),
         "g(integer)|attached"
     );
     assert_eq!(db.planned("t", "g(x)"), 2500.0);
-    assert_eq!(
-        db.text("DROP FUNCTION g; DROP TABLE t; SHOW session_replication_role"),
-        "origin"
-    );
-    db.run("RESET ROLE");
+    db.run("DROP FUNCTION g; DROP TABLE t; RESET ROLE");
     assert_eq!(db.text(STORED), "");
 }
 
@@ -279,20 +285,6 @@ fn other_triggers_and_keys_need_no_privilege_on_our_schema() {
     let triggers =
         "SELECT count(*) FROM pg_trigger WHERE tgrelid = 's.selectivity_attached'::regclass";
     assert_eq!(db.text(triggers), "5");
-}
-
-#[test]
-fn what_a_superuser_added_does_not_stop_other_commands() {
-    let (mut db, role) = granted();
-    db.run(&format!(
-        "ALTER EVENT TRIGGER selectivity_after_new_trigger DISABLE;
-         ALTER TABLE mine ADD {KEY}; CREATE TRIGGER tell AFTER TRUNCATE ON selectivity_sampled EXECUTE FUNCTION tell();
-         ALTER EVENT TRIGGER selectivity_after_new_trigger ENABLE ALWAYS"
-    ));
-    db.run(&format!(
-        "SET ROLE {role}; ALTER TABLE mine ADD note text; CREATE TABLE other (LIKE mine)"
-    ));
-    assert_eq!(db.text("SELECT count(note) FROM other"), "0");
 }
 
 #[test]
@@ -346,27 +338,16 @@ fn a_fresh_install_warns_of_nothing() {
 fn dumps_restore_with_their_guards_and_a_plain_role_can_take_one() {
     let (mut db, role) = granted();
     let dump = program("install", "pg_dump", &["--role", &role, &db.name]);
-    assert_has(&dump, "\tfunction\tpublic\tf\t");
-    assert_has(&dump, "public.t\t30000\t{x,y}");
+    assert_has(&dump, r#""constant": 0.25"#);
+    assert_has(&dump, r#""relation": "public.t""#);
     let kept = "TABLE selectivity_attachments; TABLE selectivity_sampled";
     for format in ["plain", "custom"] {
         let mut copy = dump_and_restore(&db, format);
         assert_eq!(copy.text(kept), db.text(kept));
         copy.run(&format!("SET ROLE {role}"));
-        copy.assert_error("DELETE FROM selectivity_sampled", "42501", NO_WRITE);
-        copy.assert_error(&format!("ALTER TABLE mine ADD {KEY}"), "42501", NO_TRIGGER);
+        let plant = "CREATE TRIGGER tell AFTER INSERT ON selectivity_dump EXECUTE FUNCTION tell()";
+        copy.assert_error(plant, "42501", NO_TRIGGER);
     }
-}
-
-/// A restore runs these very commands, as a superuser.
-#[test]
-fn a_superuser_cannot_bring_back_another_roles_key() {
-    let (mut db, _) = granted();
-    db.assert_error(
-        &format!("ALTER TABLE ONLY public.mine ADD {KEY}"),
-        "42501",
-        NO_TRIGGER,
-    );
 }
 
 #[test]
@@ -376,17 +357,17 @@ fn closed_catalogs_do_not_stop_a_plain_roles_commands() {
         "REVOKE SELECT ON pg_trigger, pg_constraint, pg_depend FROM PUBLIC; SET ROLE {role};
          CREATE TABLE a (id int PRIMARY KEY); CREATE TABLE b (id int REFERENCES a)"
     ));
-    db.assert_error(&format!("ALTER TABLE mine ADD {KEY}"), "42501", NO_TRIGGER);
+    db.run("ALTER TABLE b ADD other int");
+    let plant = "CREATE TRIGGER tell AFTER INSERT ON selectivity_dump EXECUTE FUNCTION tell()";
+    db.assert_error(plant, "42501", NO_TRIGGER);
 }
 
 #[test]
 fn a_restore_that_disables_triggers_leaves_them_as_they_were() {
     let mut db = Db::new();
     let before = db.text(TRIGGERS);
-    for (table, _) in TABLES {
-        db.run(&format!(
-            "ALTER TABLE {table} DISABLE TRIGGER ALL; ALTER TABLE {table} ENABLE TRIGGER ALL"
-        ));
+    for step in ["DISABLE", "ENABLE"] {
+        db.run(&format!("ALTER TABLE selectivity_dump {step} TRIGGER ALL"));
+        assert_eq!(db.text(TRIGGERS), before);
     }
-    assert_eq!(db.text(TRIGGERS), before);
 }

@@ -2,6 +2,7 @@
 
 use crate::costsize::scope_all::ALL;
 use crate::harness::*;
+use crate::sample_store::ours::unsealed;
 
 /// A tenth of the rows have `a = 1`, and the estimate for that is already cached.
 fn warmed() -> Db {
@@ -141,7 +142,10 @@ fn no_stand_in_factor_outlives_planning() {
     }
     let whole = db.whole("t", filter, "");
     assert_eq!((whole.rows, whole.planner_rows), (5.0, Some(5.0)));
-    db.run("UPDATE selectivity_sample_data SET content = 'x' WHERE column_number > 0");
+    db.run("SELECT selectivity_refresh_samples()");
+    let damage =
+        "SET content = set_byte(content, 4, get_byte(content, 4) # 1) WHERE column_number > 0";
+    unsealed(&mut db, &format!("UPDATE selectivity_sample_data {damage}"));
     let mut fresh = Db::connect(&db.name);
     fresh.run(ALL);
     fresh.assert_planned_within(10.0, "t", filter);

@@ -3,6 +3,7 @@
 use crate::cluster::{Cluster, dump_and_restore};
 use crate::costsize::scope_all::ALL;
 use crate::harness::*;
+use crate::sample_store::ours::unsealed;
 use crate::sample_store::samples::{BOTH, TABLE, sampled};
 
 #[test]
@@ -68,7 +69,7 @@ fn a_sample_that_no_longer_fits_is_set_aside_until_analyze() {
 #[test]
 fn renames_are_followed_and_drops_remove_the_values() {
     let mut db = sampled();
-    let stored = "SELECT array_agg(column_number ORDER BY 1) FROM (SELECT * FROM selectivity_sample_data ORDER BY 2) s";
+    let stored = "SELECT array_agg(DISTINCT column_number) FROM selectivity_sample_data";
     db.run("SELECT selectivity_create_sample('t', columns => '{a,b,word}'); ALTER TABLE t RENAME b TO c; ALTER TABLE t DROP word");
     assert_eq!(db.text(stored), "{0,2,3}");
     assert_eq!(db.planned("t", "a = 7 AND c = 7"), 100.0);
@@ -93,19 +94,23 @@ fn renames_are_followed_and_drops_remove_the_values() {
 fn a_damaged_or_unknown_sample_is_ignored_with_a_warning() {
     for (damage, warning) in [
         (
-            "set_byte(content, 0, 9) WHERE column_number = 0",
+            "set_byte(content, 0, 9) WHERE column_number = 0 AND start = 0",
             "format 9 is unknown",
         ),
         (
             "set_bit(content, 200, 1 - get_bit(content, 200)) WHERE column_number = 2",
             "damaged",
         ),
-        ("substr(content, 1, 30)", "damaged"),
+        (
+            "substr(content, 1, 30), length = 30 WHERE column_number = 0",
+            "damaged",
+        ),
     ] {
         let mut db = sampled();
-        db.run(&format!(
-            "UPDATE selectivity_sample_data SET content = {damage}"
-        ));
+        unsealed(
+            &mut db,
+            &format!("UPDATE selectivity_sample_data SET content = {damage}"),
+        );
         let mut db = Db::connect(&db.name);
         db.run(ALL);
         assert_eq!(db.planned("t", BOTH), 1.0);
@@ -120,7 +125,7 @@ fn a_cancelled_or_killed_refresh_leaves_the_old_sample() {
     let mut blocker = Db::connect(&db.name);
     for stop in ["pg_cancel_backend", "pg_terminate_backend"] {
         // The refresh has deleted the old settings by the time that it waits for this lock.
-        blocker.run("BEGIN; LOCK selectivity_sample_data IN SHARE MODE");
+        blocker.run("BEGIN; CREATE INDEX ON selectivity_sample_data (taken)");
         let mut refresher = Db::connect(&db.name);
         let refresh = std::thread::spawn(move || {
             refresher
@@ -135,7 +140,7 @@ fn a_cancelled_or_killed_refresh_leaves_the_old_sample() {
             assert_eq!(db.planned("t", BOTH), 100.0);
         }
         assert!(refresh.join().unwrap());
-        blocker.run("COMMIT");
+        blocker.run("ROLLBACK");
         assert_eq!(
             db.text("SELECT rows, stale FROM selectivity_samples"),
             "10000|f"
@@ -223,7 +228,7 @@ fn a_drop_finds_a_sample_that_is_newer_than_its_snapshot() {
             db.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
             Db::connect(&db.name).run("SELECT selectivity_create_sample('t')");
             db.run(&format!("{drop}; COMMIT"));
-            let counts = "SELECT count(*), (SELECT count(*) FROM selectivity_sampled) FROM selectivity_sample_data";
+            let counts = "SELECT count(DISTINCT column_number), (SELECT count(*) FROM selectivity_sampled) FROM selectivity_sample_data";
             assert_eq!(db.text(counts), left, "{drop}");
         }
     }
@@ -232,7 +237,7 @@ fn a_drop_finds_a_sample_that_is_newer_than_its_snapshot() {
 #[test]
 fn analyze_skips_a_locked_sample_when_told_to() {
     let mut db = sampled();
-    db.run("CREATE TABLE child () INHERITS (t); SET statement_timeout = '20s'");
+    db.run("SET statement_timeout = '20s'");
     let taken = "SELECT taken FROM selectivity_samples";
     let before = db.text(taken);
     let mut blocker = Db::connect(&db.name);
@@ -242,11 +247,4 @@ fn analyze_skips_a_locked_sample_when_told_to() {
     assert_eq!(db.text(taken), before);
     db.run("ANALYZE (SKIP_LOCKED) t");
     assert_ne!(db.text(taken), before);
-
-    // Dropping a former child locks the sample, and not its table.
-    db.run("INSERT INTO child VALUES (1); ANALYZE t; ALTER TABLE child NO INHERIT t");
-    blocker.run("BEGIN; DROP TABLE child");
-    let before = db.text(taken);
-    db.run("ANALYZE (SKIP_LOCKED) t");
-    assert_eq!(db.text(taken), before);
 }

@@ -50,7 +50,10 @@ fn only_the_owner_manages_a_sample_and_nobody_else_reads_it() {
     ));
     db.planned("t", "spy(secret, id)");
     assert_eq!(db.whole("t", "secret > 7780000", "").method, "default");
-    assert_eq!(db.text("SELECT count(*) FROM selectivity_sample_data"), "0");
+    assert_eq!(
+        db.text("SELECT DISTINCT content::text FROM selectivity_sample_data"),
+        ""
+    );
     assert_eq!(db.take_notices(), [""; 0]);
     db.run(&format!(
         "RESET ROLE; ALTER TABLE t FORCE ROW LEVEL SECURITY; SET ROLE {owner}"
@@ -102,11 +105,18 @@ fn values_that_left_with_a_partition_reach_no_function() {
 
 #[test]
 fn the_owners_code_changes_no_setting_of_whoever_refreshes() {
-    let db = Db::with(&format!(
-        "{SECRETS}; CREATE FUNCTION meddle() RETURNS int IMMUTABLE LANGUAGE plpgsql
-             AS $$ BEGIN PERFORM set_config('work_mem', '77MB', false); RAISE NOTICE 'ran'; RETURN 1; END $$;
-         CREATE STATISTICS s ON (id + meddle()) FROM t; SELECT selectivity_create_sample('t')"
-    ));
+    let db = Db::with(
+        "CREATE TYPE pair AS (n int);
+         CREATE FUNCTION meddle(a pair, b pair) RETURNS int IMMUTABLE LANGUAGE plpgsql
+             AS $$ BEGIN PERFORM set_config('work_mem', '77MB', false); RAISE NOTICE 'ran'; RETURN a.n - b.n; END $$;
+         CREATE FUNCTION less(a pair, b pair) RETURNS bool IMMUTABLE LANGUAGE sql RETURN a.n < b.n;
+         CREATE FUNCTION same(a pair, b pair) RETURNS bool IMMUTABLE LANGUAGE sql RETURN a.n = b.n;
+         CREATE OPERATOR < (LEFTARG = pair, RIGHTARG = pair, FUNCTION = less);
+         CREATE OPERATOR = (LEFTARG = pair, RIGHTARG = pair, FUNCTION = same);
+         CREATE OPERATOR CLASS pair_ops DEFAULT FOR TYPE pair USING btree AS
+             OPERATOR 1 <, OPERATOR 3 =, FUNCTION 1 meddle(pair, pair);
+         CREATE TABLE t AS SELECT ROW(g)::pair AS p FROM generate_series(1, 5) g; SELECT selectivity_create_sample('t')",
+    );
     let mut other = Db::connect(&db.name);
     other.run("SET work_mem = '5MB'; SELECT selectivity_refresh_samples()");
     assert_has(&other.take_notices().concat(), "ran");

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::cluster::Cluster;
 use crate::harness::*;
+use crate::sample_store::ours::unsealed;
 
 const SETUP: &str = "CREATE EXTENSION pg_selectivity;
     CREATE TABLE t AS SELECT g % 100 AS a, g % 10 AS b, g AS c FROM generate_series(1, 5000) g; ANALYZE t;
@@ -63,13 +64,13 @@ fn planning_beside_changes_and_then_a_crash() {
     // A rewrite can leave empty pages, which the server takes for rows until it has counted again.
     db.run("ANALYZE t");
     let stored = "SELECT (SELECT string_agg(a::text, '') FROM selectivity_attachments a) ||
-        (SELECT md5(string_agg(content, '' ORDER BY column_number)) FROM selectivity_sample_data)";
-    let before = db.text(stored);
+        (SELECT md5(string_agg(content, '' ORDER BY column_number, start)) FROM selectivity_sample_data)";
+    let before = unsealed(&mut db, stored);
     db.run("BEGIN; SELECT selectivity_create_sample('t', 10), selectivity_detach_all()");
     cluster.stop("immediate");
 
     let mut db = cluster.start(options);
-    assert_eq!(db.text(stored), before);
+    assert_eq!(unsealed(&mut db, stored), before);
     assert_eq!(db.planned("t", "a ==== 7 AND b ==== 7"), 50.0);
     let log = std::fs::read_to_string(format!("{}.log", cluster.folder)).unwrap();
     assert!(!log.contains("by signal") && !log.contains("leak"), "{log}");

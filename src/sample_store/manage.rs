@@ -1,0 +1,152 @@
+//! Creates, refreshes and drops samples, for their tables' owners.
+
+use pgrx::pg_sys::Oid;
+
+use super::pieces::{Pieces, Stamp};
+use super::settings::{Definition, Settings, Shape};
+use super::{draw, follow, locks};
+use crate::pg::error::{self, Code, Error};
+use crate::pg::hooks::Analyzed;
+use crate::pg::store::Patience;
+use crate::pg::tables::{self, Lock};
+use crate::pg::{catalog, compat, guard};
+
+/// A choice, which bounds the time that a scan of the sample takes.
+const MOST_ROWS: i32 = 1_000_000;
+
+/// How often a refresh of all samples starts again for a busy table. A choice, so that it ends even
+/// if some table is always busy.
+const MOST_WAITS: usize = 10;
+
+/// Raises an error unless the caller may change the table's sample.
+pub(super) fn check_owner(relation: Oid) {
+    if !catalog::has_relation(relation) {
+        let message = format!("relation with OID {} does not exist", relation.to_u32());
+        Error::new(Code::ERRCODE_UNDEFINED_TABLE, message).raise();
+    }
+    if !compat::owns_relation(relation) {
+        let message = format!("must be owner of {}", catalog::relation_label(relation));
+        Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
+    }
+    tables::check_may_write(c"a change to a sample");
+}
+
+pub(super) fn check_rows(shape: &Shape) {
+    if !(1..=MOST_ROWS).contains(&shape.rows) {
+        let message = format!(
+            "sample_rows must be from 1 to {MOST_ROWS}, not {}",
+            shape.rows
+        );
+        Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message).raise();
+    }
+}
+
+fn is_callers(relation: Oid) -> bool {
+    catalog::has_relation(relation) && compat::owns_relation(relation)
+}
+
+pub fn create(definition: &Definition) -> String {
+    check_rows(&definition.shape);
+    check_owner(definition.relation);
+    locks::lock_all(&[definition.relation], usize::MAX);
+    take(definition)
+}
+
+/// Draws and stores the sample of a table that is locked.
+fn take(definition: &Definition) -> String {
+    let relation = definition.relation;
+    check_owner(relation);
+    check_rows(&definition.shape);
+    guard::in_own_memory(|| {
+        let drawn = draw::draw(definition);
+        let (header, pieces) = (drawn.header.encode(), Pieces::open());
+        Settings::open().save(definition);
+        follow::forget_values(relation, None, Patience::Wait);
+        let sources: Vec<Oid> = drawn.header.sources().map(Oid::from).collect();
+        let stamp = Stamp::now();
+        pieces.write_header(relation, stamp, &sources, &header);
+        for (layout, content) in drawn.header.columns.iter().zip(&drawn.columns) {
+            pieces.write_column(relation, layout.number, stamp, content);
+        }
+        tables::invalidate(relation);
+        let bytes = header.len() + drawn.columns.iter().map(Vec::len).sum::<usize>();
+        format!(
+            "sampled {} rows and {} columns of {}, in {} kB",
+            drawn.header.rows(),
+            drawn.columns.len(),
+            catalog::relation_label(relation),
+            bytes.div_ceil(1024)
+        )
+    })
+}
+
+pub fn remove(relation: Oid) -> String {
+    check_owner(relation);
+    tables::lock(relation, Lock::Analyze);
+    check_owner(relation);
+    let name = catalog::relation_label(relation);
+    if !Settings::open().remove(relation) {
+        Error::new(
+            Code::ERRCODE_UNDEFINED_OBJECT,
+            format!("{name} has no sample"),
+        )
+        .raise();
+    }
+    follow::forget_values(relation, None, Patience::Wait);
+    format!("dropped the sample of {name}")
+}
+
+fn complain(relation: Oid, why: &str) {
+    let name = catalog::relation_label(relation);
+    error::warn(&format!("could not refresh the sample of {name}: {why}"));
+}
+
+/// Takes anew the sample of a table that is locked. A failure keeps the old one.
+fn refresh(relation: Oid) -> Option<String> {
+    // The sample may have been dropped or redefined before we had the lock.
+    let outcome = guard::attempt(|| Settings::open().get(relation).as_ref().map(take));
+    outcome
+        .inspect_err(|error| complain(relation, &error.message()))
+        .ok()?
+}
+
+fn callers_samples(settings: Settings) -> Vec<Oid> {
+    let all = settings
+        .all()
+        .into_iter()
+        .map(|definition| definition.relation);
+    all.filter(|relation| is_callers(*relation)).collect()
+}
+
+/// All the tables stay locked until the transaction ends.
+pub fn refresh_all() -> Vec<String> {
+    let mut relations = callers_samples(Settings::open());
+    if !relations.is_empty() {
+        tables::check_may_write(c"a change to a sample");
+    }
+    let busy = locks::lock_all(&relations, MOST_WAITS);
+    for relation in &busy {
+        complain(*relation, "the table is locked");
+    }
+    relations.retain(|relation| !busy.contains(relation));
+    relations.into_iter().filter_map(refresh).collect()
+}
+
+pub fn refresh_analyzed(analyzed: &Analyzed) {
+    let Some(settings) = Settings::find() else {
+        return;
+    };
+    let is_sampled = |relation: &Oid| settings.get(*relation).is_some() && is_callers(*relation);
+    let relations = match &analyzed.relations {
+        Some(named) => named.iter().copied().filter(is_sampled).collect(),
+        None => callers_samples(settings),
+    };
+    let most_waits = if analyzed.skip_locked { 0 } else { usize::MAX };
+    for relation in relations {
+        analyzed.step(|| {
+            if locks::lock_all(&[relation], most_waits).is_empty() {
+                refresh(relation);
+            }
+        });
+    }
+}

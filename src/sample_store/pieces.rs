@@ -1,0 +1,242 @@
+//! Keeps the bytes of samples in `selectivity_sample_data`. A piece is a sample's header or one of
+//! its columns.
+//!
+//! A piece is cut into rows that fit a page, since `pg_read_all_data` could read it in a TOAST
+//! table. Until the extension is updated from 0.1.0, it is one row of an ordinary table.
+
+use pgrx::pg_sys::{self, INT2OID, INT4OID, OIDARRAYOID, OIDOID, Oid, TIMESTAMPTZOID, XIDOID};
+use rustc_hash::FxHashMap;
+
+use super::settings::missing;
+use crate::pg::store::{Busy, Key, Patience, Row, Store, Written};
+use crate::pg::{counters, guard};
+
+/// A column's piece has the column's number.
+const HEADER: i16 = 0;
+/// A row with no content, by which a sample is found from another table that it has rows of.
+const SOURCE: i16 = -1;
+
+const START_COLUMN: i16 = 6;
+const SOURCE_COLUMN: i16 = 9;
+
+/// It leaves room for the other fields, and for the slack that the free space map allows a page.
+const ROW_BYTES: usize = pg_sys::BLCKSZ as usize - 320;
+
+/// When a sample was taken, and in which transaction. All its rows have the same.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp {
+    pub taken: i64,
+    pub taken_in: u32,
+}
+
+impl Stamp {
+    pub fn now() -> Self {
+        let (taken, taken_in) = counters::now();
+        Self { taken, taken_in }
+    }
+
+    fn of(row: &Row) -> Self {
+        Self {
+            taken: row.number(c"taken", TIMESTAMPTZOID).unwrap_or(0),
+            taken_in: row
+                .number(c"taken_in", XIDOID)
+                .map_or_else(|| row.writer(), |xid| xid as u32),
+        }
+    }
+}
+
+/// That of the whole piece.
+fn length(row: &Row) -> usize {
+    let stated = row.number(c"length", INT4OID);
+    stated.map_or_else(|| row.size(c"content"), |length| length as usize)
+}
+
+fn start(row: &Row) -> usize {
+    row.number(c"start", INT4OID).unwrap_or(0) as usize
+}
+
+fn keys(relation: Oid, number: Option<i16>) -> Vec<Key<'static>> {
+    let number = number.map(|number| (2, Written::SmallInt(number)));
+    [(1, Written::oid(relation))]
+        .into_iter()
+        .chain(number)
+        .collect()
+}
+
+#[derive(Clone, Copy)]
+pub struct Pieces(Store);
+
+impl Pieces {
+    pub fn find() -> Option<Self> {
+        let store = Store::open(c"selectivity_sample_data")?;
+        Some(Self(store.by(match store.is_table() {
+            true => c"selectivity_sample_data_pkey",
+            false => c"selectivity_sample_data_key",
+        })))
+    }
+
+    pub fn open() -> Self {
+        Self::find().unwrap_or_else(|| missing())
+    }
+
+    pub fn of_release_1(table: Store) -> Self {
+        Self(table)
+    }
+
+    pub fn oid(self) -> Oid {
+        self.0.oid()
+    }
+
+    /// The header of the table's newest sample, if it is whole.
+    pub fn header(
+        self,
+        relation: Oid,
+        patience: Patience,
+    ) -> Result<Option<(Stamp, Vec<u8>)>, Busy> {
+        let mut parts = Vec::new();
+        self.0
+            .try_scan(&keys(relation, Some(HEADER)), patience, |row| {
+                let bytes = row
+                    .with_bytes(c"content", <[u8]>::to_vec)
+                    .unwrap_or_default();
+                parts.push((Stamp::of(row), start(row), length(row), bytes));
+            })?;
+        parts.sort();
+        let whole = parts.last().and_then(|&(stamp, _, length, _)| {
+            let own = parts.iter().filter(|part| part.0 == stamp);
+            let bytes = own.map(|part| &part.3[..]).collect::<Vec<_>>().concat();
+            (bytes.len() == length).then_some((stamp, bytes))
+        });
+        Ok(whole)
+    }
+
+    /// Hands over a column of that sample, a part and its start at a time. Returns whether all of
+    /// it was there, which it is not after a drop or during a refresh.
+    pub fn column(
+        self,
+        relation: Oid,
+        number: i16,
+        stamp: Stamp,
+        patience: Patience,
+        mut take: impl FnMut(usize, &[u8]),
+    ) -> Result<bool, Busy> {
+        let (mut found, mut expected) = (0, None);
+        // Release 0.1.0 stamped each piece with its own time.
+        let is_table = self.0.is_table();
+        let is_its = |own: Stamp| own == stamp || (is_table && own.taken_in == stamp.taken_in);
+        self.0
+            .try_scan(&keys(relation, Some(number)), patience, |row| {
+                if is_its(Stamp::of(row)) {
+                    expected = Some(length(row));
+                    found += row.size(c"content");
+                    row.with_bytes(c"content", |bytes| take(start(row), bytes));
+                }
+            })?;
+        Ok(expected == Some(found))
+    }
+
+    /// The bytes of a sample.
+    pub fn bytes(self, relation: Oid) -> usize {
+        let mut keys = keys(relation, None);
+        keys.extend((!self.0.is_table()).then_some((START_COLUMN, Written::Int(0))));
+        let mut bytes = 0;
+        self.0.scan(&keys, |row| bytes += length(row));
+        bytes
+    }
+
+    /// The other tables whose samples have rows of this one.
+    pub fn holders(self, table: Oid) -> Vec<Oid> {
+        let mut found = Vec::new();
+        let mut note = |row: &Row| found.extend(row.oid(c"relation", OIDOID));
+        match self.0.is_table() {
+            true => self.0.scan(&[], |row| {
+                if row.oids(c"sources", OIDARRAYOID).contains(&table) {
+                    note(row);
+                }
+            }),
+            false => (self.0.by(c"selectivity_sample_data_source"))
+                .scan(&[(SOURCE_COLUMN, Written::oid(table))], note),
+        }
+        found.retain(|holder| *holder != table);
+        found
+    }
+
+    /// `sources` are the tables that rows came from.
+    pub fn write_header(self, relation: Oid, stamp: Stamp, sources: &[Oid], bytes: &[u8]) {
+        self.write(relation, HEADER, stamp, Some(sources), None, bytes);
+        if !self.0.is_table() {
+            for source in sources.iter().filter(|source| **source != relation) {
+                self.write(relation, SOURCE, stamp, None, Some(*source), &[]);
+            }
+        }
+    }
+
+    pub fn write_column(self, relation: Oid, number: i16, stamp: Stamp, bytes: &[u8]) {
+        self.write(relation, number, stamp, None, None, bytes);
+    }
+
+    fn write(
+        self,
+        relation: Oid,
+        number: i16,
+        stamp: Stamp,
+        sources: Option<&[Oid]>,
+        source: Option<Oid>,
+        bytes: &[u8],
+    ) {
+        let (step, columns) = match self.0.is_table() {
+            true => (bytes.len().max(1), 5),
+            false => (ROW_BYTES, 9),
+        };
+        for start in (0..bytes.len().max(1)).step_by(step) {
+            let fields = [
+                Written::oid(relation),
+                Written::SmallInt(number),
+                Written::Oids(OIDARRAYOID, sources.filter(|_| start == 0)),
+                Written::Moment(stamp.taken),
+                Written::Bytes(&bytes[start..bytes.len().min(start + step)]),
+                Written::Int(start as i32),
+                Written::Int(bytes.len() as i32),
+                Written::Oid(XIDOID, Some(stamp.taken_in.into())),
+                Written::Oid(OIDOID, source),
+            ];
+            guard::in_own_memory(|| self.0.insert(&fields[..columns]));
+            guard::check_for_interrupts();
+        }
+    }
+
+    /// Deletes a sample, or one column of it. Returns whether there was any.
+    pub fn delete(self, relation: Oid, number: Option<i16>, patience: Patience) -> bool {
+        !self
+            .0
+            .take(&keys(relation, number), patience, |_| Some(()))
+            .is_empty()
+    }
+
+    /// Copies the pieces of release 0.1.0 that `is_wanted`, byte for byte.
+    pub fn copy_from(self, old: Self, is_wanted: impl Fn(Oid) -> bool) {
+        let mut stamps = FxHashMap::default();
+        old.0.scan(&[], |row| {
+            if row.number(c"column_number", INT2OID) == Some(HEADER.into()) {
+                stamps.extend(
+                    row.oid(c"relation", OIDOID)
+                        .map(|relation| (relation, Stamp::of(row))),
+                );
+            }
+        });
+        stamps.retain(|relation, _| is_wanted(*relation));
+        old.0.scan(&[], |row| {
+            let relation = row.oid(c"relation", OIDOID).unwrap_or_default();
+            let number = row.number(c"column_number", INT2OID).unwrap_or(0) as i16;
+            let Some(&stamp) = stamps.get(&relation) else {
+                return;
+            };
+            row.with_bytes(c"content", |bytes| match number {
+                HEADER => {
+                    self.write_header(relation, stamp, &row.oids(c"sources", OIDARRAYOID), bytes)
+                }
+                _ => self.write_column(relation, number, stamp, bytes),
+            });
+        });
+    }
+}
