@@ -48,7 +48,11 @@ ALTER TABLE @extschema@.selectivity_attached RENAME TO selectivity_attached_0_1_
 ALTER TABLE @extschema@.selectivity_sampled RENAME TO selectivity_sampled_0_1_0;
 ALTER TABLE @extschema@.selectivity_sample_data RENAME TO selectivity_sample_data_0_1_0;
 
--- A script that refreshes every materialized view must lose nothing, so each is defined as itself.
+-- A script may refresh every materialized view. An event trigger has it refresh this one in the place of
+-- a store, and in case that trigger is off, each store is defined as itself.
+CREATE MATERIALIZED VIEW @extschema@.selectivity_nothing AS SELECT true AS nothing WHERE false;
+COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_nothing IS 'internal: is refreshed in the place of a store';
+
 CREATE FUNCTION @extschema@.selectivity_stored_rows(store name) RETURNS SETOF record
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -488,6 +492,11 @@ END
 $$;
 COMMENT ON FUNCTION @extschema@.selectivity_restore() IS 'internal: restores a row of a dump, or says why not';
 
+-- Default privileges may withhold these, which any role's dump or restore calls.
+GRANT EXECUTE ON FUNCTION @extschema@.selectivity_dumped, @extschema@.selectivity_restore_settings,
+    @extschema@.selectivity_restore_sample, @extschema@.selectivity_attached_oid(@extschema@.selectivity_attachment_store)
+    TO PUBLIC;
+
 CREATE TRIGGER restore BEFORE INSERT ON @extschema@.selectivity_dump
     FOR EACH ROW EXECUTE FUNCTION @extschema@.selectivity_restore();
 ALTER TABLE @extschema@.selectivity_dump ENABLE ALWAYS TRIGGER restore;
@@ -505,6 +514,8 @@ DECLARE
     publication name;
     is_covered boolean;
 BEGIN
+    -- Whoever is changing it may not have seen our command.
+    LOCK @extschema@.selectivity_dump IN ACCESS SHARE MODE;
     SELECT * INTO own FROM pg_class WHERE oid = '@extschema@.selectivity_dump'::regclass;
     SELECT pubname INTO publication FROM pg_publication p JOIN pg_publication_rel ON prpubid = p.oid WHERE prrelid = own.oid;
     IF FOUND THEN
@@ -549,6 +560,8 @@ BEGIN
     WHERE object_type IN ('function', 'operator', 'table', 'materialized view', 'table column') AND NOT is_temporary;
 END
 $$;
+-- The role that installed 0.1.0 may no longer be a superuser.
+ALTER FUNCTION @extschema@.selectivity_follow_tables() OWNER TO CURRENT_USER;
 COMMENT ON FUNCTION @extschema@.selectivity_follow_tables() IS 'internal: forgets what was stored about dropped objects';
 
 -- Grants on all tables reach ours unasked. A trigger would run as the superuser who restores a dump,
@@ -568,29 +581,30 @@ BEGIN
     LOOP
         -- A lookup by name finds a relation that is newer than the transaction's snapshot too.
         CONTINUE WHEN NOT EXISTS (
-            SELECT FROM unnest('{attached, attachment_store, attachments, dump, sample_data, sample_settings, sampled,
-                samples, targets}'::text[]) ours
+            SELECT FROM unnest('{attached, attachments, dump, sampled, samples, targets}'::text[]) ours
             WHERE (pg_identify_object_as_address('pg_class'::regclass, relation, 0)).object_names
                 = parse_ident('@extschema@') || ('selectivity_' || ours));
         IF TG_TAG = 'CREATE TRIGGER' THEN
             RAISE insufficient_privilege USING MESSAGE = format('cannot put a trigger on %s', relation),
                 DETAIL = 'It is part of pg_selectivity, and a superuser''s write to it would run other roles'' triggers.';
-        ELSIF EXISTS (SELECT FROM pg_class WHERE oid = relation::oid AND NOT relispopulated) THEN
-            RAISE insufficient_privilege USING MESSAGE = format('cannot empty %s', relation),
-                DETAIL = 'It is part of pg_selectivity, and holds what was attached or sampled.';
-        ELSIF relation = '@extschema@.selectivity_dump'::regclass
-            AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = relation::oid AND tgname = 'restore' AND tgenabled <> 'A')
-        THEN
+        END IF;
+        CONTINUE WHEN relation <> '@extschema@.selectivity_dump'::regclass;
+        IF ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = relation::oid AND attnum > 0 ORDER BY attnum) <> '{kind,entry}' THEN
+            RAISE feature_not_supported USING MESSAGE = format('cannot change the columns of %s', relation),
+                DETAIL = 'It is part of pg_selectivity, and no dump would restore.';
+        ELSIF EXISTS (SELECT FROM pg_trigger WHERE tgrelid = relation::oid AND tgname = 'restore' AND tgenabled <> 'A') THEN
             -- A restore with --disable-triggers needs this one.
             ALTER TABLE @extschema@.selectivity_dump ENABLE ALWAYS TRIGGER restore;
         END IF;
+        PERFORM @extschema@.selectivity_follow_publications();
     END LOOP;
 END
 $$;
 COMMENT ON FUNCTION @extschema@.selectivity_guard_stores() IS 'internal: keeps our relations whole, and free of triggers and publications';
 
-CREATE EVENT TRIGGER selectivity_before_rename ON ddl_command_start
-    WHEN TAG IN ('ALTER EXTENSION', 'ALTER FUNCTION', 'ALTER OPERATOR', 'ALTER ROUTINE', 'ALTER SCHEMA')
+CREATE EVENT TRIGGER selectivity_before_change ON ddl_command_start
+    WHEN TAG IN ('ALTER EXTENSION', 'ALTER FUNCTION', 'ALTER OPERATOR', 'ALTER ROUTINE', 'ALTER SCHEMA',
+        'REFRESH MATERIALIZED VIEW')
     EXECUTE FUNCTION @extschema@.selectivity_follow_ddl();
 CREATE EVENT TRIGGER selectivity_after_change ON ddl_command_end
     WHEN TAG IN ('ALTER EXTENSION', 'ALTER FUNCTION', 'ALTER OPERATOR', 'ALTER ROUTINE', 'ALTER SCHEMA',
@@ -599,14 +613,13 @@ CREATE EVENT TRIGGER selectivity_after_change ON ddl_command_end
     EXECUTE FUNCTION @extschema@.selectivity_follow_ddl();
 CREATE EVENT TRIGGER selectivity_after_drop ON sql_drop EXECUTE FUNCTION @extschema@.selectivity_follow_tables();
 CREATE EVENT TRIGGER selectivity_guard_stores ON ddl_command_end
-    WHEN TAG IN ('ALTER PUBLICATION', 'ALTER TABLE', 'CREATE PUBLICATION', 'CREATE TRIGGER', 'DROP PUBLICATION',
-        'REFRESH MATERIALIZED VIEW')
+    WHEN TAG IN ('ALTER PUBLICATION', 'ALTER TABLE', 'CREATE PUBLICATION', 'CREATE TRIGGER', 'DROP PUBLICATION')
     EXECUTE FUNCTION @extschema@.selectivity_guard_stores();
-ALTER EVENT TRIGGER selectivity_before_rename ENABLE ALWAYS;
+ALTER EVENT TRIGGER selectivity_before_change ENABLE ALWAYS;
 ALTER EVENT TRIGGER selectivity_after_change ENABLE ALWAYS;
 ALTER EVENT TRIGGER selectivity_after_drop ENABLE ALWAYS;
 ALTER EVENT TRIGGER selectivity_guard_stores ENABLE ALWAYS;
-COMMENT ON EVENT TRIGGER selectivity_before_rename IS 'notes which objects the attachments refer to';
+COMMENT ON EVENT TRIGGER selectivity_before_change IS 'notes which objects the attachments refer to, and spares the stores a refresh';
 COMMENT ON EVENT TRIGGER selectivity_after_change IS 'keeps attachments and samples true to renames and detaches';
 COMMENT ON EVENT TRIGGER selectivity_after_drop IS 'forgets what was stored about dropped objects';
 COMMENT ON EVENT TRIGGER selectivity_guard_stores IS 'keeps our relations whole, and free of triggers and publications';

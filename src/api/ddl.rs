@@ -5,12 +5,19 @@ use pgrx::pg_sys::OIDOID;
 use super::required;
 use crate::attach::{self, Entries};
 use crate::pg::call::{Call, Returned, sql_function};
-use crate::pg::ddl::{Command, Event};
+use crate::pg::ddl::{self, Command, Event};
 use crate::pg::error::{Code, Error};
 use crate::pg::extension::Extension;
 use crate::pg::store::{Patience, Store};
 use crate::pg::{catalog, text};
 use crate::sample_store::{follow, restore};
+
+const STORES: [&str; 4] = [
+    "selectivity_nothing",
+    "selectivity_attachment_store",
+    "selectivity_sample_settings",
+    "selectivity_sample_data",
+];
 
 sql_function!(selectivity_guard_drop, guard_drop);
 fn guard_drop(call: &Call) -> Returned {
@@ -51,6 +58,15 @@ fn follow_ddl(call: &Call) -> Returned {
             attach::follow::before_rename(statement, None);
         }
         Command::MoveExtension if is_start => attach::follow::before_rename(statement, None),
+        // A store needs no refresh, and one would lock it until the end of the transaction.
+        Command::Fill(view) if is_start => {
+            if let Some((schema, name)) = catalog::relation_name(view)
+                && STORES.contains(&name.as_str())
+                && Store::open(&text::to_server(&name)).is_some_and(|store| store.oid() == view)
+            {
+                ddl::redirect_refresh(call, &text::to_server(&schema), c"selectivity_nothing");
+            }
+        }
         _ if is_start => {}
         Command::Rename(_) | Command::RenameSchema(_) | Command::MoveExtension => {
             attach::follow::after_rename(statement);

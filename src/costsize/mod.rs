@@ -18,9 +18,9 @@ use rustc_hash::FxHashMap;
 use crate::clausesel::filter;
 use crate::guc::{self, SCOPE, Scope};
 use crate::model::Model;
-use crate::pg::guard;
 use crate::pg::memo::Memo;
 use crate::pg::planner::{NewPaths, Relation};
+use crate::pg::{guard, store};
 use sizes::Change;
 
 thread_local! {
@@ -30,6 +30,13 @@ thread_local! {
 }
 
 pub fn adjust(paths: &NewPaths) {
+    resize(paths);
+    if store::take_was_busy() {
+        paths.relation().planner().make_transient();
+    }
+}
+
+fn resize(paths: &NewPaths) {
     let (relation, planner) = (paths.relation(), paths.relation().planner());
     if SCOPE.get() != Scope::All && !filter::were_asked(planner) {
         return;

@@ -136,6 +136,41 @@ pub fn owns_relation(relation: Oid) -> bool {
     }
 }
 
+/// Its owner, and from PostgreSQL 17 a role with MAINTAIN.
+pub fn may_maintain(relation: Oid) -> bool {
+    // SAFETY: a catalog lookup, which raises an error for an unknown relation.
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    if unsafe {
+        pg_sys::pg_class_aclmask(
+            relation,
+            pg_sys::GetUserId(),
+            pg_sys::ACL_MAINTAIN.into(),
+            pg_sys::AclMaskHow::ACLMASK_ANY,
+        )
+    } != 0
+    {
+        return true;
+    }
+    owns_relation(relation)
+}
+
+/// ANALYZE admits the database's owner too.
+pub fn may_analyze(relation: Oid) -> bool {
+    // SAFETY: catalog lookups.
+    let owns_database = unsafe {
+        #[cfg(feature = "pg15")]
+        let owns = pg_sys::pg_database_ownercheck(pg_sys::MyDatabaseId, pg_sys::GetUserId());
+        #[cfg(not(feature = "pg15"))]
+        let owns = pg_sys::object_ownercheck(
+            pg_sys::DatabaseRelationId,
+            pg_sys::MyDatabaseId,
+            pg_sys::GetUserId(),
+        );
+        owns
+    };
+    owns_database || may_maintain(relation)
+}
+
 /// From PostgreSQL 17, maintenance runs an owner's code without the caller's search path.
 pub fn restrict_search_path() {
     // SAFETY: only changes a setting, until the current nesting level ends.

@@ -70,6 +70,16 @@ pub fn changes(table: Oid) -> Option<f64> {
     current(|| unsafe { counted(&functions, table) })
 }
 
+/// The same for the rows ever inserted.
+pub fn inserts(table: Oid) -> Option<f64> {
+    let functions = [
+        pg_sys::F_PG_STAT_GET_TUPLES_INSERTED,
+        pg_sys::F_PG_STAT_GET_XACT_TUPLES_INSERTED,
+    ];
+    // SAFETY: they are such functions.
+    current(|| unsafe { counted(&functions, table) })
+}
+
 pub fn changes_since_analyze(table: Oid) -> f64 {
     // SAFETY: it is such a function.
     unsafe { counted(&[pg_sys::F_PG_STAT_GET_MOD_SINCE_ANALYZE], table) }

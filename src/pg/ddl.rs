@@ -65,6 +65,24 @@ impl Event {
     }
 }
 
+/// Makes a REFRESH that is about to run refresh another materialized view instead, with no options.
+pub fn redirect_refresh(call: &Call, schema: &CStr, name: &CStr) {
+    assert!(matches!(
+        Event::of(call),
+        Some(Event { is_start: true, .. })
+    ));
+    // SAFETY: the tags give the types. The server runs a copy of a statement that it has cached.
+    unsafe {
+        let statement = (*(*call.0).context.cast::<pg_sys::EventTriggerData>()).parsetree;
+        if (*statement).type_ == NodeTag::T_RefreshMatViewStmt {
+            let refresh = &mut *statement.cast::<pg_sys::RefreshMatViewStmt>();
+            let [schema, name] = [schema, name].map(|part| pg_sys::pstrdup(part.as_ptr()));
+            refresh.relation = pg_sys::makeRangeVar(schema, name, -1);
+            (refresh.concurrent, refresh.skipData) = (false, false);
+        }
+    }
+}
+
 /// # Safety
 /// `name` is a relation's name in a statement.
 pub(super) unsafe fn relation(name: *const pg_sys::RangeVar) -> Option<Oid> {

@@ -3,16 +3,15 @@
 use std::fs::File;
 use std::io;
 
-use memmap2::{MmapMut, MmapOptions};
+use memmap2::Mmap;
 
-pub struct Mapping(MmapMut);
+pub struct Mapping(Mmap);
 
 impl Mapping {
-    /// It is copied on write, so a function that scribbles on its argument neither crashes nor
-    /// reaches another backend.
+    /// It is read-only, since the kernel would count a writable one once for each backend.
     pub fn of(file: &File) -> io::Result<Self> {
         // SAFETY: those files are never truncated, and no byte of them is given another value.
-        unsafe { MmapOptions::new().map_copy(file) }.map(Self)
+        unsafe { Mmap::map(file) }.map(Self)
     }
 
     pub fn bytes(&self) -> &[u8] {

@@ -55,14 +55,15 @@ impl Rows {
     }
 
     /// Reads those columns on those pages. For each row, `place` says whether to keep it: after all
-    /// the others, or in the place of one. It runs while the page is locked.
+    /// the others, or in the place of one. It runs while the page is locked. Returns the pages that a
+    /// heap would need for just these rows.
     pub fn read(
         &mut self,
         table: Oid,
         columns: &[i16],
         pages: &[u32],
         mut place: impl FnMut(Option<Witness>) -> Option<usize>,
-    ) {
+    ) -> f64 {
         // SAFETY: the protocol of ANALYZE, on a table whose columns are checked against ours.
         tables::with_open(table, |table| unsafe {
             let type_of =
@@ -87,9 +88,12 @@ impl Rows {
             let next = methods.scan_analyze_next_tuple.expect("a method has it");
             let kind = pg_sys::ScanOptions::SO_TYPE_ANALYZE;
             let scan = guarded(|| begin(table, null_mut(), 0, null_mut(), null_mut(), kind));
-            let (mut live, mut dead) = (0.0, 0.0);
+            let (mut live, mut dead, mut bytes) = (0.0, 0.0, 0);
             compat::analyze_pages(scan, pages, self.ring, || {
                 while guarded(|| next(scan, oldest, &raw mut live, &raw mut dead, slot)) {
+                    // A row is padded, and has a pointer on its page.
+                    bytes += heap_row(slot)
+                        .map_or(0, |row| u64::from(row.t_len.next_multiple_of(8) + 4));
                     if let Some(place) = place(witness(slot)) {
                         self.keep(place, slot, columns);
                     }
@@ -98,7 +102,14 @@ impl Rows {
             });
             pg_sys::ExecDropSingleTupleTableSlot(slot);
             guarded(|| end(scan));
-        });
+            let options = (*table).rd_options.cast::<pg_sys::StdRdOptions>();
+            let fill = options
+                .as_ref()
+                .filter(|_| bytes > 0)
+                .map_or(100, |options| options.fillfactor);
+            bytes as f64 / (f64::from(pg_sys::BLCKSZ) * f64::from(fill) / 100.0)
+        })
+        .unwrap_or(0.0)
     }
 
     /// # Safety
@@ -147,14 +158,21 @@ impl Rows {
 /// `None` unless the row is in a heap.
 ///
 /// # Safety
-/// The slot holds a row.
-unsafe fn witness(slot: *mut TupleTableSlot) -> Option<Witness> {
+/// The slot holds a row, and goes on doing so.
+unsafe fn heap_row<'a>(slot: *mut TupleTableSlot) -> Option<&'a pg_sys::HeapTupleData> {
     // SAFETY: the slot's methods tell its kind.
     unsafe {
         ((*slot).tts_ops == &raw const pg_sys::TTSOpsBufferHeapTuple).then_some(())?;
-        let tuple = (*slot.cast::<pg_sys::HeapTupleTableSlot>())
-            .tuple
-            .as_ref()?;
+        (*slot.cast::<pg_sys::HeapTupleTableSlot>()).tuple.as_ref()
+    }
+}
+
+/// # Safety
+/// The slot holds a row.
+unsafe fn witness(slot: *mut TupleTableSlot) -> Option<Witness> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let tuple = heap_row(slot)?;
         let (page, item) = pgrx::itemptr::item_pointer_get_both(tuple.t_self);
         let writer = (*tuple.t_data).t_choice.t_heap.t_xmin.into();
         Some(Witness { page, item, writer })

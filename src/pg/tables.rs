@@ -59,11 +59,15 @@ pub fn invalidate(relation: Oid) {
 }
 
 /// The relation and all its partitions or children, none of which is locked. Without locks,
-/// `find_all_inheritors` fails on one that is dropped meanwhile.
+/// `find_all_inheritors` fails on one that is dropped meanwhile. Another session's temporary child is
+/// left out, as the planner leaves it out.
 pub fn inheritors(relation: Oid) -> Vec<Oid> {
     // These are fixed in pg_inherits.h.
     let links = Store::new(Oid::from(2611), Oid::from(2187));
     const PARENT: i16 = 2;
+    // SAFETY: catalog lookups by value.
+    let is_anothers =
+        |table| unsafe { pg_sys::isOtherTempNamespace(pg_sys::get_rel_namespace(table)) };
     let (mut all, mut seen, mut done) = (vec![relation], FxHashSet::default(), 0);
     while let Some(parent) = all.get(done).copied() {
         done += 1;
@@ -71,7 +75,9 @@ pub fn inheritors(relation: Oid) -> Vec<Oid> {
             links.scan(&[(PARENT, Written::oid(parent))], |row| {
                 let stays = row.number(c"inhdetachpending", pg_sys::BOOLOID) == Some(0);
                 let child = row.oid(c"inhrelid", pg_sys::OIDOID);
-                all.extend(child.filter(|child| stays && seen.insert(*child)));
+                all.extend(
+                    child.filter(|child| stays && !is_anothers(*child) && seen.insert(*child)),
+                );
             });
         }
     }

@@ -184,6 +184,8 @@ mod tests {
             pages: 1,
             live_rows: 3.0,
             changes: 0.0,
+            inserts: f64::from(format - 1) * 3.0,
+            room: f64::from(format - 1) * 200.0,
             witnesses: Vec::from_iter((format > 1).then(|| Witness::from((0, 2, 740)))),
         };
         let header = Header {
@@ -240,7 +242,7 @@ mod tests {
     fn format_2_is_read() {
         let (header, column) = example(2);
         let json = br#"{"id":7,"epoch":[5,0,99],"segments":[{"table":16400,"rows":3,"file":16400,"pages":1,"live_rows":3.0,
-            "changes":0.0,"witnesses":[[0,2,740]]}],"columns":[{"number":1,"type_id":25,"collation":100,"length":null,"sorted":true}]}"#;
+            "changes":0.0,"inserts":3.0,"room":200.0,"witnesses":[[0,2,740]]}],"columns":[{"number":1,"type_id":25,"collation":100,"length":null,"sorted":true}]}"#;
         assert_eq!(Header::decode(&piece(2, json)), Ok(header.clone()));
         let parts: [&[u8]; 5] = [
             b"\x07\0\0\0\0\0\0\0\x03\0\0\0\x02\0\0\0\x01\0\0\0\x01\0\0\0",

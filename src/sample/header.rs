@@ -43,6 +43,11 @@ pub struct Segment {
     pub live_rows: f64,
     /// The server's count of the rows ever updated or deleted.
     pub changes: f64,
+    /// Its count of the rows ever inserted, and how many more the pages had room for. Format 1 has 0.
+    #[serde(default)]
+    pub inserts: f64,
+    #[serde(default)]
+    pub room: f64,
     /// Format 1 has none, and nor does a table that is no heap.
     #[serde(default)]
     pub witnesses: Vec<Witness>,

@@ -36,6 +36,8 @@ fn segment_now(table: Oid) -> Option<Segment> {
         pages: tables::pages(table)?,
         live_rows: 0.0,
         changes: counters::changes(table).unwrap_or(0.0),
+        inserts: counters::inserts(table).unwrap_or(0.0),
+        room: 0.0,
         witnesses: Vec::new(),
     })
 }
@@ -62,12 +64,14 @@ pub fn draw(definition: &Definition) -> Drawn {
         let mut reservoir = Reservoir::fill(definition, &attributes, &mut segments);
         fastrand::shuffle(&mut reservoir.rows);
         reservoir.rows.sort_by_key(|row| row.segment);
+        let parts = segments.len();
         for rows in reservoir.rows.chunk_by(|a, b| a.segment == b.segment) {
             let (segment, all) = (&mut segments[rows[0].segment], rows.iter());
             segment.rows = rows.len();
             segment.witnesses = freshness::pick_witnesses(
                 all.filter_map(|row| row.witness).collect(),
                 reservoir.rows.len(),
+                parts,
             );
         }
 

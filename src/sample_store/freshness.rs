@@ -25,16 +25,21 @@ const SLACK_ROWS: f64 = 50.0;
 /// The rows that are looked up for a whole sample. The planner itself reads as many pages to find a
 /// column's extreme (`VISITED_PAGES_LIMIT`).
 const WITNESSES: usize = 100;
-/// A partition has at least so many, and so many must be gone to set it aside. With 5% changed,
-/// chance does that to 1 such partition in 8,000.
-const FEWEST_WITNESSES: usize = 3;
+/// Each partition has at least its part of so many, within this range. Choices.
+const WITNESSES_OF_PARTS: usize = 1600;
+const WITNESSES_OF_A_PART: [usize; 2] = [FEWEST_GONE, 32];
+/// So many must be gone to set a segment aside. With 5% changed, chance does that to 1 in 8,000 of
+/// those that have no more.
+const FEWEST_GONE: usize = 3;
 /// The witnesses overrule the server's count when they fall this many standard deviations short.
 const BEYOND_CHANCE: f64 = 3.0;
 
-/// Picks a segment's witnesses, evenly along the table, from its rows in a sample of `total`.
-pub fn pick_witnesses(mut all: Vec<Witness>, total: usize) -> Vec<Witness> {
+/// Picks a segment's witnesses, evenly along the table, from its rows in a sample of `total` rows
+/// and so many `parts`.
+pub fn pick_witnesses(mut all: Vec<Witness>, total: usize, parts: usize) -> Vec<Witness> {
+    let fewest = (WITNESSES_OF_PARTS / parts).clamp(WITNESSES_OF_A_PART[0], WITNESSES_OF_A_PART[1]);
     let share = (WITNESSES * all.len()).div_ceil(total.max(1));
-    let count = share.max(FEWEST_WITNESSES).min(all.len());
+    let count = share.max(fewest).min(all.len());
     all.sort_unstable();
     let edge = |part: usize| part * all.len() / count;
     (0..count)
@@ -46,15 +51,40 @@ fn most_changes(then: &Segment) -> f64 {
     HEAVY_CHANGE * then.live_rows + SLACK_ROWS
 }
 
-/// The rows that were updated or deleted since the sample was taken, in `epoch`.
-pub fn changes_since(then: &Segment, epoch: Option<Epoch>) -> Result<f64, Reason> {
+/// Rows, since a sample was taken.
+#[derive(Clone, Copy)]
+pub struct Changes {
+    /// Updated or deleted.
+    changed: f64,
+    /// Inserted into the pages that the table had.
+    filled_in: f64,
+}
+
+/// For a sample that was taken in `epoch`. No row can tell of inserts, so the room that there was
+/// bounds those that the server hears of late.
+pub fn changes_since(then: &Segment, epoch: Option<Epoch>) -> Result<Changes, Reason> {
+    let now = counters::epoch();
+    let is_counted = then.room > 0.0 && epoch.is_some() && epoch == now;
+    let inserts = is_counted
+        .then(|| counters::inserts(then.table.into()))
+        .flatten();
+    Ok(Changes {
+        changed: if then.rows == 0 {
+            0.0
+        } else {
+            changed(then, epoch, now)?
+        },
+        filled_in: inserts.map_or(0.0, |count| (count - then.inserts).clamp(0.0, then.room)),
+    })
+}
+
+fn changed(then: &Segment, epoch: Option<Epoch>, now: Option<Epoch>) -> Result<f64, Reason> {
     let table = Oid::from(then.table);
-    let (now, counted) = (counters::epoch(), counters::changes(table));
-    let counted = counted.map(|count| count - then.changes);
+    let counted = counters::changes(table).map(|count| count - then.changes);
     let is_reset =
         counted.is_some_and(|count| count < 0.0) || epoch.zip(now).is_some_and(|(a, b)| a != b);
     if then.witnesses.is_empty() {
-        return match is_reset && then.rows > 0 {
+        return match is_reset {
             true => Err("the server's count of changed rows was reset"),
             false => Ok(counted.unwrap_or(0.0).max(0.0)),
         };
@@ -81,7 +111,7 @@ fn judge(then: &Segment, counted: Option<f64>, gone: usize) -> f64 {
         gone as f64 >= tried * share - BEYOND_CHANCE * spread
     };
     counted.filter(is_borne_out).unwrap_or_else(|| {
-        let most = if gone < FEWEST_WITNESSES {
+        let most = if gone < FEWEST_GONE {
             HEAVY_CHANGE
         } else {
             1.0
@@ -95,7 +125,7 @@ fn judge(then: &Segment, counted: Option<f64>, gone: usize) -> f64 {
 pub struct Drift {
     /// Updated or deleted.
     pub changed: f64,
-    /// Added, going by its pages.
+    /// Added.
     pub grown: f64,
 }
 
@@ -107,7 +137,7 @@ pub fn is_rewritten(then: &Segment) -> bool {
 pub fn drift(
     then: &Segment,
     pages: u32,
-    changes: impl FnOnce() -> Result<f64, Reason>,
+    changes: impl FnOnce() -> Result<Changes, Reason>,
 ) -> Result<Drift, Reason> {
     let (before, now) = (f64::from(then.pages), f64::from(pages));
     if is_rewritten(then) {
@@ -121,13 +151,17 @@ pub fn drift(
     if (now - before).max(filled - now) > HEAVY_CHANGE * before + SLACK_PAGES {
         return Err("the table's size has changed by over a fifth");
     }
-    let changes = changes()?;
-    if changes > most_changes(then) {
+    let Changes { changed, filled_in } = changes()?;
+    if filled_in > most_changes(then) {
+        return Err("the table's size has changed by over a fifth");
+    }
+    if changed > most_changes(then) {
         return Err("over a fifth of the table's rows were updated or deleted");
     }
     Ok(Drift {
-        changed: changes / then.live_rows.max(1.0),
-        grown: (now - before).max(0.0) / now.max(1.0),
+        changed: changed / then.live_rows.max(1.0),
+        grown: ((now - before) / now.max(1.0))
+            .max(filled_in / (then.live_rows + filled_in).max(1.0)),
     })
 }
 

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 
-use super::freshness::{self, Drift, Reason};
+use super::freshness::{self, Changes, Drift, Reason};
 use super::pieces::{Pieces, Stamp};
 use super::shared::{self, Shared};
 use crate::guc;
@@ -27,7 +27,7 @@ const RECOUNT_EVERY: Duration = Duration::from_secs(1);
 const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 /// When a segment's changes were last counted, and how many there were.
-type Counted = (Instant, Result<f64, Reason>);
+type Counted = (Instant, Result<Changes, Reason>);
 
 pub struct Loaded {
     relation: Oid,

@@ -1,10 +1,10 @@
 //! Creates, refreshes and drops samples, for their tables' owners.
 
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 
 use super::pieces::{Pieces, Stamp};
 use super::settings::{Definition, Settings, Shape};
-use super::{draw, follow, locks};
+use super::{draw, follow, locks, shared};
 use crate::pg::error::{self, Code, Error};
 use crate::pg::hooks::Analyzed;
 use crate::pg::store::Patience;
@@ -49,19 +49,20 @@ pub fn create(definition: &Definition) -> String {
     check_rows(&definition.shape);
     check_owner(definition.relation);
     locks::lock_all(&[definition.relation], usize::MAX);
+    check_owner(definition.relation);
     take(definition)
 }
 
 /// Draws and stores the sample of a table that is locked.
 fn take(definition: &Definition) -> String {
     let relation = definition.relation;
-    check_owner(relation);
     check_rows(&definition.shape);
     guard::in_own_memory(|| {
         let drawn = draw::draw(definition);
         let (header, pieces) = (drawn.header.encode(), Pieces::open());
         Settings::open().save(definition);
-        follow::forget_values(relation, None, Patience::Wait);
+        pieces.delete(relation, None, Patience::Wait);
+        shared::remove(relation);
         let sources: Vec<Oid> = drawn.header.sources().map(Oid::from).collect();
         let stamp = Stamp::now();
         pieces.write_header(relation, stamp, &sources, &header);
@@ -110,17 +111,13 @@ fn refresh(relation: Oid) -> Option<String> {
         .ok()?
 }
 
-fn callers_samples(settings: Settings) -> Vec<Oid> {
-    let all = settings
+/// All the tables stay locked until the transaction ends.
+pub fn refresh_all() -> Vec<String> {
+    let all = Settings::open()
         .all()
         .into_iter()
         .map(|definition| definition.relation);
-    all.filter(|relation| is_callers(*relation)).collect()
-}
-
-/// All the tables stay locked until the transaction ends.
-pub fn refresh_all() -> Vec<String> {
-    let mut relations = callers_samples(Settings::open());
+    let mut relations: Vec<Oid> = all.filter(|relation| is_callers(*relation)).collect();
     if !relations.is_empty() {
         tables::check_may_write(c"a change to a sample");
     }
@@ -132,20 +129,39 @@ pub fn refresh_all() -> Vec<String> {
     relations.into_iter().filter_map(refresh).collect()
 }
 
+/// Runs `work` if the stores can be written at once. ANALYZE has its tables locked, and must not
+/// wait for them.
+fn if_stores_are_free<T>(work: impl FnOnce(Settings) -> T) -> Option<T> {
+    let (settings, pieces) = Settings::find().zip(Pieces::find())?;
+    let mut locked = vec![settings.oid(), pieces.oid()];
+    locked.retain(|store| tables::try_to_lock(*store, Lock::Write));
+    let result = (locked.len() == 2).then(|| work(settings));
+    locked
+        .iter()
+        .for_each(|store| tables::unlock(*store, Lock::Write));
+    if result.is_none() {
+        error::warn("no sample was refreshed, because pg_selectivity's store is locked");
+    }
+    result
+}
+
 pub fn refresh_analyzed(analyzed: &Analyzed) {
-    let Some(settings) = Settings::find() else {
-        return;
+    let with_partitions = |relation: &Oid| match catalog::relation_kind(*relation) {
+        pg_sys::RELKIND_PARTITIONED_TABLE => tables::inheritors(*relation),
+        _ => vec![*relation],
     };
-    let is_sampled = |relation: &Oid| settings.get(*relation).is_some() && is_callers(*relation);
-    let relations = match &analyzed.relations {
-        Some(named) => named.iter().copied().filter(is_sampled).collect(),
-        None => callers_samples(settings),
-    };
+    let sampled = if_stores_are_free(|settings| match &analyzed.relations {
+        Some(named) => (named.iter().flat_map(with_partitions))
+            .filter_map(|own| settings.get(own))
+            .collect(),
+        None => settings.all(),
+    });
     let most_waits = if analyzed.skip_locked { 0 } else { usize::MAX };
-    for relation in relations {
+    for Definition { relation, .. } in sampled.unwrap_or_default() {
         analyzed.step(|| {
-            if locks::lock_all(&[relation], most_waits).is_empty() {
-                refresh(relation);
+            let is_allowed = catalog::has_relation(relation) && compat::may_analyze(relation);
+            if is_allowed && locks::lock_all(&[relation], most_waits).is_empty() {
+                if_stores_are_free(|_| refresh(relation));
             }
         });
     }

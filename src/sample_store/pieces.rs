@@ -22,6 +22,18 @@ const SOURCE_COLUMN: i16 = 9;
 /// It leaves room for the other fields, and for the slack that the free space map allows a page.
 const ROW_BYTES: usize = pg_sys::BLCKSZ as usize - 320;
 
+/// The random bytes that a row's content begins with. SQL can compare any two values byte by byte,
+/// with `*<`, and would otherwise find a sample's values by bisection with its own samples.
+const SALT_BYTES: usize = 16;
+
+/// Hands over a row's part of its piece.
+fn with_part<T>(row: &Row, read: impl FnOnce(&[u8]) -> T) -> Option<T> {
+    let salt = row.number(c"start", INT4OID).map_or(0, |_| SALT_BYTES);
+    row.with_bytes(c"content", |bytes| {
+        read(bytes.get(salt..).unwrap_or_default())
+    })
+}
+
 /// When a sample was taken, and in which transaction. All its rows have the same.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Stamp {
@@ -96,9 +108,7 @@ impl Pieces {
         let mut parts = Vec::new();
         self.0
             .try_scan(&keys(relation, Some(HEADER)), patience, |row| {
-                let bytes = row
-                    .with_bytes(c"content", <[u8]>::to_vec)
-                    .unwrap_or_default();
+                let bytes = with_part(row, <[u8]>::to_vec).unwrap_or_default();
                 parts.push((Stamp::of(row), start(row), length(row), bytes));
             })?;
         parts.sort();
@@ -128,8 +138,10 @@ impl Pieces {
             .try_scan(&keys(relation, Some(number)), patience, |row| {
                 if is_its(Stamp::of(row)) {
                     expected = Some(length(row));
-                    found += row.size(c"content");
-                    row.with_bytes(c"content", |bytes| take(start(row), bytes));
+                    with_part(row, |bytes| {
+                        found += bytes.len();
+                        take(start(row), bytes);
+                    });
                 }
             })?;
         Ok(expected == Some(found))
@@ -184,17 +196,19 @@ impl Pieces {
         source: Option<Oid>,
         bytes: &[u8],
     ) {
-        let (step, columns) = match self.0.is_table() {
-            true => (bytes.len().max(1), 5),
-            false => (ROW_BYTES, 9),
+        let (step, salt, columns) = match self.0.is_table() {
+            true => (bytes.len().max(1), 0, 5),
+            false => (ROW_BYTES, SALT_BYTES, 9),
         };
         for start in (0..bytes.len().max(1)).step_by(step) {
+            let part = &bytes[start..bytes.len().min(start + step)];
+            let content = [&fastrand::u128(..).to_le_bytes()[..salt], part].concat();
             let fields = [
                 Written::oid(relation),
                 Written::SmallInt(number),
                 Written::Oids(OIDARRAYOID, sources.filter(|_| start == 0)),
                 Written::Moment(stamp.taken),
-                Written::Bytes(&bytes[start..bytes.len().min(start + step)]),
+                Written::Bytes(&content),
                 Written::Int(start as i32),
                 Written::Int(bytes.len() as i32),
                 Written::Oid(XIDOID, Some(stamp.taken_in.into())),

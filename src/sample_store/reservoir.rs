@@ -18,6 +18,9 @@ const REPORT_EVERY: Duration = Duration::from_secs(5);
 /// The pages that are read between two reports of progress. A choice.
 const BATCH: usize = 128;
 
+/// `MaxHeapTuplesPerPage`.
+const MOST_ON_A_PAGE: f64 = 291.0;
+
 pub struct Chosen {
     pub segment: usize,
     /// Its place among the kept rows.
@@ -62,12 +65,12 @@ impl Reservoir {
         let (mut kept, mut rows) = (Rows::new(&types), Vec::new());
         let (mut seen, mut done, mut reported) = (0, 0, Instant::now());
         for (index, (segment, picks)) in segments.iter_mut().zip(picks).enumerate() {
-            let (table, before) = (segment.table.into(), seen);
+            let (table, before, mut filled) = (segment.table.into(), seen, 0.0);
             let number = |attribute: &Attribute| catalog::column_number(table, &attribute.name);
             let columns: Vec<i16> = attributes.iter().filter_map(number).collect();
             for batch in picks.chunks(BATCH) {
                 rows::report_progress(done, total);
-                kept.read(table, &columns, batch, |witness| {
+                filled += kept.read(table, &columns, batch, |witness| {
                     seen += 1;
                     let place = if seen <= wanted {
                         seen - 1
@@ -85,10 +88,7 @@ impl Reservoir {
                     }
                     Some(place)
                 });
-                // Whole rows take several times the room of their distinct values and codes.
-                if kept.bytes() > 8 * MOST_BYTES {
-                    too_large();
-                }
+                check_memory(&kept);
                 done += batch.len();
                 if reported.elapsed() >= REPORT_EVERY {
                     reported = Instant::now();
@@ -97,13 +97,35 @@ impl Reservoir {
                 }
             }
             segment.live_rows = (seen - before) as f64 / share;
+            segment.room = match filled > 0.0 {
+                true => segment.live_rows * (picks.len() as f64 / filled - 1.0).max(0.0),
+                false if seen == before => f64::from(segment.pages) * MOST_ON_A_PAGE,
+                false => 0.0,
+            };
         }
         Self { kept, rows }
     }
 }
 
+/// Whole rows take several times the room of their distinct values and codes.
+pub fn check_memory(rows: &Rows) {
+    const MOST_MEMORY: usize = 8 * MOST_BYTES;
+    if rows.bytes() > MOST_MEMORY {
+        refuse(format!(
+            "the sampled rows would take more than {} MB of memory",
+            MOST_MEMORY >> 20
+        ));
+    }
+}
+
 pub fn too_large() -> ! {
-    let message = format!("the sample would be larger than {} MB", MOST_BYTES >> 20);
+    refuse(format!(
+        "the sample would be larger than {} MB",
+        MOST_BYTES >> 20
+    ))
+}
+
+fn refuse(message: String) -> ! {
     Error::new(Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED, message)
         .hint("Ask for fewer rows, or name only the columns that queries filter on.")
         .raise()

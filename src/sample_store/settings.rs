@@ -5,7 +5,7 @@ use pgrx::pg_sys::{INT4OID, Oid, REGCLASSOID};
 use crate::pg::error::{Code, Error};
 use crate::pg::store::{Key, Patience, Row, Store, Written};
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Shape {
     pub rows: i32,
     /// `None` is every column that the table has at the time.
@@ -63,6 +63,10 @@ impl Settings {
         Self(table)
     }
 
+    pub fn oid(self) -> Oid {
+        self.0.oid()
+    }
+
     pub fn all(self) -> Vec<Definition> {
         let mut found = Vec::new();
         self.0.scan(&[], |row| found.extend(definition(row)));
@@ -78,8 +82,14 @@ impl Settings {
     }
 
     pub fn save(self, definition: &Definition) {
-        self.remove(definition.relation);
-        self.insert(Some(definition.relation), &definition.shape, None);
+        // A needless write would conflict with a serializable reader.
+        if self
+            .get(definition.relation)
+            .is_none_or(|old| old.shape != definition.shape)
+        {
+            self.remove(definition.relation);
+            self.insert(Some(definition.relation), &definition.shape, None);
+        }
     }
 
     /// Whether there was one.

@@ -11,6 +11,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use pgrx::PgXactCallbackEvent;
 use pgrx::pg_sys::Oid;
 
 use crate::pg::catalog;
@@ -31,9 +32,16 @@ fn folder(relation: Oid) -> PathBuf {
     database_folder().join(relation.to_u32().to_string())
 }
 
-/// Removes a table's files. Those that are mapped stay readable, and any can be made again.
+/// Removes a table's files, now and when the transaction ends: until then other backends may make
+/// them again from the old values, and this one from values that are rolled back. Those that are
+/// mapped stay readable.
 pub fn remove(relation: Oid) {
-    _ = fs::remove_dir_all(folder(relation));
+    let folder = folder(relation);
+    _ = fs::remove_dir_all(&folder);
+    for event in [PgXactCallbackEvent::Commit, PgXactCallbackEvent::Abort] {
+        let folder = folder.clone();
+        pgrx::register_xact_callback(event, move || _ = fs::remove_dir_all(folder));
+    }
 }
 
 /// Removes the entries of a folder whose names start with a number that is not `is_live`.

@@ -69,6 +69,12 @@ impl Planner {
         }
     }
 
+    /// A cached plan is then made anew once the oldest running transaction has changed.
+    pub fn make_transient(self) {
+        // SAFETY: the planner's state is valid, and the flag goes into the plan.
+        unsafe { (*self.info().glob).transientPlan = true };
+    }
+
     /// Takes account of a function that the statement calls unseen: the plan is made anew when that
     /// changes, and is not parallel unless that may be.
     pub fn depend_on(self, function: Oid) {

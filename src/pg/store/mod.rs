@@ -7,6 +7,7 @@
 
 mod row;
 
+use std::cell::Cell;
 use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -38,6 +39,15 @@ pub enum Patience {
 /// Another transaction has locked or dropped the relation.
 pub struct Busy;
 
+thread_local! {
+    static WAS_BUSY: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether a scan has been given up since the last call.
+pub fn take_was_busy() -> bool {
+    WAS_BUSY.take()
+}
+
 fn ours(name: &CStr) -> Option<Oid> {
     // SAFETY: a catalog lookup by value.
     catalog::valid(unsafe { pg_sys::get_relname_relid(name.as_ptr(), Extension::get()?.schema) })
@@ -47,9 +57,11 @@ fn ours(name: &CStr) -> Option<Oid> {
 fn lock(relation: Oid, lock: Lock, patience: Patience) -> Result<(), Busy> {
     match patience {
         Patience::Wait => tables::lock(relation, lock),
-        Patience::GiveUp => tables::try_to_lock(relation, lock)
-            .then_some(())
-            .ok_or(Busy)?,
+        Patience::GiveUp if tables::try_to_lock(relation, lock) => {}
+        Patience::GiveUp => {
+            WAS_BUSY.set(true);
+            return Err(Busy);
+        }
     }
     if !catalog::has_relation(relation) {
         tables::unlock(relation, lock);

@@ -143,8 +143,7 @@ fn no_stand_in_factor_outlives_planning() {
     let whole = db.whole("t", filter, "");
     assert_eq!((whole.rows, whole.planner_rows), (5.0, Some(5.0)));
     db.run("SELECT selectivity_refresh_samples()");
-    let damage =
-        "SET content = set_byte(content, 4, get_byte(content, 4) # 1) WHERE column_number > 0";
+    let damage = "SET content = set_byte(content, 20, get_byte(content, 20) # 1) WHERE column_number > 0 AND start = 0";
     unsealed(&mut db, &format!("UPDATE selectivity_sample_data {damage}"));
     let mut fresh = Db::connect(&db.name);
     fresh.run(ALL);

@@ -191,3 +191,85 @@ fn a_planner_that_has_the_sample_loaded_comes_to_set_it_aside() {
     });
     planner.assert_planned_within(1.0, "kept", BOTH);
 }
+
+#[test]
+fn inserts_that_add_no_page_are_noticed() {
+    let mut db = Db::with(
+        "CREATE TABLE t AS SELECT g AS id, 0 AS v FROM generate_series(1, 20000) g; DELETE FROM t WHERE id % 10 <> 0",
+    );
+    db.run("VACUUM ANALYZE t");
+    db.run("SELECT selectivity_create_sample('t')");
+    let size = db.text("SELECT pg_relation_size('t')");
+    db.run("INSERT INTO t SELECT g, 1 FROM generate_series(1, 15000) g");
+    assert_eq!(
+        (db.text("SELECT pg_relation_size('t')"), db.text(STALE)),
+        (size, "t".to_owned())
+    );
+}
+
+#[test]
+fn so_is_a_load_that_commits_after_the_sample_but_not_one_that_is_reported_late() {
+    for (ending, stale) in [("", "t"), ("COMMIT AND CHAIN", "")] {
+        let mut db =
+            Db::with("CREATE TABLE t AS SELECT g AS id FROM generate_series(1, 2000) g; ANALYZE t");
+        let mut loader = Db::connect(&db.name);
+        loader.run(&format!(
+            "BEGIN; INSERT INTO t SELECT generate_series(1, 20000); {ending}"
+        ));
+        db.run("SELECT selectivity_create_sample('t')");
+        loader.run("COMMIT; SELECT pg_stat_force_next_flush()");
+        assert_eq!(db.text(STALE), stale);
+    }
+}
+
+const PARTITIONED: &str = "
+    CREATE TABLE p (k int, id int, v int) PARTITION BY LIST (k);
+    DO $$ BEGIN FOR k IN 0..19 LOOP
+        EXECUTE format('CREATE TABLE p%s PARTITION OF p FOR VALUES IN (%1$s) WITH (fillfactor = 30)', k);
+    END LOOP; END $$;
+    INSERT INTO p SELECT g % 20, g / 20, 0 FROM generate_series(0, 19999) g; ANALYZE p";
+
+#[test]
+fn each_changed_partition_is_found_without_the_counters() {
+    let mut db = Db::with(PARTITIONED);
+    db.run(
+        "SELECT selectivity_create_sample('p'); UPDATE p SET v = 1 WHERE id % 4 <> 0 AND k >= 10",
+    );
+    db.run(&format!("SET track_counts = off; {ALL}"));
+    for k in 0..20 {
+        let method = db
+            .whole("p", &format!("k = {k} AND v = 0 AND id < 500"), "")
+            .method;
+        assert_eq!(method == "sample", k < 10, "{k}");
+    }
+}
+
+#[test]
+fn a_partition_that_was_emptied_just_before_leaves_it_fresh() {
+    let mut db = Db::with(PARTITIONED);
+    let mut writer = Db::connect(&db.name);
+    writer.run("BEGIN; DELETE FROM p1; COMMIT AND CHAIN");
+    db.run("SELECT selectivity_create_sample('p')");
+    writer.run("COMMIT; SELECT pg_stat_force_next_flush()");
+    assert_eq!(db.text(STALE), "");
+}
+
+#[test]
+fn whoever_may_analyze_a_table_refreshes_its_partitions_samples() {
+    let mut db = Db::with(PARTITIONED);
+    let role = db.role("keeper");
+    db.run(&format!("ALTER DATABASE {} OWNER TO {role}", db.name));
+    db.run("SELECT selectivity_create_sample('p1'); UPDATE p SET v = 1");
+    assert_eq!(db.text(STALE), "p1");
+    db.run(&format!("SET ROLE {role}; ANALYZE p; RESET ROLE"));
+    assert_eq!(db.text(STALE), "");
+}
+
+#[test]
+fn another_sessions_temporary_child_is_ignored() {
+    let mut db = Db::with(TABLES);
+    let mut other = Db::connect(&db.name);
+    other.run("CREATE TEMP TABLE child () INHERITS (kept); INSERT INTO child VALUES (1)");
+    db.run("ANALYZE kept");
+    assert_eq!((db.take_notices(), db.text(STALE)), (vec![], String::new()));
+}

@@ -236,3 +236,36 @@ fn serializable_sampling_conflicts_with_no_writer() {
         db.run("INSERT INTO log VALUES (1); COMMIT");
     }
 }
+
+#[test]
+fn a_locked_store_holds_up_no_analyze_and_leaves_no_plan_without_its_sample() {
+    let mut db = sampled();
+    let mut other = Db::connect(&db.name);
+    other.run(&format!(
+        "{ALL}; SET lock_timeout = '5s'; PREPARE p AS SELECT * FROM t WHERE {BOTH}"
+    ));
+    db.run("BEGIN; REINDEX TABLE selectivity_sample_data");
+    other.run("ANALYZE t");
+    assert_has(&other.take_notices().concat(), "store is locked");
+    assert_eq!(other.plan_rows("EXECUTE p"), 1.0);
+    db.run("COMMIT");
+    // A transaction in another database may be the oldest for a while.
+    eventually("the plan is made again", || {
+        other.plan_rows("EXECUTE p") == 100.0
+    });
+}
+
+#[test]
+fn analyze_does_not_fail_a_serializable_reader_of_the_view() {
+    let mut db = sampled();
+    db.run("CREATE TABLE log (n int)");
+    db.run("BEGIN ISOLATION LEVEL SERIALIZABLE; TABLE selectivity_samples");
+    let analyze = "BEGIN ISOLATION LEVEL SERIALIZABLE; TABLE log; ANALYZE t; COMMIT";
+    let mut other = Db::connect(&db.name);
+    other.run(ALL);
+    other.run(analyze);
+    assert_eq!(
+        db.text("INSERT INTO log VALUES (1); COMMIT; TABLE log"),
+        "1"
+    );
+}

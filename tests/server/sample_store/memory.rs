@@ -203,3 +203,21 @@ fn deleting_the_files_by_hand_is_harmless() {
     }
     db.run("SELECT selectivity_drop_sample('t')");
 }
+
+#[test]
+fn files_that_are_made_while_a_transaction_is_open_go_at_its_end() {
+    let mut db = Db::with(&format!("{WIDE}; {ALL}"));
+    let folder = folder(&mut db);
+    db.run("BEGIN; SELECT selectivity_drop_sample('t')");
+    assert_counts(&mut connect(&db));
+    assert!(holds_values(&folder));
+    db.run("COMMIT; BEGIN; SELECT selectivity_create_sample('t')");
+    assert_counts(&mut db);
+    db.run("ROLLBACK");
+    assert!(!holds_values(&folder));
+    db.run("SELECT selectivity_create_sample('t')");
+    db.run("BEGIN; SELECT selectivity_drop_sample('t')");
+    assert_counts(&mut connect(&db));
+    db.run("COMMIT");
+    assert!(!holds_values(&folder));
+}

@@ -271,3 +271,15 @@ fn a_dump_from_a_standby_keeps_settings_and_attachments() {
     wait_for_replay(&mut db, &mut reader);
     assert_eq!(declared(&mut restored(&reader)), declared(&mut db));
 }
+
+#[test]
+fn the_table_for_dumps_cannot_be_altered_into_a_publication_or_out_of_shape() {
+    let mut db = Db::with(PUBLISH);
+    db.run("ALTER TABLE selectivity_dump SET LOGGED");
+    assert_eq!(db.text("TABLE pg_publication_tables"), "");
+    db.assert_error(
+        "ALTER TABLE selectivity_dump ADD note text",
+        "0A000",
+        "cannot change the columns",
+    );
+}

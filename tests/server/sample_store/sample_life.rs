@@ -94,7 +94,7 @@ fn renames_are_followed_and_drops_remove_the_values() {
 fn a_damaged_or_unknown_sample_is_ignored_with_a_warning() {
     for (damage, warning) in [
         (
-            "set_byte(content, 0, 9) WHERE column_number = 0 AND start = 0",
+            "set_byte(content, 16, 9) WHERE column_number = 0 AND start = 0",
             "format 9 is unknown",
         ),
         (
@@ -102,7 +102,7 @@ fn a_damaged_or_unknown_sample_is_ignored_with_a_warning() {
             "damaged",
         ),
         (
-            "substr(content, 1, 30), length = 30 WHERE column_number = 0",
+            "substr(content, 1, 16 + 30), length = 30 WHERE column_number = 0",
             "damaged",
         ),
     ] {

@@ -122,3 +122,15 @@ fn the_owners_code_changes_no_setting_of_whoever_refreshes() {
     assert_has(&other.take_notices().concat(), "ran");
     assert_eq!(other.text("SHOW work_mem"), "5MB");
 }
+
+#[test]
+fn comparing_stored_bytes_does_not_confirm_a_guess() {
+    let mut db = Db::with(
+        "CREATE TABLE secret AS SELECT 'hidden-' || g AS s FROM generate_series(1, 3000) g; CREATE TABLE guess AS TABLE secret;
+         SELECT selectivity_create_sample('secret'), selectivity_create_sample('guess')",
+    );
+    let compared = "SELECT count(*) > 3, bool_or(record_image_eq(ROW(a.content), ROW(b.content)))
+        FROM selectivity_sample_data a JOIN selectivity_sample_data b USING (column_number, start)
+        WHERE a.relation = 'secret'::regclass AND b.relation = 'guess'::regclass";
+    assert_eq!(db.text(compared), "t|f");
+}

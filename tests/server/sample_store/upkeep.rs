@@ -87,9 +87,15 @@ fn maintenance_of_every_materialized_view_loses_nothing() {
             Db::connect(&db.name).run(&format!("{command} {store}"));
             assert_eq!(contents(&db.name), before, "{command} {store}");
         }
-        Db::connect(&db.name).error(&format!("REFRESH MATERIALIZED VIEW {store} WITH NO DATA"));
-        // It may be refused too.
-        _ = db.try_query(&format!("REFRESH MATERIALIZED VIEW CONCURRENTLY {store}"));
+        let mut job = Db::connect(&db.name);
+        job.run(&format!(
+            "BEGIN ISOLATION LEVEL REPEATABLE READ; REFRESH MATERIALIZED VIEW {store} WITH NO DATA;
+             REFRESH MATERIALIZED VIEW CONCURRENTLY {store}"
+        ));
+        db.run("SET lock_timeout = '5s'; CREATE TABLE other (); DROP TABLE other");
+        job.run("COMMIT; ALTER EVENT TRIGGER selectivity_before_change DISABLE");
+        job.run(&format!("REFRESH MATERIALIZED VIEW {store}"));
+        job.run("ALTER EVENT TRIGGER selectivity_before_change ENABLE ALWAYS");
         assert_eq!(contents(&db.name), before, "{store}");
     }
     db.run("SELECT selectivity_refresh_samples(); SELECT selectivity_drop_sample('t0')");
