@@ -7,7 +7,7 @@ use pgrx::pg_sys::ObjectType::*;
 use pgrx::pg_sys::{self, AlterTableType, Node, NodeTag, Oid};
 
 use super::call::Call;
-use super::{catalog, list, text};
+use super::{catalog, list, memory, text};
 
 pub struct Event {
     pub is_start: bool,
@@ -76,8 +76,12 @@ pub fn redirect_refresh(call: &Call, schema: &CStr, name: &CStr) {
         let statement = (*(*call.0).context.cast::<pg_sys::EventTriggerData>()).parsetree;
         if (*statement).type_ == NodeTag::T_RefreshMatViewStmt {
             let refresh = &mut *statement.cast::<pg_sys::RefreshMatViewStmt>();
-            let [schema, name] = [schema, name].map(|part| pg_sys::pstrdup(part.as_ptr()));
-            refresh.relation = pg_sys::makeRangeVar(schema, name, -1);
+            // An event trigger's own memory is freed before the statement runs.
+            refresh.relation =
+                memory::within(pg_sys::GetMemoryChunkContext(statement.cast()), || {
+                    let [schema, name] = [schema, name].map(|part| pg_sys::pstrdup(part.as_ptr()));
+                    pg_sys::makeRangeVar(schema, name, -1)
+                });
             (refresh.concurrent, refresh.skipData) = (false, false);
         }
     }
