@@ -100,18 +100,28 @@ CREATE UNIQUE INDEX selectivity_sample_settings_key ON @extschema@.selectivity_s
 GRANT SELECT ON @extschema@.selectivity_sample_settings TO PUBLIC;
 COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_sample_settings IS 'internal: storage for selectivity_samples';
 
+-- Columns are kept by number. A link that a foreign key gives has a row only once it has been dropped.
+CREATE MATERIALIZED VIEW @extschema@.selectivity_link_settings USING heap WITH (vacuum_truncate = off) AS
+SELECT * FROM @extschema@.selectivity_stored_rows('selectivity_link_settings'::name) AS stored (
+    relation regclass, columns smallint[], other regclass, other_columns smallint[], origin text);
+CREATE INDEX selectivity_link_settings_key ON @extschema@.selectivity_link_settings (relation);
+CREATE INDEX selectivity_link_settings_other ON @extschema@.selectivity_link_settings (other);
+GRANT SELECT ON @extschema@.selectivity_link_settings TO PUBLIC;
+COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_link_settings IS 'internal: storage for selectivity_links';
+
 -- src/sample_store/pieces.rs describes the columns.
 CREATE MATERIALIZED VIEW @extschema@.selectivity_sample_data USING heap WITH (vacuum_truncate = off) AS
 SELECT * FROM @extschema@.selectivity_stored_rows('selectivity_sample_data'::name) AS stored (
     relation oid, column_number smallint, sources oid[], taken timestamptz, content @extschema@.selectivity_sealed,
-    start integer, length integer, taken_in xid, source oid);
-CREATE INDEX selectivity_sample_data_key ON @extschema@.selectivity_sample_data (relation, column_number, start);
+    start integer, length integer, taken_in xid, source oid, link integer);
+CREATE INDEX selectivity_sample_data_key ON @extschema@.selectivity_sample_data (relation, link, column_number, start);
 CREATE INDEX selectivity_sample_data_source ON @extschema@.selectivity_sample_data (source);
 -- Otherwise ANALYZE would hold 30,000 of these rows, of a page each, in memory.
 ALTER MATERIALIZED VIEW @extschema@.selectivity_sample_data
     ALTER relation SET STATISTICS 0, ALTER column_number SET STATISTICS 0, ALTER sources SET STATISTICS 0,
     ALTER taken SET STATISTICS 0, ALTER content SET STATISTICS 0, ALTER start SET STATISTICS 0,
-    ALTER length SET STATISTICS 0, ALTER taken_in SET STATISTICS 0, ALTER source SET STATISTICS 0;
+    ALTER length SET STATISTICS 0, ALTER taken_in SET STATISTICS 0, ALTER source SET STATISTICS 0,
+    ALTER link SET STATISTICS 0;
 COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_sample_data IS 'internal: sampled values, as sensitive as their tables';
 
 CREATE FUNCTION @extschema@.selectivity_move_stores(attached name, sampled name, sample_data name) RETURNS void
@@ -333,6 +343,35 @@ DROP TABLE @extschema@.selectivity_attached_0_1_0, @extschema@.selectivity_sampl
     @extschema@.selectivity_sample_data_0_1_0;
 
 
+-- LINKS
+
+CREATE FUNCTION @extschema@.selectivity_create_link(
+    relation regclass, columns name[], other regclass, other_columns name[] DEFAULT NULL)
+RETURNS text LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_create_link IS 'says that two tables are joined on these columns, and stores their matches';
+
+CREATE FUNCTION @extschema@.selectivity_drop_link(
+    relation regclass, columns name[], other regclass, other_columns name[] DEFAULT NULL)
+RETURNS text LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_drop_link IS 'removes a link';
+
+CREATE FUNCTION @extschema@.selectivity_tune(query text, sample_rows integer DEFAULT 30000)
+RETURNS TABLE (kind text, target text, action text, detail text)
+LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_tune IS 'takes the samples and makes the links that a statement''s estimates need';
+
+CREATE FUNCTION @extschema@.selectivity_link_states()
+RETURNS TABLE (relation regclass, columns name[], other regclass, other_columns name[], origin text, bytes bigint, reason text)
+LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 10 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_link_states IS 'internal: the links that the caller may change';
+
+CREATE VIEW @extschema@.selectivity_links AS
+SELECT relation, columns, other, other_columns, origin, bytes, reason IS NOT NULL AS stale, reason
+FROM @extschema@.selectivity_link_states();
+GRANT SELECT ON @extschema@.selectivity_links TO PUBLIC;
+COMMENT ON VIEW @extschema@.selectivity_links IS 'the links between tables that the caller owns or may maintain';
+
+
 -- DUMPS
 --
 -- A dump names objects in text, so that one which is absent costs only its own entry. One made under
@@ -385,11 +424,19 @@ LANGUAGE sql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp SET extr
     SELECT 'sample', to_jsonb(s) - 'awaited'
     FROM @extschema@.selectivity_sample_settings s JOIN pg_class ON oid = relation::oid
     UNION ALL
+    SELECT 'link', jsonb_build_object('relation', relation, 'columns', own, 'other', other, 'other_columns', others, 'origin', origin)
+    FROM @extschema@.selectivity_link_settings, LATERAL (
+        SELECT array_agg(a.attname ORDER BY place) AS own, array_agg(b.attname ORDER BY place) AS others
+        FROM unnest(columns, other_columns) WITH ORDINALITY pair (own, other_own, place)
+            JOIN pg_attribute a ON (a.attrelid, a.attnum) = (relation::oid, pair.own)
+            JOIN pg_attribute b ON (b.attrelid, b.attnum) = (other::oid, other_own)) names
+    WHERE own IS NOT NULL
+    UNION ALL
     SELECT 'attachment', jsonb_agg(s ORDER BY role) FROM @extschema@.selectivity_attachment_store s
     GROUP BY attachment HAVING bool_or(role IN ('operator', 'function', 'type'))
     ORDER BY 1, 2
 $$;
-COMMENT ON FUNCTION @extschema@.selectivity_dumped() IS 'the settings of samples and the attachments, as a dump has them';
+COMMENT ON FUNCTION @extschema@.selectivity_dumped() IS 'the settings of samples, the links and the attachments, as a dump has them';
 
 -- It is always empty. pg_dump adds the condition to its query, and a restore's rows go to the trigger,
 -- which checks the privileges.
@@ -408,6 +455,11 @@ CREATE FUNCTION @extschema@.selectivity_await_sample(name name[], sample_rows in
     LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION @extschema@.selectivity_await_sample(name[], integer, name[])
     IS 'internal: keeps the settings of a sample for a materialized view that is still to be created';
+
+CREATE FUNCTION @extschema@.selectivity_restore_link(
+    relation regclass, columns name[], other regclass, other_columns name[], origin text)
+RETURNS void LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_restore_link IS 'internal: stores a link, and none of its matches';
 
 CREATE FUNCTION @extschema@.selectivity_restore_settings(entry jsonb) RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path = pg_catalog, pg_temp AS $$
@@ -475,6 +527,9 @@ BEGIN
     BEGIN
         IF kind = 'sample' THEN
             PERFORM @extschema@.selectivity_restore_settings(entry);
+        ELSIF kind = 'link' THEN
+            PERFORM @extschema@.selectivity_restore_link(relation, columns, other, other_columns, origin)
+            FROM jsonb_to_record(entry) AS given (relation regclass, columns name[], other regclass, other_columns name[], origin text);
         ELSIF kind = 'attachment' THEN
             PERFORM @extschema@.selectivity_restore_attached(entry, is_dump);
         ELSE
@@ -494,7 +549,8 @@ COMMENT ON FUNCTION @extschema@.selectivity_restore() IS 'internal: restores a r
 
 -- Default privileges may withhold these, which any role's dump or restore calls.
 GRANT EXECUTE ON FUNCTION @extschema@.selectivity_dumped, @extschema@.selectivity_restore_settings,
-    @extschema@.selectivity_restore_sample, @extschema@.selectivity_attached_oid(@extschema@.selectivity_attachment_store)
+    @extschema@.selectivity_restore_sample, @extschema@.selectivity_restore_link,
+    @extschema@.selectivity_attached_oid(@extschema@.selectivity_attachment_store)
     TO PUBLIC;
 
 CREATE TRIGGER restore BEFORE INSERT ON @extschema@.selectivity_dump
@@ -581,7 +637,7 @@ BEGIN
     LOOP
         -- A lookup by name finds a relation that is newer than the transaction's snapshot too.
         CONTINUE WHEN NOT EXISTS (
-            SELECT FROM unnest('{attached, attachments, dump, sampled, samples, targets}'::text[]) ours
+            SELECT FROM unnest('{attached, attachments, dump, links, sampled, samples, targets}'::text[]) ours
             WHERE (pg_identify_object_as_address('pg_class'::regclass, relation, 0)).object_names
                 = parse_ident('@extschema@') || ('selectivity_' || ours));
         IF TG_TAG = 'CREATE TRIGGER' THEN

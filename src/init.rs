@@ -11,5 +11,6 @@ fn start() {
     // passes the answer on to every backend.
     crc32fast::Hasher::new();
     hooks::after_paths(costsize::adjust);
+    hooks::after_join_paths(costsize::linked::adjust_join);
     hooks::after_analyze(sample_store::manage::refresh_analyzed);
 }

@@ -12,7 +12,8 @@ use crate::pg::store::{Patience, Store};
 use crate::pg::{catalog, text};
 use crate::sample_store::{follow, restore};
 
-const STORES: [&str; 4] = [
+const STORES: [&str; 5] = [
+    "selectivity_link_settings",
     "selectivity_nothing",
     "selectivity_attachment_store",
     "selectivity_sample_settings",

@@ -5,6 +5,7 @@ mod attach;
 mod ddl;
 mod estimators;
 mod explain;
+mod links;
 mod operators;
 mod samples;
 

@@ -21,12 +21,15 @@ use crate::pg::node::Expr;
 use crate::pg::planner::{Planner, Relation};
 use crate::pg::{Few, guard};
 use crate::query::clause::Ours;
+use crate::sample::Bitmap;
 
 pub struct Estimated {
     clauses: Vec<Expr>,
     pub whole: Selectivity,
     /// For every node that was ours to estimate.
     pub own: FxHashMap<Expr, Selectivity>,
+    /// The sampled rows that pass, if all of the clauses were marked on them.
+    pub survivors: Option<Bitmap>,
 }
 
 thread_local! {
@@ -50,7 +53,7 @@ pub fn covers_all(restrictions: &[Expr]) -> bool {
     SCOPE.get() == Scope::All && (guard::can_trap() || restrictions.iter().all(is_safe))
 }
 
-/// For an estimator. `restrictions` are the relation's filter.
+/// For an estimator, or for a table of a join. `restrictions` are the relation's filter.
 pub fn estimate_and_keep(relation: Relation, restrictions: &[Expr]) -> Option<Rc<Estimated>> {
     let estimated = of_relation(relation, restrictions)?;
     Memo::with(&FILTERS, relation.planner(), |known| {
@@ -84,8 +87,10 @@ pub fn estimate(
             ours: ours.as_ref(),
             ..Reader::everything(context)
         };
-        let estimate = model::estimate(&reader.read(clauses), context.options, context);
+        let (estimate, survivors) =
+            model::estimate_and_mark(&reader.read(clauses), context.options, context);
         Estimated {
+            survivors,
             clauses: clauses.to_vec(),
             whole: estimate.own.selectivity,
             own: own_selectivities(context, &estimate),

@@ -12,6 +12,7 @@ mod previous;
 pub mod read;
 mod run;
 mod server;
+pub mod stored;
 
 pub use context::{EstimateContext, EstimateParams};
 pub use previous::PreviousEstimator;

@@ -9,6 +9,7 @@
 //! `costsize.c`.
 
 mod joins;
+pub mod linked;
 mod paths;
 mod sampled_joins;
 mod sizes;
@@ -16,6 +17,7 @@ mod sizes;
 use rustc_hash::FxHashMap;
 
 use crate::clausesel::filter;
+use crate::estimate::Method;
 use crate::guc::{self, SCOPE, Scope};
 use crate::model::Model;
 use crate::pg::memo::Memo;
@@ -38,15 +40,22 @@ pub fn adjust(paths: &NewPaths) {
 
 fn resize(paths: &NewPaths) {
     let (relation, planner) = (paths.relation(), paths.relation().planner());
+    linked::needs::note(planner);
     if SCOPE.get() != Scope::All && !filter::were_asked(planner) {
         return;
     }
     let is_first = Memo::with(&CHANGES, planner, |changes| changes.is_none());
     if is_first && SCOPE.get() != Scope::Off {
         let mut changes = sizes::resize_all(planner);
+        let is_all = SCOPE.get() == Scope::All && guard::can_trap();
+        let counts = is_all
+            && guc::options().model == Model::Auto
+            && guc::options().method == Method::Sample;
+        if counts {
+            linked::exclude(planner, &mut changes);
+        }
         // An index scan inside a nested loop is costed by the rows of the outer side.
-        let is_joined = relation.info().has_eclass_joins || !relation.info().joininfo.is_null();
-        if is_joined
+        if relation.is_joined()
             && relation.is_stored()
             && !relation.is_proven_empty()
             && changes.keys().any(|other| *other != relation)
@@ -58,10 +67,11 @@ fn resize(paths: &NewPaths) {
             changes.entry(relation).or_insert(unchanged).affects_indexes |=
                 !relation.info().indexlist.is_null();
         }
-        match guc::options().model {
-            _ if SCOPE.get() != Scope::All || !guard::can_trap() => {}
-            Model::Auto => sampled_joins::settle(planner),
-            _ => joins::settle(planner),
+        if counts {
+            linked::prepare(planner);
+            sampled_joins::settle(planner, &linked::is_linked);
+        } else if is_all && guc::options().model != Model::Auto {
+            joins::settle(planner);
         }
         Memo::with(&CHANGES, planner, |known| *known = Some(changes));
     }
@@ -70,4 +80,5 @@ fn resize(paths: &NewPaths) {
     }) {
         paths::refresh(paths, change, is_first);
     }
+    linked::adjust_lookups(paths);
 }

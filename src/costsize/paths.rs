@@ -35,7 +35,7 @@ pub fn refresh(paths: &NewPaths, change: Change, made_before: bool) {
 }
 
 /// The planner's count of the processes that share a scan: the leader helps less as workers grow.
-fn divisor(workers: i32) -> f64 {
+pub fn divisor(workers: i32) -> f64 {
     /// From `get_parallel_divisor`.
     const LEADER_SPENDS_ON_EACH: f64 = 0.3;
     let helps = settings::leader_participates();

@@ -14,7 +14,7 @@ use crate::pg::planner::{Planner, Relation};
 use crate::sample::Bitmap;
 use crate::sample_store::{self, Sampled};
 
-pub fn settle(planner: Planner) {
+pub fn settle(planner: Planner, is_linked: &dyn Fn(Relation, Relation) -> bool) {
     let bases = planner.relations().filter(|relation| relation.is_base());
     let joined: Vec<Relation> = bases
         .filter(|relation| relation.info().has_eclass_joins && relation.is_stored())
@@ -25,7 +25,7 @@ pub fn settle(planner: Planner) {
         return;
     }
     for (index, a) in joined.iter().enumerate() {
-        for b in &joined[..index] {
+        for b in joined[..index].iter().filter(|b| !is_linked(*a, **b)) {
             settle_pair(planner, [*a, *b]);
         }
     }

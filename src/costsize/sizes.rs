@@ -61,7 +61,10 @@ fn resize(planner: Planner, relation: Relation) -> Option<Change> {
     {
         return None;
     }
-    let estimated = filter::of_relation(relation, &restrictions)?;
+    let estimated = match covers_all && relation.is_base() && relation.is_joined() {
+        true => filter::estimate_and_keep(relation, &restrictions),
+        false => filter::of_relation(relation, &restrictions),
+    }?;
     let rows = planner::clamp_rows(relation.tuples() * estimated.whole.get());
     let unwrapped =
         covers_all && relation.is_stored() && unwrap_declared(planner, relation, &estimated);

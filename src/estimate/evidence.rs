@@ -7,7 +7,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashSet;
 
 use super::{ClauseId, Column, ColumnId, Connective, Selectivity, Value, Weakness};
-use crate::sample::Codes;
+use crate::sample::{Codes, Keys};
 
 /// Only the columns must be offered. By default nothing can be run, and the server says nothing.
 pub trait Evidence {
@@ -116,6 +116,11 @@ pub trait SampledColumn {
     fn value(&self, place: usize) -> Value;
 
     fn has_nulls(&self) -> bool;
+}
+
+/// The column of a link's keys, likewise.
+pub trait LinkedKeys {
+    fn keys(&self) -> Keys<'_>;
 }
 
 pub struct Dictionary {

@@ -16,7 +16,9 @@ pub use column::{
     Column, Common, Distribution, Extremes, ROWS_PER_TARGET, Scale, Span, Statistics, Value,
 };
 pub use derivation::{Derivation, Input, Rule, format_number, shorten};
-pub use evidence::{Dictionary, Evidence, Program, Sample, SampledColumn, ServerEstimate, Verdict};
+pub use evidence::{
+    Dictionary, Evidence, LinkedKeys, Program, Sample, SampledColumn, ServerEstimate, Verdict,
+};
 pub use predicate::{
     Bound, ClauseId, ColumnId, Condition, Join, Operand, Pattern, Predicate, Range, Subquery, Test,
 };

@@ -10,6 +10,7 @@ mod counting;
 mod db2;
 mod histogram;
 mod informix;
+pub mod linked;
 mod logic;
 mod node;
 mod range;
@@ -94,6 +95,15 @@ impl<'a> Context<'a> {
 /// The one way in for a table's predicate, from the planner and from the explanations alike. It
 /// does the job of `clauselist_selectivity()`.
 pub fn estimate(predicate: &Predicate, options: Options, evidence: &dyn Evidence) -> Estimate {
+    estimate_and_mark(predicate, options, evidence).0
+}
+
+/// The same, and what [`survivors`] would give.
+pub fn estimate_and_mark(
+    predicate: &Predicate,
+    options: Options,
+    evidence: &dyn Evidence,
+) -> (Estimate, Option<Bitmap>) {
     let context = Context::new(options, evidence);
     let mut whole = combine::estimate(context, predicate);
     if let Some(sample) = evidence.sample() {
@@ -103,7 +113,16 @@ pub fn estimate(predicate: &Predicate, options: Options, evidence: &dyn Evidence
             counting::run(context, sample, &mut whole.estimate, measured);
         }
     }
-    whole.estimate
+    let marks = whole.marks.filter(|_| !whole.overruled);
+    (whole.estimate, marks.map(|marks| marks.holds))
+}
+
+/// The stored rows that pass, whatever newer statistics say. They need not be a uniform sample.
+pub fn marked(predicate: &Predicate, options: Options, evidence: &dyn Evidence) -> Option<Bitmap> {
+    let (context, sample) = (Context::new(options, evidence), evidence.sample()?);
+    let mut whole = combine::estimate(context, predicate);
+    counting::mark(context, sample, &mut whole);
+    Some(whole.marks?.holds)
 }
 
 /// The sampled rows that pass, if all of the predicate can be marked on them and they still hold.

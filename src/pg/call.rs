@@ -8,7 +8,7 @@ use pgrx::{FromDatum, IntoDatum};
 use super::datum::{self, parts};
 use super::error::{self, Code, Error};
 use super::node::Expr;
-use super::store::Row;
+use super::store::{Row, Written};
 use super::{catalog, executor, memory, text};
 
 /// Exports `$name` to the server. `$body` takes a [`Call`] and returns a [`Returned`]. With `as`,
@@ -83,6 +83,8 @@ pub enum Field {
     /// A timestamptz, as the server stores it.
     Moment(Option<i64>),
     Text(Option<String>),
+    Relation(Oid),
+    Names(Vec<String>),
 }
 
 impl Field {
@@ -92,6 +94,8 @@ impl Field {
             Self::Int(value) => (pg_sys::INT4OID, value.into_datum()),
             Self::BigInt(value) => (pg_sys::INT8OID, value.into_datum()),
             Self::Moment(value) => (pg_sys::TIMESTAMPTZOID, value.into_datum()),
+            Self::Relation(value) => (pg_sys::REGCLASSOID, Some(value.into())),
+            Self::Names(names) => (pg_sys::NAMEARRAYOID, Written::Names(Some(&names)).datum()),
             Self::Float(value) => (pg_sys::FLOAT8OID, value.into_datum()),
             Self::Text(value) => (
                 pg_sys::TEXTOID,

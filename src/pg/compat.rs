@@ -363,3 +363,41 @@ pub unsafe fn analyze_pages(
         pg_sys::read_stream_end(stream);
     }
 }
+
+pub fn outer_join_id(join: &pg_sys::SpecialJoinInfo) -> c_int {
+    #[cfg(feature = "pg15")]
+    {
+        let _ = join;
+        0
+    }
+    #[cfg(not(feature = "pg15"))]
+    return join.ojrelid as c_int;
+}
+
+/// From PostgreSQL 16, a condition of an outer join has a copy for each order of the joins.
+pub fn is_copy(restriction: &pg_sys::RestrictInfo) -> bool {
+    #[cfg(feature = "pg15")]
+    {
+        let _ = restriction;
+        false
+    }
+    #[cfg(not(feature = "pg15"))]
+    restriction.is_clone
+}
+
+/// # Safety
+/// Both are open, and the index is the table's.
+pub unsafe fn begin_index_scan(
+    table: pg_sys::Relation,
+    index: pg_sys::Relation,
+    snapshot: pg_sys::Snapshot,
+    keys: usize,
+) -> pg_sys::IndexScanDesc {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        return pg_sys::index_beginscan(table, index, snapshot, keys as c_int, 0);
+        #[cfg(feature = "pg18")]
+        return pg_sys::index_beginscan(table, index, snapshot, null_mut(), keys as c_int, 0);
+    }
+}

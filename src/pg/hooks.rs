@@ -12,6 +12,7 @@ use super::{ddl, list};
 
 thread_local! {
     static PATHS: OnceCell<(AfterPaths, pg_sys::set_rel_pathlist_hook_type)> = const { OnceCell::new() };
+    static JOINS: OnceCell<(AfterPaths, pg_sys::set_join_pathlist_hook_type)> = const { OnceCell::new() };
     static UTILITY: OnceCell<(AfterAnalyze, pg_sys::ProcessUtility_hook_type)> = const { OnceCell::new() };
 }
 
@@ -79,6 +80,40 @@ pub fn after_paths(handler: AfterPaths) {
             .is_ok()
         {
             pg_sys::set_rel_pathlist_hook = Some(hook);
+        }
+    }
+}
+
+/// `set_join_pathlist_hook`, which is called for each way of making a join from two relations.
+pub fn after_join_paths(handler: AfterPaths) {
+    unsafe extern "C-unwind" fn hook(
+        root: *mut PlannerInfo,
+        relation: *mut RelOptInfo,
+        outer: *mut RelOptInfo,
+        inner: *mut RelOptInfo,
+        kind: pg_sys::JoinType::Type,
+        extra: *mut pg_sys::JoinPathExtraData,
+    ) {
+        let (handler, previous) = installed(&JOINS);
+        // SAFETY: as in `after_paths`.
+        unsafe {
+            if let Some(relation) =
+                Planner::new(root).and_then(|planner| Relation::new(planner, relation))
+            {
+                boundary(|| handler(&NewPaths::new(relation)));
+            }
+            if let Some(previous) = previous {
+                previous(root, relation, outer, inner, kind, extra);
+            }
+        }
+    }
+    // SAFETY: the backend has one thread, and the library is never unloaded.
+    unsafe {
+        if JOINS
+            .with(|own| own.set((handler, pg_sys::set_join_pathlist_hook)))
+            .is_ok()
+        {
+            pg_sys::set_join_pathlist_hook = Some(hook);
         }
     }
 }

@@ -15,6 +15,7 @@ use crate::sample::Witness;
 /// Copies of some columns of rows, in memory of their own.
 pub struct Rows {
     memory: Arena,
+    types: Vec<Oid>,
     descriptor: TupleDesc,
     kept: Vec<HeapTuple>,
     /// A ring of buffers, so that reading evicts little.
@@ -44,6 +45,7 @@ impl Rows {
         });
         Self {
             memory,
+            types: types.to_vec(),
             descriptor,
             kept: Vec::new(),
             ring,
@@ -66,16 +68,7 @@ impl Rows {
     ) -> f64 {
         // SAFETY: the protocol of ANALYZE, on a table whose columns are checked against ours.
         tables::with_open(table, |table| unsafe {
-            let type_of =
-                |descriptor, number: i16| pg_sys::SPI_gettypeid(descriptor, number.into());
-            let ours = (1..=(*self.descriptor).natts)
-                .map(|number| type_of(self.descriptor, number as i16));
-            assert!(
-                ours.eq(columns
-                    .iter()
-                    .map(|number| type_of((*table).rd_att, *number)))
-            );
-            assert!(columns.iter().all(|number| *number > 0));
+            self.check(table, columns);
             let (methods, slot) = (
                 &*(*table).rd_tableam,
                 pg_sys::table_slot_create(table, null_mut()),
@@ -113,8 +106,48 @@ impl Rows {
     }
 
     /// # Safety
+    /// The table is open.
+    pub(super) unsafe fn check(&self, table: pg_sys::Relation, columns: &[i16]) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let type_of =
+                |descriptor, number: i16| pg_sys::SPI_gettypeid(descriptor, number.into());
+            let ours = (1..=(*self.descriptor).natts)
+                .map(|number| type_of(self.descriptor, number as i16));
+            assert!(
+                ours.eq(columns
+                    .iter()
+                    .map(|number| type_of((*table).rd_att, *number)))
+            );
+            assert!(columns.iter().all(|number| *number > 0));
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.kept.len()
+    }
+
+    fn put(&mut self, place: usize, row: HeapTuple) {
+        match self.kept.get_mut(place) {
+            // SAFETY: nothing else refers to a kept row while this is borrowed.
+            Some(old) => unsafe { pg_sys::heap_freetuple(std::mem::replace(old, row)) },
+            None => self.kept.push(row),
+        }
+    }
+
+    /// Keeps a row of others that have the same types: after all of ours, or in the place of one.
+    pub fn adopt(&mut self, place: usize, others: &Self, row: usize) {
+        assert!(self.types == others.types);
+        // SAFETY: a kept row.
+        let copy = self
+            .memory
+            .within(|| unsafe { pg_sys::heap_copytuple(others.kept[row]) });
+        self.put(place, copy);
+    }
+
+    /// # Safety
     /// The slot holds a row, whose `columns` have our types.
-    unsafe fn keep(&mut self, place: usize, slot: *mut TupleTableSlot, columns: &[i16]) {
+    pub(super) unsafe fn keep(&mut self, place: usize, slot: *mut TupleTableSlot, columns: &[i16]) {
         // SAFETY: the caller's promise.
         unsafe {
             let last = columns.iter().copied().max().unwrap_or(0);
@@ -133,10 +166,7 @@ impl Rows {
                 pg_sys::heap_form_tuple(self.descriptor, values.as_mut_ptr(), nulls.as_mut_ptr())
             };
             let copy = self.memory.within(form);
-            match self.kept.get_mut(place) {
-                Some(old) => pg_sys::heap_freetuple(std::mem::replace(old, copy)),
-                None => self.kept.push(copy),
-            }
+            self.put(place, copy);
         }
     }
 
@@ -169,7 +199,7 @@ unsafe fn heap_row<'a>(slot: *mut TupleTableSlot) -> Option<&'a pg_sys::HeapTupl
 
 /// # Safety
 /// The slot holds a row.
-unsafe fn witness(slot: *mut TupleTableSlot) -> Option<Witness> {
+pub(super) unsafe fn witness(slot: *mut TupleTableSlot) -> Option<Witness> {
     // SAFETY: the caller's promise.
     unsafe {
         let tuple = heap_row(slot)?;

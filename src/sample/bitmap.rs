@@ -53,6 +53,23 @@ impl Bitmap {
         self.blocks[row / BLOCK_ROWS][row % LANES] >> (row / LANES % 8) & 1 == 1
     }
 
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// The set rows of one block of `BLOCK_ROWS`, or `None` past the last.
+    pub fn set_in_block(&self, block: usize) -> Option<impl Iterator<Item = usize>> {
+        let words = self.blocks.get(block)?.as_chunks().0.iter().enumerate();
+        Some(words.flat_map(move |(index, bytes)| {
+            let rest = |word: &u64| Some(word & (word - 1)).filter(|rest| *rest != 0);
+            let first = Some(u64::from_le_bytes(*bytes)).filter(|word| *word != 0);
+            std::iter::successors(first, rest).map(move |word| {
+                let bit = word.trailing_zeros() as usize;
+                block * BLOCK_ROWS + bit % 8 * LANES + index * 8 + bit / 8
+            })
+        }))
+    }
+
     pub fn count(&self) -> usize {
         *self.count.get_or_init(|| self.count_with(self))
     }

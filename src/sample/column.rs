@@ -8,7 +8,7 @@
 use std::ops::Range;
 
 use super::seal::{Cursor, Damage, FORMAT, SEAL_BYTES, require, seal, unseal};
-use super::{Codes, Header, Layout};
+use super::{Codes, Header, Keys, Layout};
 
 /// The strictest that a type can ask for.
 const ALIGNMENT: usize = 8;
@@ -111,7 +111,7 @@ impl ColumnMap {
         cursor.number()?;
         require(cursor.take(8)? == header.id.to_le_bytes())?;
         let [rows, count, width] = [cursor.number()?, cursor.number()?, cursor.number()?];
-        require(rows == header.rows() && [1, 2, 4].contains(&width))?;
+        require(rows == header.rows_in(layout) && [1, 2, 4].contains(&width))?;
         let codes = CODES_START..CODES_START + rows * width;
         let starts = layout.length.map_or(padded(4 * count), |_| 0);
         let values_start = padded(codes.end) + starts;
@@ -145,6 +145,14 @@ impl ColumnMap {
             1 => Codes::Narrow(bytes),
             2 => Codes::Medium(bytemuck::cast_slice(bytes)),
             _ => Codes::Wide(bytemuck::cast_slice(bytes)),
+        }
+    }
+
+    /// For the column of a link's keys.
+    pub fn keys<'a>(&self, stored: &'a [u8]) -> Keys<'a> {
+        Keys {
+            codes: self.codes(stored),
+            entries: bytemuck::cast_slice(&stored[self.values_start..]),
         }
     }
 
@@ -194,6 +202,7 @@ mod tests {
             epoch: (format > 1).then_some(Epoch([5, 0, 99])),
             segments: vec![segment],
             columns: vec![layout],
+            reach: None,
         };
         let column = PlainColumn {
             values: vec![b"\x14\0\0\0a", b"\x18\0\0\0bc"],

@@ -3,6 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::KEYS;
 use super::seal::{Damage, require, seal, unseal};
 
 /// One version of a sampled row. While it is there, the row has been neither updated nor deleted.
@@ -64,6 +65,25 @@ pub struct Layout {
     pub sorted: bool,
 }
 
+/// One direction of a link. Its stored rows are those of `table` that match another table's sample.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Reach {
+    /// That sample's id and rows.
+    pub source: u64,
+    pub source_rows: usize,
+    pub table: u32,
+    /// The id of that table's own sample, if it has every row and serves as the stored ones.
+    pub borrowed: Option<u64>,
+    /// Each column of the key: its number in the sampled table, and in this one.
+    pub key: Vec<[i16; 2]>,
+    /// Every match was seen, so a degree of 0 means none.
+    pub is_exact: bool,
+    /// Over the sampled rows: their mean degree, the highest, and the share that have a match.
+    pub mean_degree: f64,
+    pub most_degree: f64,
+    pub matched: f64,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Header {
     /// That of all the sample's pieces.
@@ -76,6 +96,9 @@ pub struct Header {
     pub epoch: Option<Epoch>,
     pub segments: Vec<Segment>,
     pub columns: Vec<Layout>,
+    /// With this the rows are no sample of their table, and do not follow the segments' order.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reach: Option<Reach>,
 }
 
 impl Header {
@@ -89,6 +112,12 @@ impl Header {
         self.segments
             .iter()
             .fold(0, |sum, segment| sum.saturating_add(segment.rows))
+    }
+
+    /// The codes that a column has.
+    pub fn rows_in(&self, layout: &Layout) -> usize {
+        let reach = self.reach.as_ref().filter(|_| layout.number == KEYS);
+        reach.map_or_else(|| self.rows(), |reach| reach.source_rows)
     }
 
     pub fn encode(&self) -> Vec<u8> {

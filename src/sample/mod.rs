@@ -6,12 +6,14 @@ mod column;
 pub mod combine;
 mod header;
 mod kernels;
+mod keys;
 mod logic;
 mod seal;
 
 pub use bitmap::{Bitmap, Marks};
 pub use column::{ColumnMap, PlainColumn};
-pub use header::{Epoch, Header, Layout, Segment, Witness};
+pub use header::{Epoch, Header, Layout, Reach, Segment, Witness};
 pub use kernels::Codes;
+pub use keys::{KEYS, Keys, MOST_KNOWN, Matches};
 pub use logic::{Connective, Truth};
 pub use seal::{Damage, FORMAT};

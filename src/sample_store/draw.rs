@@ -7,10 +7,12 @@
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::pieces::{Pieces, Place, Stamp};
 use super::reservoir::{MOST_BYTES, Reservoir};
 use super::settings::Definition;
-use super::{dictionary, freshness};
+use super::{dictionary, freshness, shared};
 use crate::pg::error::{Code, Error};
+use crate::pg::store::Patience;
 use crate::pg::tables::{self, Attribute, Lock};
 use crate::pg::{catalog, counters};
 use crate::sample::{FORMAT, Header, Segment};
@@ -42,7 +44,26 @@ fn segment_now(table: Oid) -> Option<Segment> {
     })
 }
 
+/// It is small enough for any reader of JSON.
+pub fn new_id() -> u64 {
+    fastrand::u64(..1 << 53)
+}
+
 pub fn draw(definition: &Definition) -> Drawn {
+    draw_with(
+        definition,
+        |attributes, segments| Reservoir::fill(definition, attributes, segments),
+        true,
+    )
+}
+
+/// Encodes the rows that `read` picks of the table, as its owner. With `is_sample` they are put in
+/// random order within each segment.
+pub fn draw_with(
+    definition: &Definition,
+    read: impl FnOnce(&[Attribute], &mut [Segment]) -> Reservoir,
+    is_sample: bool,
+) -> Drawn {
     let relation = definition.relation;
     let mut tables = tables::inheritors(relation);
     // Only one that was attached a moment ago is not locked yet.
@@ -61,26 +82,28 @@ pub fn draw(definition: &Definition) -> Drawn {
             let message = format!("row-level security hides rows of {name} from its owner");
             Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
         }
-        let mut reservoir = Reservoir::fill(definition, &attributes, &mut segments);
-        fastrand::shuffle(&mut reservoir.rows);
-        reservoir.rows.sort_by_key(|row| row.segment);
+        let mut reservoir = read(&attributes, &mut segments);
+        if is_sample {
+            fastrand::shuffle(&mut reservoir.rows);
+            reservoir.rows.sort_by_key(|row| row.segment);
+        }
+        for row in &reservoir.rows {
+            segments[row.segment].rows += 1;
+            segments[row.segment].witnesses.extend(row.witness);
+        }
         let parts = segments.len();
-        for rows in reservoir.rows.chunk_by(|a, b| a.segment == b.segment) {
-            let (segment, all) = (&mut segments[rows[0].segment], rows.iter());
-            segment.rows = rows.len();
-            segment.witnesses = freshness::pick_witnesses(
-                all.filter_map(|row| row.witness).collect(),
-                reservoir.rows.len(),
-                parts,
-            );
+        for Segment { witnesses, .. } in &mut segments {
+            *witnesses =
+                freshness::pick_witnesses(std::mem::take(witnesses), reservoir.rows.len(), parts);
         }
 
         let mut header = Header {
             format: FORMAT,
-            id: fastrand::u64(..1 << 53),
+            id: new_id(),
             epoch,
             segments,
             columns: Vec::new(),
+            reach: None,
         };
         let mut columns: Vec<Vec<u8>> = Vec::new();
         for (mut attribute, field) in attributes.into_iter().zip(0..) {
@@ -96,6 +119,24 @@ pub fn draw(definition: &Definition) -> Drawn {
         }
         Drawn { header, columns }
     })
+}
+
+impl Drawn {
+    /// Stores it in the place of what was there, and returns its bytes.
+    pub fn store(&self, place: Place, patience: Patience) -> usize {
+        let (header, pieces, stamp) = (self.header.encode(), Pieces::open(), Stamp::now());
+        pieces.delete(place, None, patience);
+        shared::remove(place.relation);
+        let other = self.header.reach.iter().map(|reach| reach.table);
+        let mut sources: Vec<Oid> = other.chain(self.header.sources()).map(Oid::from).collect();
+        sources.dedup();
+        pieces.write_header(place, stamp, &sources, &header);
+        for (layout, content) in self.header.columns.iter().zip(&self.columns) {
+            pieces.write_column(place, layout.number, stamp, content);
+        }
+        tables::invalidate(place.relation);
+        header.len() + self.columns.iter().map(Vec::len).sum::<usize>()
+    }
 }
 
 fn check_kinds(relation: Oid, tables: &[Oid]) {

@@ -1,55 +1,100 @@
-//! Keeps samples true to drops, detaches and renames, for our event triggers.
+//! Keeps samples and links true to drops, detaches and renames, for our event triggers.
 //!
 //! Each function checks the catalog for itself, so a call with untrue arguments changes nothing.
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::pieces::Pieces;
+use super::links::{Link, Links};
+use super::pieces::{Pieces, Place};
 use super::settings::{Definition, Settings};
 use super::shared;
 use crate::pg::store::Patience;
 use crate::pg::{catalog, tables};
+use crate::sample::Header;
 
-/// Deletes a sample's values, or those of one column, from the store and from the shared files.
-pub(super) fn forget_values(relation: Oid, column: Option<i16>, patience: Patience) {
-    if Pieces::open().delete(relation, column, patience) {
-        shared::remove(relation);
-        if catalog::has_relation(relation) {
-            tables::invalidate(relation);
+/// Deletes the values of a sample or a link, or of one column, from the store and the shared files.
+pub(super) fn forget(place: Place, column: Option<i16>, patience: Patience) {
+    if Pieces::open().delete(place, column, patience) {
+        shared::remove(place.relation);
+        if catalog::has_relation(place.relation) {
+            tables::invalidate(place.relation);
         }
     }
 }
 
 /// The values of one partition cannot be picked out of the dictionaries, so all go. The server need
 /// not have locked the holder, and whoever is in our way is deleting them too.
-fn forget_holder(holder: Oid) {
-    forget_values(holder, None, Patience::GiveUp);
+fn forget_holder(holder: Place) {
+    forget(holder, None, Patience::GiveUp);
+    if holder.link == 0 {
+        forget_links_from(holder.relation);
+    }
 }
 
-/// Its own sample goes, and so do the values of any other that holds rows of it.
+pub(super) fn forget_links_from(table: Oid) {
+    let places = Pieces::open().links(table, Patience::Wait);
+    places
+        .unwrap_or_default()
+        .into_iter()
+        .for_each(forget_holder);
+}
+
+/// The direction of a link that is stored there.
+fn stored_link(pieces: Pieces, place: Place) -> Option<Link> {
+    let (_, bytes) = pieces.header(place, Patience::Wait).ok()??;
+    let reach = Header::decode(&bytes).ok()?.reach?;
+    Some(Link {
+        from: place.relation,
+        to: reach.table.into(),
+        key: reach.key,
+    })
+}
+
+/// The links that have stored rows of the table.
+fn forget_links_to(table: Oid) {
+    let holders = Pieces::open().holders(table).into_iter();
+    holders
+        .filter(|holder| holder.link != 0)
+        .for_each(forget_holder);
+}
+
+/// Its values go, and those of its links.
+pub(super) fn forget_sample(table: Oid) {
+    forget(Place::sample(table), None, Patience::Wait);
+    forget_links_from(table);
+    forget_links_to(table);
+}
+
+/// Its own sample and links go, and so do the values of any other that holds rows of it.
 pub fn table_dropped(table: Oid) {
     if catalog::has_relation(table) {
         return;
     }
     if Settings::open().remove(table) {
-        forget_values(table, None, Patience::Wait);
+        forget_sample(table);
     }
     Pieces::open()
         .holders(table)
         .into_iter()
         .for_each(forget_holder);
+    Links::find().inspect(|links| links.forget(table, Patience::GiveUp, |_| true));
 }
 
 /// The table, with its own partitions, has left a parent.
 pub fn table_detached(table: Oid) {
-    let (pieces, mut judged) = (Pieces::open(), Vec::new());
-    for part in tables::inheritors(table) {
-        for holder in pieces.holders(part) {
-            if !judged.contains(&holder) {
-                judged.push(holder);
-                if !tables::inheritors(holder).contains(&part) {
-                    forget_holder(holder);
-                }
+    let (pieces, parts) = (Pieces::open(), tables::inheritors(table));
+    let mut judged = Vec::new();
+    for (part, holder) in parts.iter().flat_map(|part| {
+        pieces
+            .holders(*part)
+            .into_iter()
+            .map(move |holder| (part, holder))
+    }) {
+        if !judged.contains(&holder) {
+            judged.push(holder);
+            let parent = stored_link(pieces, holder).map_or(holder.relation, |link| link.to);
+            if !tables::inheritors(parent).contains(part) {
+                forget_holder(holder);
             }
         }
     }
@@ -57,21 +102,45 @@ pub fn table_detached(table: Oid) {
 
 pub fn column_dropped(table: Oid, number: i16) {
     let is_gone = number > 0 && tables::column_types(table).get(number as usize - 1) == Some(&None);
+    if !is_gone {
+        return;
+    }
+    let has_it = |link: &Link| {
+        (0..2).any(|end| {
+            link.tables()[end] == table && link.key.iter().any(|pair| pair[end] == number)
+        })
+    };
+    Links::find().inspect(|links| links.forget(table, Patience::GiveUp, has_it));
     let settings = Settings::open();
-    let Some(mut definition) = settings.get(table).filter(|_| is_gone) else {
+    let Some(mut definition) = settings.get(table) else {
         return;
     };
+    // A link's rows lose that column, and a link on it loses all.
+    let pieces = Pieces::open();
+    let from = pieces.links(table, Patience::Wait).unwrap_or_default();
+    for place in pieces
+        .holders(table)
+        .into_iter()
+        .filter(|holder| holder.link != 0)
+        .chain(from)
+    {
+        match stored_link(pieces, place) {
+            Some(link) if has_it(&link) => forget_holder(place),
+            Some(link) if link.to == table => forget(place, Some(number), Patience::GiveUp),
+            _ => {}
+        }
+    }
     if let Some(names) = &mut definition.shape.columns
         && names.iter().any(|name| !catalog::has_column(table, name))
     {
         names.retain(|name| catalog::has_column(table, name));
         if names.is_empty() {
             settings.remove(table);
-            return forget_values(table, None, Patience::Wait);
+            return forget_sample(table);
         }
         settings.save(&definition);
     }
-    forget_values(table, Some(number), Patience::Wait);
+    forget(Place::sample(table), Some(number), Patience::Wait);
 }
 
 /// A column of `relation`, or of any table if that is not known, now has this name. A list with a

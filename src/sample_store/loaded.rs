@@ -1,7 +1,7 @@
 //! The samples that this backend has looked at: each one's header, and the columns that
 //! `sampled.rs` has asked for. One is kept until its table or a partition of it is invalidated.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
@@ -11,12 +11,12 @@ use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 
 use super::freshness::{self, Changes, Drift, Reason};
-use super::pieces::{Pieces, Stamp};
+use super::pieces::{Pieces, Place, Stamp};
 use super::shared::{self, Shared};
 use crate::guc;
 use crate::pg::datum::CachedValues;
 use crate::pg::mapping::Mapping;
-use crate::pg::store::{Busy, Patience};
+use crate::pg::store::{self, Busy, Patience};
 use crate::pg::{cache, catalog, error, guard};
 use crate::sample::{ColumnMap, Damage, Header, Layout, PlainColumn, Segment};
 
@@ -30,7 +30,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(10);
 type Counted = (Instant, Result<Changes, Reason>);
 
 pub struct Loaded {
-    relation: Oid,
+    pub place: Place,
     pub header: Header,
     pub stamp: Stamp,
     /// Some table has been truncated or rewritten, which rules out the sample taken as a whole.
@@ -42,6 +42,8 @@ pub struct Loaded {
     columns: RefCell<FxHashMap<i16, Option<Rc<CachedValues>>>>,
     damage: RefCell<Option<String>>,
     bytes: Cell<usize>,
+    /// For a sample, the directions of links that start from it.
+    links: OnceCell<Vec<Rc<Loaded>>>,
 }
 
 /// `None` is a table with no stored sample, and an error says why one cannot be read.
@@ -139,7 +141,10 @@ impl Loaded {
         }
         cache::watch(relation);
         let found = match Pieces::find() {
-            Some(pieces) => read(relation, || Self::read(pieces, relation, patience)).ok()?,
+            Some(pieces) => read(relation, || {
+                Self::read(pieces, Place::sample(relation), patience)
+            })
+            .ok()?,
             None => Ok(None),
         };
         let entry = found.map(|loaded| loaded.map(Rc::new)).transpose();
@@ -147,18 +152,45 @@ impl Loaded {
         entry
     }
 
-    fn read(pieces: Pieces, relation: Oid, patience: Patience) -> Result<Option<Self>, Failure> {
+    /// Those that were made for this very sample.
+    pub fn links(&self, patience: Patience) -> &[Rc<Self>] {
+        let load = || {
+            let (pieces, mut all) = (Pieces::find().ok_or(Busy)?, Vec::new());
+            for place in pieces.links(self.place.relation, patience)? {
+                let found = read(place.relation, || Self::read(pieces, place, patience))?;
+                let is_ours = |link: &Self| {
+                    link.header
+                        .reach
+                        .as_ref()
+                        .is_some_and(|reach| reach.source == self.header.id)
+                };
+                all.extend(found.ok().flatten().filter(is_ours).map(Rc::new));
+            }
+            Ok::<_, Busy>(all)
+        };
+        match self.links.get() {
+            Some(known) => known,
+            None => load().map_or(&[], |all| self.links.get_or_init(|| all)),
+        }
+    }
+
+    fn read(pieces: Pieces, place: Place, patience: Patience) -> Result<Option<Self>, Failure> {
         cache::watch(pieces.oid());
         SAMPLES.with_borrow_mut(|samples| samples.store = pieces.oid());
-        let Some((stamp, bytes)) = pieces.header(relation, patience)? else {
+        let Some((stamp, bytes)) = pieces.header(place, patience)? else {
             return Ok(None);
         };
         let header = Header::decode(&bytes)?;
+        let relation = place.relation;
+        let own = header
+            .reach
+            .as_ref()
+            .map_or(relation, |reach| reach.table.into());
         let tables = header
             .segments
             .iter()
             .map(|segment| Oid::from(segment.table));
-        for table in tables.filter(|table| *table != relation) {
+        for table in tables.chain([own]).filter(|table| *table != relation) {
             cache::watch(table);
             SAMPLES.with_borrow_mut(|samples| {
                 let holders = samples.holders.entry(table).or_default();
@@ -166,19 +198,22 @@ impl Loaded {
             });
         }
         let mut start = 0;
-        let place = |(index, segment): (usize, &Segment)| {
+        let locate = |(index, segment): (usize, &Segment)| {
             start += segment.rows;
             (segment.table, (index, start - segment.rows))
         };
+        // The other table of a link need not be one that the planner has locked.
+        let fault = store::with_lock(own, patience, || freshness::lasting_fault(own, &header))?;
         Ok(Some(Self {
-            relation,
+            place,
+            links: OnceCell::new(),
             stamp,
             has_lost_file: (header.segments.iter())
                 .any(|then| then.rows > 0 && freshness::is_rewritten(then)),
-            segments: header.segments.iter().enumerate().map(place).collect(),
+            segments: header.segments.iter().enumerate().map(locate).collect(),
             counted: vec![Cell::new(None); header.segments.len()],
             columns: RefCell::default(),
-            damage: RefCell::new(freshness::lasting_fault(relation, &header).map(str::to_owned)),
+            damage: RefCell::new(fault.map(str::to_owned)),
             bytes: Cell::new(0),
             header,
         }))
@@ -229,7 +264,7 @@ impl Loaded {
         if let Some(known) = self.columns.borrow().get(&number) {
             return Some((known.clone()?, layout));
         }
-        let column = read(self.relation, || self.load(layout)).ok()?;
+        let column = read(self.place.relation, || self.load(layout)).ok()?;
         let column = column.unwrap_or_else(|damage| {
             self.damage.replace(Some(damage));
             None
@@ -244,7 +279,7 @@ impl Loaded {
     }
 
     fn load(&self, layout: &Layout) -> Result<Option<CachedValues>, Failure> {
-        let shared = Shared::new(self.relation, self.header.id, layout.number);
+        let shared = Shared::new(self.place, self.header.id, layout.number);
         let file = match shared.open() {
             Some(file) => Some(file),
             None => self.share(&shared, layout)?,
@@ -268,7 +303,7 @@ impl Loaded {
             _ => draft.write(start, bytes),
         };
         if !pieces.column(
-            self.relation,
+            self.place,
             layout.number,
             self.stamp,
             Patience::GiveUp,
@@ -285,7 +320,12 @@ impl Loaded {
         let file = draft.map()?;
         ColumnMap::of(file.bytes(), &self.header, layout)?.verify(file.bytes())?;
         let file = draft.publish().unwrap_or(file);
-        shared::sweep(|relation| !matches!(pieces.header(relation, Patience::GiveUp), Ok(None)));
+        shared::sweep(|relation| {
+            !matches!(
+                pieces.header(Place::sample(relation), Patience::GiveUp),
+                Ok(None)
+            )
+        });
         Ok(Some(file))
     }
 }
@@ -293,7 +333,8 @@ impl Loaded {
 /// Over the limit, every mapped column goes. Those in use are mapped again.
 fn make_room(bytes: usize, limit: usize) {
     SAMPLES.with_borrow(|samples| {
-        let all = || samples.entries.values().flatten().flatten();
+        let own = || samples.entries.values().flatten().flatten();
+        let all = || own().chain(own().flat_map(|sample| sample.links.get().into_iter().flatten()));
         if all().map(|loaded| loaded.bytes.get()).sum::<usize>() + bytes > limit {
             for loaded in all() {
                 loaded.columns.borrow_mut().clear();

@@ -3,6 +3,7 @@
 
 use pgrx::pg_sys::Oid;
 
+use crate::pg::catalog;
 use crate::pg::tables::{self, Lock};
 
 type Held = (Oid, Lock);
@@ -28,6 +29,14 @@ fn try_to_lock(relation: Oid, held: &mut Vec<Held>) -> Result<(), Held> {
         all.try_for_each(|table| take((table, Lock::Read)))
     });
     outcome.inspect_err(|_| release(held.drain(before..)))
+}
+
+/// Locks a relation and its partitions against DDL alone, unless that would mean waiting.
+pub fn try_to_read(relation: Oid) -> bool {
+    let is_locked = |table: Oid| tables::try_to_lock(table, Lock::Read);
+    is_locked(relation)
+        && catalog::has_relation(relation)
+        && tables::inheritors(relation).into_iter().all(is_locked)
 }
 
 /// Locks the relations until the transaction ends. For one that is busy it lets go of all, waits

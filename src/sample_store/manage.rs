@@ -2,9 +2,9 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::pieces::{Pieces, Stamp};
+use super::pieces::{Pieces, Place};
 use super::settings::{Definition, Settings, Shape};
-use super::{draw, follow, locks, shared};
+use super::{draw, follow, links, locks};
 use crate::pg::error::{self, Code, Error};
 use crate::pg::hooks::Analyzed;
 use crate::pg::store::Patience;
@@ -18,12 +18,16 @@ const MOST_ROWS: i32 = 1_000_000;
 /// if some table is always busy.
 const MOST_WAITS: usize = 10;
 
-/// Raises an error unless the caller may change the table's sample.
-pub(super) fn check_owner(relation: Oid) {
+pub(super) fn check_exists(relation: Oid) {
     if !catalog::has_relation(relation) {
         let message = format!("relation with OID {} does not exist", relation.to_u32());
         Error::new(Code::ERRCODE_UNDEFINED_TABLE, message).raise();
     }
+}
+
+/// Raises an error unless the caller may change the table's sample.
+pub(super) fn check_owner(relation: Oid) {
+    check_exists(relation);
     if !compat::owns_relation(relation) {
         let message = format!("must be owner of {}", catalog::relation_label(relation));
         Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
@@ -31,7 +35,7 @@ pub(super) fn check_owner(relation: Oid) {
     tables::check_may_write(c"a change to a sample");
 }
 
-pub(super) fn check_rows(shape: &Shape) {
+pub fn check_rows(shape: &Shape) {
     if !(1..=MOST_ROWS).contains(&shape.rows) {
         let message = format!(
             "sample_rows must be from 1 to {MOST_ROWS}, not {}",
@@ -57,20 +61,11 @@ pub fn create(definition: &Definition) -> String {
 fn take(definition: &Definition) -> String {
     let relation = definition.relation;
     check_rows(&definition.shape);
-    guard::in_own_memory(|| {
+    let done = guard::in_own_memory(|| {
         let drawn = draw::draw(definition);
-        let (header, pieces) = (drawn.header.encode(), Pieces::open());
         Settings::open().save(definition);
-        pieces.delete(relation, None, Patience::Wait);
-        shared::remove(relation);
-        let sources: Vec<Oid> = drawn.header.sources().map(Oid::from).collect();
-        let stamp = Stamp::now();
-        pieces.write_header(relation, stamp, &sources, &header);
-        for (layout, content) in drawn.header.columns.iter().zip(&drawn.columns) {
-            pieces.write_column(relation, layout.number, stamp, content);
-        }
-        tables::invalidate(relation);
-        let bytes = header.len() + drawn.columns.iter().map(Vec::len).sum::<usize>();
+        follow::forget_links_from(relation);
+        let bytes = drawn.store(Place::sample(relation), Patience::Wait);
         format!(
             "sampled {} rows and {} columns of {}, in {} kB",
             drawn.header.rows(),
@@ -78,7 +73,9 @@ fn take(definition: &Definition) -> String {
             catalog::relation_label(relation),
             bytes.div_ceil(1024)
         )
-    })
+    });
+    links::refresh_at(relation);
+    done
 }
 
 pub fn remove(relation: Oid) -> String {
@@ -93,7 +90,7 @@ pub fn remove(relation: Oid) -> String {
         )
         .raise();
     }
-    follow::forget_values(relation, None, Patience::Wait);
+    follow::forget_sample(relation);
     format!("dropped the sample of {name}")
 }
 

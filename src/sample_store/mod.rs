@@ -1,10 +1,12 @@
-//! Takes, stores and loads samples. `api/` and the hook after ANALYZE change them, and an estimate
-//! reads one through `Sampled`.
+//! Takes, stores and loads samples and links. `api/` and the hook after ANALYZE change them, and an estimate
+//! reads one through `Sampled` or `Linked`.
 
 mod dictionary;
 mod draw;
 pub mod follow;
 mod freshness;
+pub mod linked;
+pub mod links;
 mod loaded;
 mod locks;
 pub mod manage;
@@ -15,6 +17,7 @@ mod sampled;
 mod settings;
 mod shared;
 mod state;
+pub mod tune;
 
 use pgrx::pg_sys::Oid;
 

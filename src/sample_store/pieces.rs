@@ -1,5 +1,4 @@
-//! Keeps the bytes of samples in `selectivity_sample_data`. A piece is a sample's header or one of
-//! its columns.
+//! Keeps the bytes of samples and links in `selectivity_sample_data`. A piece is a header or a column.
 //!
 //! A piece is cut into rows that fit a page, since `pg_read_all_data` could read it in a TOAST
 //! table. Until the extension is updated from 0.1.0, it is one row of an ordinary table.
@@ -18,6 +17,7 @@ const SOURCE: i16 = -1;
 
 const START_COLUMN: i16 = 6;
 const SOURCE_COLUMN: i16 = 9;
+const LINK_COLUMN: i16 = 10;
 
 /// It leaves room for the other fields, and for the slack that the free space map allows a page.
 const ROW_BYTES: usize = pg_sys::BLCKSZ as usize - 320;
@@ -67,12 +67,25 @@ fn start(row: &Row) -> usize {
     row.number(c"start", INT4OID).unwrap_or(0) as usize
 }
 
-fn keys(relation: Oid, number: Option<i16>) -> Vec<Key<'static>> {
-    let number = number.map(|number| (2, Written::SmallInt(number)));
-    [(1, Written::oid(relation))]
-        .into_iter()
-        .chain(number)
-        .collect()
+/// What pieces belong to: a table's sample, or one direction of a link from that sample.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Place {
+    pub relation: Oid,
+    /// 0 is the sample.
+    pub link: i32,
+}
+
+impl Place {
+    pub fn sample(relation: Oid) -> Self {
+        Self { relation, link: 0 }
+    }
+
+    fn of(row: &Row) -> Self {
+        Self {
+            relation: row.oid(c"relation", OIDOID).unwrap_or_default(),
+            link: row.number(c"link", INT4OID).unwrap_or(0) as i32,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -99,15 +112,47 @@ impl Pieces {
         self.0.oid()
     }
 
+    /// Release 0.1.0 has nowhere to keep them.
+    pub fn has_room_for_links(self) -> bool {
+        !self.0.is_table()
+    }
+
+    fn keys(self, place: Place, number: Option<i16>) -> Vec<Key<'static>> {
+        let link = self
+            .has_room_for_links()
+            .then_some((LINK_COLUMN, Written::Int(place.link)));
+        let number = number.map(|number| (2, Written::SmallInt(number)));
+        [(1, Written::oid(place.relation))]
+            .into_iter()
+            .chain(link)
+            .chain(number)
+            .collect()
+    }
+
+    /// The links from a table's sample.
+    pub fn links(self, relation: Oid, patience: Patience) -> Result<Vec<Place>, Busy> {
+        let (keys, mut found) = (
+            [(1, Written::oid(relation)), (2, Written::SmallInt(HEADER))],
+            Vec::new(),
+        );
+        if self.has_room_for_links() {
+            self.0
+                .try_scan(&keys, patience, |row| found.push(Place::of(row)))?;
+        }
+        found.retain(|place| place.link != 0);
+        found.dedup();
+        Ok(found)
+    }
+
     /// The header of the table's newest sample, if it is whole.
     pub fn header(
         self,
-        relation: Oid,
+        place: Place,
         patience: Patience,
     ) -> Result<Option<(Stamp, Vec<u8>)>, Busy> {
         let mut parts = Vec::new();
         self.0
-            .try_scan(&keys(relation, Some(HEADER)), patience, |row| {
+            .try_scan(&self.keys(place, Some(HEADER)), patience, |row| {
                 let bytes = with_part(row, <[u8]>::to_vec).unwrap_or_default();
                 parts.push((Stamp::of(row), start(row), length(row), bytes));
             })?;
@@ -124,7 +169,7 @@ impl Pieces {
     /// it was there, which it is not after a drop or during a refresh.
     pub fn column(
         self,
-        relation: Oid,
+        place: Place,
         number: i16,
         stamp: Stamp,
         patience: Patience,
@@ -135,7 +180,7 @@ impl Pieces {
         let is_table = self.0.is_table();
         let is_its = |own: Stamp| own == stamp || (is_table && own.taken_in == stamp.taken_in);
         self.0
-            .try_scan(&keys(relation, Some(number)), patience, |row| {
+            .try_scan(&self.keys(place, Some(number)), patience, |row| {
                 if is_its(Stamp::of(row)) {
                     expected = Some(length(row));
                     with_part(row, |bytes| {
@@ -148,18 +193,18 @@ impl Pieces {
     }
 
     /// The bytes of a sample.
-    pub fn bytes(self, relation: Oid) -> usize {
-        let mut keys = keys(relation, None);
+    pub fn bytes(self, place: Place) -> usize {
+        let mut keys = self.keys(place, None);
         keys.extend((!self.0.is_table()).then_some((START_COLUMN, Written::Int(0))));
         let mut bytes = 0;
         self.0.scan(&keys, |row| bytes += length(row));
         bytes
     }
 
-    /// The other tables whose samples have rows of this one.
-    pub fn holders(self, table: Oid) -> Vec<Oid> {
+    /// What has rows of the table, other than its own sample.
+    pub fn holders(self, table: Oid) -> Vec<Place> {
         let mut found = Vec::new();
-        let mut note = |row: &Row| found.extend(row.oid(c"relation", OIDOID));
+        let mut note = |row: &Row| found.push(Place::of(row));
         match self.0.is_table() {
             true => self.0.scan(&[], |row| {
                 if row.oids(c"sources", OIDARRAYOID).contains(&table) {
@@ -169,27 +214,30 @@ impl Pieces {
             false => (self.0.by(c"selectivity_sample_data_source"))
                 .scan(&[(SOURCE_COLUMN, Written::oid(table))], note),
         }
-        found.retain(|holder| *holder != table);
+        found.retain(|holder| *holder != Place::sample(table));
         found
     }
 
     /// `sources` are the tables that rows came from.
-    pub fn write_header(self, relation: Oid, stamp: Stamp, sources: &[Oid], bytes: &[u8]) {
-        self.write(relation, HEADER, stamp, Some(sources), None, bytes);
+    pub fn write_header(self, place: Place, stamp: Stamp, sources: &[Oid], bytes: &[u8]) {
+        self.write(place, HEADER, stamp, Some(sources), None, bytes);
         if !self.0.is_table() {
-            for source in sources.iter().filter(|source| **source != relation) {
-                self.write(relation, SOURCE, stamp, None, Some(*source), &[]);
+            for source in sources
+                .iter()
+                .filter(|source| Place::sample(**source) != place)
+            {
+                self.write(place, SOURCE, stamp, None, Some(*source), &[]);
             }
         }
     }
 
-    pub fn write_column(self, relation: Oid, number: i16, stamp: Stamp, bytes: &[u8]) {
-        self.write(relation, number, stamp, None, None, bytes);
+    pub fn write_column(self, place: Place, number: i16, stamp: Stamp, bytes: &[u8]) {
+        self.write(place, number, stamp, None, None, bytes);
     }
 
     fn write(
         self,
-        relation: Oid,
+        place: Place,
         number: i16,
         stamp: Stamp,
         sources: Option<&[Oid]>,
@@ -198,13 +246,13 @@ impl Pieces {
     ) {
         let (step, salt, columns) = match self.0.is_table() {
             true => (bytes.len().max(1), 0, 5),
-            false => (ROW_BYTES, SALT_BYTES, 9),
+            false => (ROW_BYTES, SALT_BYTES, 10),
         };
         for start in (0..bytes.len().max(1)).step_by(step) {
             let part = &bytes[start..bytes.len().min(start + step)];
             let content = [&fastrand::u128(..).to_le_bytes()[..salt], part].concat();
             let fields = [
-                Written::oid(relation),
+                Written::oid(place.relation),
                 Written::SmallInt(number),
                 Written::Oids(OIDARRAYOID, sources.filter(|_| start == 0)),
                 Written::Moment(stamp.taken),
@@ -213,6 +261,7 @@ impl Pieces {
                 Written::Int(bytes.len() as i32),
                 Written::Oid(XIDOID, Some(stamp.taken_in.into())),
                 Written::Oid(OIDOID, source),
+                Written::Int(place.link),
             ];
             guard::in_own_memory(|| self.0.insert(&fields[..columns]));
             guard::check_for_interrupts();
@@ -220,10 +269,10 @@ impl Pieces {
     }
 
     /// Deletes a sample, or one column of it. Returns whether there was any.
-    pub fn delete(self, relation: Oid, number: Option<i16>, patience: Patience) -> bool {
+    pub fn delete(self, place: Place, number: Option<i16>, patience: Patience) -> bool {
         !self
             .0
-            .take(&keys(relation, number), patience, |_| Some(()))
+            .take(&self.keys(place, number), patience, |_| Some(()))
             .is_empty()
     }
 
@@ -246,10 +295,13 @@ impl Pieces {
                 return;
             };
             row.with_bytes(c"content", |bytes| match number {
-                HEADER => {
-                    self.write_header(relation, stamp, &row.oids(c"sources", OIDARRAYOID), bytes)
-                }
-                _ => self.write_column(relation, number, stamp, bytes),
+                HEADER => self.write_header(
+                    Place::sample(relation),
+                    stamp,
+                    &row.oids(c"sources", OIDARRAYOID),
+                    bytes,
+                ),
+                _ => self.write_column(Place::sample(relation), number, stamp, bytes),
             });
         });
     }

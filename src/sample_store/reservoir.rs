@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use pgrx::pg_sys::Oid;
+
 use super::settings::Definition;
 use crate::pg::catalog;
 use crate::pg::error::{self, Code, Error};
@@ -16,7 +18,7 @@ pub const MOST_BYTES: usize = 64 << 20;
 const REPORT_EVERY: Duration = Duration::from_secs(5);
 
 /// The pages that are read between two reports of progress. A choice.
-const BATCH: usize = 128;
+pub const BATCH: usize = 128;
 
 /// `MaxHeapTuplesPerPage`.
 const MOST_ON_A_PAGE: f64 = 291.0;
@@ -33,8 +35,43 @@ pub struct Reservoir {
     pub rows: Vec<Chosen>,
 }
 
+/// Shows in `pg_stat_progress_analyze`, and now and then in a notice, how much has been read.
+pub struct Progress {
+    relation: Oid,
+    unit: &'static str,
+    done: usize,
+    total: usize,
+    reported: Instant,
+}
+
+impl Progress {
+    pub fn new(relation: Oid, total: usize, unit: &'static str) -> Self {
+        rows::report_progress(0, total);
+        Self {
+            relation,
+            unit,
+            done: 0,
+            total,
+            reported: Instant::now(),
+        }
+    }
+
+    pub fn add(&mut self, more: usize) {
+        self.done += more;
+        let Self {
+            unit, done, total, ..
+        } = *self;
+        rows::report_progress(done, total);
+        if self.reported.elapsed() >= REPORT_EVERY {
+            self.reported = Instant::now();
+            let name = catalog::relation_label(self.relation);
+            error::notify(&format!("sampling {name}: read {done} of {total} {unit}"));
+        }
+    }
+}
+
 /// Picks each page with the chance `share`. The gaps between such picks are geometric.
-fn pick_pages(pages: u32, share: f64) -> Vec<u32> {
+pub fn pick_pages(pages: u32, share: f64) -> Vec<u32> {
     let gap = || ((-fastrand::f64()).ln_1p() / (-share).ln_1p()) as u32;
     let picks = std::iter::successors(Some(gap()), |page| page.checked_add(gap())?.checked_add(1));
     picks.take_while(|page| *page < pages).collect()
@@ -63,13 +100,12 @@ impl Reservoir {
             .map(|attribute| attribute.layout.type_id.into())
             .collect();
         let (mut kept, mut rows) = (Rows::new(&types), Vec::new());
-        let (mut seen, mut done, mut reported) = (0, 0, Instant::now());
+        let (mut seen, mut progress) = (0, Progress::new(definition.relation, total, "pages"));
         for (index, (segment, picks)) in segments.iter_mut().zip(picks).enumerate() {
             let (table, before, mut filled) = (segment.table.into(), seen, 0.0);
             let number = |attribute: &Attribute| catalog::column_number(table, &attribute.name);
             let columns: Vec<i16> = attributes.iter().filter_map(number).collect();
             for batch in picks.chunks(BATCH) {
-                rows::report_progress(done, total);
                 filled += kept.read(table, &columns, batch, |witness| {
                     seen += 1;
                     let place = if seen <= wanted {
@@ -89,12 +125,7 @@ impl Reservoir {
                     Some(place)
                 });
                 check_memory(&kept);
-                done += batch.len();
-                if reported.elapsed() >= REPORT_EVERY {
-                    reported = Instant::now();
-                    let name = catalog::relation_label(definition.relation);
-                    error::notify(&format!("sampling {name}: read {done} of {total} pages"));
-                }
+                progress.add(batch.len());
             }
             segment.live_rows = (seen - before) as f64 / share;
             segment.room = match filled > 0.0 {

@@ -12,7 +12,7 @@ use crate::estimate::{ColumnId, Dictionary};
 use crate::pg::planner::Relation;
 use crate::pg::store::Patience;
 use crate::pg::{catalog, counters, tables};
-use crate::stats::{Audience, Columns};
+use crate::stats::{Access, Audience, Columns};
 
 /// The sampled rows of the relation that is being estimated.
 pub struct Sampled {
@@ -50,24 +50,52 @@ fn whole(loaded: &Loaded, parent: Relation, recount: bool) -> Option<(Range<usiz
     Some((0..loaded.header.rows(), Drift { changed, grown }))
 }
 
+fn is_wanted(access: &Access) -> bool {
+    access.audience != Audience::Outsider && access.given.is_none() && access.retry_reason.is_none()
+}
+
+/// Behind a barrier, the rows of `owner` are counted only for a role that may read that itself.
+pub(super) fn is_in_sight(relation: Relation, owner: Relation) -> bool {
+    !relation.may_be_behind_barrier()
+        || owner
+            .table()
+            .is_some_and(|table| catalog::may_read(table, None))
+}
+
+/// The rows that are stored of a table that the query names, if they still describe it.
+pub(super) fn current(loaded: &Loaded, relation: Relation) -> Option<(Range<usize>, Drift)> {
+    (loaded.damage().is_none() && is_in_sight(relation, relation)).then_some(())?;
+    match relation.has_children() {
+        true => whole(loaded, relation, false),
+        false => part(loaded, relation, false).filter(|_| loaded.header.segments.len() == 1),
+    }
+}
+
 impl Sampled {
+    /// The rows of the relation that a link has stored.
+    pub(super) fn of_link(
+        columns: &Columns,
+        relation: Relation,
+        link: &Rc<Loaded>,
+    ) -> Option<Self> {
+        is_wanted(&columns.access).then(|| Self {
+            rows: 0..link.header.rows(),
+            loaded: link.clone(),
+            relation,
+            owner: relation,
+            drift: Drift::default(),
+        })
+    }
+
     /// A partition uses its own sample, or else its part of that of a parent in the query.
     pub fn find(columns: &Columns, relation: Relation) -> Option<Self> {
-        let access = &columns.access;
-        if access.audience == Audience::Outsider
-            || access.given.is_some()
-            || access.retry_reason.is_some()
-        {
-            return None;
-        }
+        let access = Some(&columns.access).filter(|access| is_wanted(access))?;
         let recount = access.audience != Audience::Planner;
         relation.and_parents().find_map(|owner| {
             let loaded = Loaded::of(owner.table()?, Patience::GiveUp)?
                 .ok()
                 .filter(|loaded| loaded.damage().is_none())?;
-            if relation.may_be_behind_barrier() && !catalog::may_read(owner.table()?, None) {
-                return None;
-            }
+            is_in_sight(relation, owner).then_some(())?;
             let (rows, drift) = match relation.has_children() {
                 true if owner == relation => whole(&loaded, relation, recount),
                 true => None,

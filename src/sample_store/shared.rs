@@ -14,6 +14,7 @@ use std::time::Duration;
 use pgrx::PgXactCallbackEvent;
 use pgrx::pg_sys::Oid;
 
+use super::pieces::Place;
 use crate::pg::catalog;
 use crate::pg::mapping::Mapping;
 use crate::sample::FORMAT;
@@ -81,8 +82,9 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(relation: Oid, id: u64, column: i16) -> Self {
-        let folder = folder(relation);
+    pub fn new(place: Place, id: u64, column: i16) -> Self {
+        let mut folder = folder(place.relation);
+        folder.extend((place.link != 0).then(|| format!("link{}", place.link)));
         let path = folder.join(format!("{id}.{column}.{FORMAT}"));
         Self { folder, id, path }
     }

@@ -4,7 +4,7 @@ use pgrx::pg_sys::Oid;
 
 use super::freshness::Reason;
 use super::loaded::Loaded;
-use super::pieces::Pieces;
+use super::pieces::{Pieces, Place};
 use super::settings::Settings;
 use crate::pg::store::Patience;
 use crate::pg::{catalog, compat, counters, tables};
@@ -30,7 +30,7 @@ impl State {
 
 /// Whether some table under the relation has changed and was analyzed after the sample was taken,
 /// or why the part of one is set aside.
-fn is_superseded(relation: Oid, loaded: &Loaded) -> Result<bool, Reason> {
+pub(super) fn is_superseded(relation: Oid, loaded: &Loaded) -> Result<bool, Reason> {
     let mut found = false;
     for table in tables::inheritors(relation) {
         if catalog::is_unlogged_on_standby(table) {
@@ -44,6 +44,15 @@ fn is_superseded(relation: Oid, loaded: &Loaded) -> Result<bool, Reason> {
         }
     }
     Ok(found)
+}
+
+/// Whether nothing is known to have changed under the relation.
+pub(super) fn is_unchanged(relation: Oid, loaded: &Loaded) -> bool {
+    let is_same = |table: Oid| {
+        let drift = tables::pages(table).map(|pages| loaded.rows_of(table, pages, true));
+        drift.is_none_or(|drift| drift.is_ok_and(|(_, drift)| drift.changed + drift.grown == 0.0))
+    };
+    tables::inheritors(relation).into_iter().all(is_same)
 }
 
 /// `None` if the table has no sample, or with `owner_only`, if the caller does not own it.
@@ -65,7 +74,7 @@ pub fn state(relation: Oid, owner_only: bool) -> Option<State> {
     let loaded = entry.and_then(Result::ok);
     Some(State {
         rows: loaded.as_ref().map_or(0, |loaded| loaded.header.rows()),
-        bytes: Pieces::find()?.bytes(relation),
+        bytes: Pieces::find()?.bytes(Place::sample(relation)),
         taken: loaded.map(|loaded| loaded.stamp.taken),
         is_superseded: verdict == Ok(true),
         set_aside: verdict.err(),

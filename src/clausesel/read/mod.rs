@@ -54,6 +54,7 @@ impl<'a> Reader<'a> {
     /// A lookup by unique key needs no sample.
     fn find_sample(&self, clauses: &[Expr]) -> Option<()> {
         let (context, planner) = (self.context, self.context.planner);
+        context.sampled.get().is_none().then_some(())?;
         let conjuncts = match clauses {
             [only] if only.connective() == Some(Connective::And) => &only.arguments(),
             _ => clauses,

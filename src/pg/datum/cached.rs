@@ -6,11 +6,11 @@ use pgrx::pg_sys::{Datum, Oid};
 
 use super::inline;
 use super::typed::Typed;
-use crate::estimate::{SampledColumn, Value};
+use crate::estimate::{LinkedKeys, SampledColumn, Value};
 use crate::pg::mapping::Mapping;
 use crate::pg::memory::Arena;
 use crate::pg::{catalog, tables};
-use crate::sample::{Codes, ColumnMap, Damage, Header, Layout};
+use crate::sample::{Codes, ColumnMap, Damage, Header, KEYS, Keys, Layout};
 
 /// A value's handle is the number of its list, and then this many bits for its place on it.
 pub const PLACE_BITS: u32 = 32;
@@ -53,7 +53,7 @@ impl CachedValues {
     pub fn of_sample(file: Mapping, header: &Header, layout: &Layout) -> Result<Self, Damage> {
         let mut list = Self::new(catalog::base_type(layout.type_id.into()));
         let (length, by_value) = tables::stored_length(list.type_id);
-        if length != layout.length {
+        if length != layout.length && layout.number != KEYS {
             return Err(Damage::Corrupt);
         }
         let map = ColumnMap::of(file.bytes(), header, layout)?;
@@ -69,7 +69,7 @@ impl CachedValues {
         self.mapped.as_ref().expect("it is a sample's")
     }
 
-    pub(in crate::pg) fn get(&self, place: usize) -> Typed<'_> {
+    pub fn get(&self, place: usize) -> Typed<'_> {
         let datum = match &self.mapped {
             None => self.datums[place],
             Some(Mapped {
@@ -77,7 +77,10 @@ impl CachedValues {
                 map,
                 by_value,
             }) => {
-                let bytes = map.value(file.bytes(), place).expect("it was verified");
+                let bytes = map
+                    .value(file.bytes(), place)
+                    .filter(|bytes| !bytes.is_empty())
+                    .expect("it was verified");
                 match bytes.first_chunk().filter(|_| *by_value) {
                     Some(word) => usize::from_le_bytes(*word).into(),
                     None => bytes.as_ptr().into(),
@@ -126,5 +129,11 @@ impl SampledColumn for CachedValues {
 
     fn has_nulls(&self) -> bool {
         self.mapped().map.has_nulls
+    }
+}
+
+impl LinkedKeys for CachedValues {
+    fn keys(&self) -> Keys<'_> {
+        self.mapped().map.keys(self.mapped().file.bytes())
     }
 }

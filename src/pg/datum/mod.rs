@@ -2,6 +2,7 @@
 
 mod cached;
 pub mod comparer;
+pub mod hasher;
 pub mod inline;
 pub mod parts;
 pub mod position;

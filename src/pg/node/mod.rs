@@ -64,6 +64,7 @@ tagged!(
     RangeTblEntry = T_RangeTblEntry,
     RangeTblRef = T_RangeTblRef,
     SubLink = T_SubLink,
+    SubPlan = T_SubPlan,
 );
 
 impl Expr {

@@ -2,6 +2,7 @@
 
 mod access;
 mod changes;
+mod graph;
 mod indexes;
 mod join;
 mod paths;
@@ -13,9 +14,10 @@ use std::ptr::{NonNull, null_mut};
 
 use pgrx::pg_sys::{self, PlannerInfo};
 
+pub use graph::Special;
 pub use indexes::IndexInfo;
 pub use join::JoinCall;
-pub use paths::NewPaths;
+pub use paths::{NewPaths, Probe};
 pub use question::Question;
 pub use relation::Relation;
 

@@ -1,14 +1,23 @@
-//! A relation's paths, at the point where `set_rel_pathlist_hook` may still change them.
+//! A relation's paths, at the point where `set_rel_pathlist_hook` or `set_join_pathlist_hook` may still change them.
 
+use std::ffi::c_int;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, Path};
 
 use super::relation::Relation;
 use crate::pg::list;
+use crate::pg::node::Expr;
 
-/// A relation that has just got its paths. Only the hook makes one.
+/// A relation that has just got its paths. Only the hooks make one.
 pub struct NewPaths(Relation);
+
+/// What a lookup of a relation finds for each outer row.
+pub struct Probe {
+    pub rows: f64,
+    /// How many times more rows it reads than the server thought.
+    pub effort: f64,
+}
 
 impl NewPaths {
     /// # Safety
@@ -44,6 +53,51 @@ impl NewPaths {
                 } else if all {
                     (*path).rows = info.rows;
                 }
+            }
+        }
+    }
+
+    /// `probe` is given each parameterization's outer relations and its conditions. No lookup is made
+    /// to cost more than a scan of all the rows.
+    pub fn set_probes(&self, probe: impl Fn(&[c_int], &[Expr]) -> Option<Probe>) {
+        // SAFETY: the lists hold the relation's own paths and their parameters.
+        unsafe {
+            let paths = list::items::<Path>(self.0.info().pathlist);
+            let plain = paths.iter().filter(|path| (***path).param_info.is_null());
+            let scan = plain
+                .map(|path| (**path).total_cost)
+                .fold(f64::INFINITY, f64::min);
+            for own in list::items::<pg_sys::ParamPathInfo>(self.0.info().ppilist) {
+                let outer: Vec<c_int> = list::members((*own).ppi_req_outer).collect();
+                let Some(probe) = probe(&outer, &Expr::all((*own).ppi_clauses)) else {
+                    continue;
+                };
+                (*own).ppi_rows = super::clamp_rows(probe.rows.min(self.0.info().rows));
+                for path in paths
+                    .iter()
+                    .map(|path| &mut **path)
+                    .filter(|path| path.param_info == own)
+                {
+                    let cost =
+                        path.startup_cost + (path.total_cost - path.startup_cost) * probe.effort;
+                    (path.rows, path.total_cost) =
+                        ((*own).ppi_rows, cost.min(scan).max(path.total_cost));
+                }
+            }
+        }
+    }
+
+    /// Gives a join other rows. What its paths cost hardly depends on that.
+    pub fn set_joined_rows(&self, rows: f64) {
+        let (info, ratio) = (self.0.raw(), rows / self.0.info().rows);
+        // SAFETY: the lists hold the relation's own paths and their parameters.
+        unsafe {
+            (*info).rows = rows;
+            for own in list::items::<pg_sys::ParamPathInfo>((*info).ppilist) {
+                (*own).ppi_rows = super::clamp_rows(((*own).ppi_rows * ratio).min(rows));
+            }
+            for path in list::items::<Path>((*info).pathlist) {
+                (*path).rows = (*path).param_info.as_ref().map_or(rows, |own| own.ppi_rows);
             }
         }
     }

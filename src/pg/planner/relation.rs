@@ -105,6 +105,10 @@ impl Relation {
             .is_some_and(|entry| entry.relkind as u8 == kind)
     }
 
+    pub fn is_joined(self) -> bool {
+        self.info().has_eclass_joins || !self.info().joininfo.is_null()
+    }
+
     pub fn is_base(self) -> bool {
         self.info().reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
     }

@@ -19,6 +19,33 @@ pub struct Conditions {
     views: HashSet<Oid>,
 }
 
+/// Plans a statement, and returns its cost. Raises an error unless the user may run it.
+///
+/// # Safety
+/// `query` is analysed. The rewriter and the planner get a copy.
+unsafe fn plan(query: *mut Query) -> f64 {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let rewritten = list::items::<Query>(pg_sys::QueryRewrite(
+            pg_sys::copyObjectImpl(query.cast()).cast(),
+        ));
+        let plain = rewritten
+            .into_iter()
+            .filter(|q| (**q).commandType != pg_sys::CmdType::CMD_UTILITY);
+        let plans = plain.map(|query| Plan::new(query));
+        plans
+            .inspect(|plan| plan.check_permissions())
+            .map(Plan::cost)
+            .sum()
+    }
+}
+
+/// The same for its text.
+pub fn plan_text(source: &CStr) -> f64 {
+    // SAFETY: it was just analysed.
+    unsafe { plan(parse::query(source)) }
+}
+
 impl Conditions {
     /// Raises an error unless the user may run the statement.
     pub fn of(source: &CStr) -> Self {
@@ -28,19 +55,9 @@ impl Conditions {
             cost: 0.0,
             views: HashSet::new(),
         };
-        // SAFETY: the query was just analysed. The rewriter and the planner get a copy.
+        // SAFETY: the query was just analysed.
         unsafe {
-            let rewritten = list::items::<Query>(pg_sys::QueryRewrite(
-                pg_sys::copyObjectImpl(query.cast()).cast(),
-            ));
-            for query in rewritten
-                .into_iter()
-                .filter(|q| (**q).commandType != pg_sys::CmdType::CMD_UTILITY)
-            {
-                let plan = Plan::new(query);
-                plan.check_permissions();
-                found.cost += plan.cost();
-            }
+            found.cost = plan(query);
             found.search(&mut vec![query]);
         }
         found

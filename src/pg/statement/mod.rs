@@ -15,7 +15,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid, Query};
 
-pub use conditions::Conditions;
+pub use conditions::{Conditions, plan_text};
 pub use plan::{Plan, install_hook};
 
 use super::node::Expr;

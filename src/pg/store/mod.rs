@@ -70,6 +70,18 @@ fn lock(relation: Oid, lock: Lock, patience: Patience) -> Result<(), Busy> {
     Ok(())
 }
 
+/// Runs `work` while any relation is locked for reading.
+pub fn with_lock<T>(
+    relation: Oid,
+    patience: Patience,
+    work: impl FnOnce() -> T,
+) -> Result<T, Busy> {
+    lock(relation, Lock::Read, patience)?;
+    let result = work();
+    tables::unlock(relation, Lock::Read);
+    Ok(result)
+}
+
 impl Store {
     pub fn open(name: &CStr) -> Option<Self> {
         let kinds = [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_MATVIEW];

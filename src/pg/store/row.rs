@@ -65,7 +65,7 @@ impl Written<'_> {
         }
     }
 
-    pub(super) fn datum(&self) -> Option<Datum> {
+    pub(in crate::pg) fn datum(&self) -> Option<Datum> {
         let array = |type_id: Oid, elements: Vec<Datum>| {
             // SAFETY: each arm below makes its elements for its array's type.
             let element =
@@ -90,7 +90,14 @@ impl Written<'_> {
             Self::Text(value) => text::datum(text::to_server(value?).to_bytes()),
             Self::Bytes(bytes) => text::datum(bytes),
             Self::Oids(type_id, oids) => {
-                assert!([pg_sys::OIDARRAYOID, pg_sys::REGTYPEARRAYOID].contains(&type_id));
+                assert!(
+                    [
+                        pg_sys::OIDARRAYOID,
+                        pg_sys::REGTYPEARRAYOID,
+                        pg_sys::INT2ARRAYOID
+                    ]
+                    .contains(&type_id)
+                );
                 array(type_id, oids?.iter().map(|oid| (*oid).into()).collect())?
             }
             Self::Names(names) => {
@@ -195,6 +202,11 @@ impl Row {
     pub fn uuid(&self, column: &CStr) -> Option<[u8; 16]> {
         // SAFETY: a uuid is 16 bytes.
         Some(unsafe { *self.typed(column, pg_sys::UUIDOID)?.cast_mut_ptr() })
+    }
+
+    pub fn column_numbers(&self, column: &CStr) -> Vec<i16> {
+        let numbers = self.oids(column, pg_sys::INT2ARRAYOID).into_iter();
+        numbers.map(|number| number.to_u32() as i16).collect()
     }
 
     /// An array of `oid` or of one of its aliases.

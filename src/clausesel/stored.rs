@@ -1,0 +1,63 @@
+//! Marks a table's filter on stored rows, for the joins of `costsize/linked/`.
+
+use super::context::{EstimateContext, EstimateParams};
+use super::read::Reader;
+use crate::estimate::Connective;
+use crate::model;
+use crate::pg::node::Expr;
+use crate::pg::planner::Relation;
+use crate::sample::Bitmap;
+use crate::sample_store::linked::Linked;
+
+/// For a filter that cannot be marked whole on the table's sample: the restrictions that can, the
+/// rows that pass those, and the selectivity of the rest. The whole keeps `share` of the table.
+pub fn countable(
+    relation: Relation,
+    restrictions: &[Expr],
+    share: f64,
+) -> (Vec<Expr>, Option<Bitmap>, f64) {
+    let params = EstimateParams::for_planner(relation.planner(), 0, None);
+    let (mut counted, mut all): (Vec<Expr>, Option<Bitmap>) = Default::default();
+    for restriction in restrictions {
+        let mark = |context: &EstimateContext| {
+            model::survivors(
+                &Reader::everything(context).read(&[*restriction]),
+                context.options,
+                context,
+            )
+        };
+        if let Ok(Some(own)) = params.run_for(&[*restriction], mark) {
+            counted.push(*restriction);
+            match &mut all {
+                Some(all) => all.merge(Connective::And, &own),
+                None => all = Some(own),
+            }
+        }
+    }
+    let uncounted = match &all {
+        Some(_) if counted.len() == restrictions.len() => 1.0,
+        Some(all) => (share * all.rows() as f64 / all.count().max(1) as f64).min(1.0),
+        None => share,
+    };
+    (counted, all, uncounted)
+}
+
+/// The rows that a link has stored of the relation, that pass.
+pub fn survivors(relation: Relation, restrictions: &[Expr], link: &Linked) -> Option<Bitmap> {
+    (!restrictions.is_empty()).then_some(())?;
+    let mark = |context: &EstimateContext| {
+        context
+            .sampled
+            .set(link.rows(&context.columns, relation)?)
+            .ok()?;
+        context.columns.budget.has_sample.set(true);
+        model::marked(
+            &Reader::everything(context).read(restrictions),
+            context.options,
+            context,
+        )
+    };
+    EstimateParams::for_planner(relation.planner(), 0, None)
+        .run_for(restrictions, mark)
+        .ok()?
+}

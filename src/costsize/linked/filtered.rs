@@ -1,0 +1,80 @@
+//! A table's filter, marked on its sample and on the rows that links have stored of it.
+
+use std::rc::Rc;
+
+use crate::clausesel::{filter, stored};
+use crate::model::linked::{Arm, Side, Target};
+use crate::pg::node::Expr;
+use crate::pg::planner::Relation;
+use crate::sample_store::linked::Linked;
+
+pub struct Filtered {
+    relation: Relation,
+    pub side: Rc<Side>,
+    /// The restrictions that can be marked, and the selectivities of the others and of all.
+    counted: Vec<Expr>,
+    uncounted: f64,
+    share: f64,
+}
+
+impl Filtered {
+    pub fn of(relation: Relation) -> Option<Self> {
+        Self::by(relation, relation.filter(), relation.info().rows)
+    }
+
+    /// By some of its restrictions, which leave so many rows.
+    pub fn by(relation: Relation, restrictions: Vec<Expr>, rows: f64) -> Option<Self> {
+        let sample = Linked::sample_of(relation)?;
+        let share = if restrictions.is_empty() {
+            1.0
+        } else {
+            (rows / sample.table_rows).min(1.0)
+        };
+        let whole = (relation.is_stored() && !restrictions.is_empty())
+            .then(|| filter::of_relation(relation, &restrictions));
+        let (counted, survivors, uncounted) =
+            match whole.flatten().and_then(|whole| whole.survivors.clone()) {
+                Some(survivors) => (restrictions, Some(survivors), 1.0),
+                None => stored::countable(relation, &restrictions, share),
+            };
+        // The sample may have been replaced since the filter was marked.
+        survivors
+            .as_ref()
+            .is_none_or(|rows| rows.rows() == sample.rows)
+            .then_some(())?;
+        let coverage = sample.rows as f64 / sample.table_rows;
+        let side = Rc::new(Side::new(
+            rows,
+            coverage,
+            sample.rows,
+            survivors,
+            relation.has_children(),
+        ));
+        Some(Self {
+            relation,
+            side,
+            counted,
+            uncounted,
+            share,
+        })
+    }
+
+    /// A link that leads to this table, from the rows of `side`.
+    pub fn reached_by(&self, link: &Linked, side: Rc<Side>) -> Option<Rc<Arm>> {
+        let survivors = match link.reach().borrowed {
+            Some(_) => self.side.survivors().cloned(),
+            None => stored::survivors(self.relation, &self.counted, link),
+        };
+        let target = Target {
+            uncounted: if survivors.is_some() {
+                self.uncounted
+            } else {
+                self.share
+            },
+            share: self.share,
+            survivors,
+        };
+        (side.sampled == link.reach().source_rows).then_some(())?;
+        Some(Rc::new(Arm::new(side, link.keys()?, link.reach(), target)))
+    }
+}

@@ -1,0 +1,179 @@
+//! Gives joins the rows that their tables' links count, under `scope = all`.
+//!
+//! The hook for a table's paths reads the query's graph, once for each query level, and corrects what
+//! a lookup of that table finds. The hook for a join's paths then sets its rows. That is called again
+//! for each way of making the join, and changes nothing if the rows are right already, so nothing is
+//! kept under the address of a join, which the genetic optimizer frees.
+
+mod edges;
+mod filtered;
+mod graph;
+pub mod needs;
+mod not_in;
+mod rows;
+
+use std::ffi::c_int;
+use std::rc::Rc;
+
+use pgrx::pg_sys::RelOptKind;
+use rustc_hash::FxHashMap;
+
+use super::paths;
+use super::sizes::Change;
+use crate::estimate::Connective;
+use crate::pg::guard;
+use crate::pg::memo::Memo;
+use crate::pg::node::Expr;
+use crate::pg::planner::{self, NewPaths, Planner, Probe, Relation};
+use crate::sample_store;
+use edges::Edges;
+use graph::{Graph, Origin, Set, each};
+use rows::Sizes;
+
+thread_local! {
+    static SIZES: Memo<Option<Rc<Sizes>>> = Memo::default();
+}
+
+fn sizes(planner: Planner) -> Option<Rc<Sizes>> {
+    Memo::peek(&SIZES, planner, Option::clone).flatten()
+}
+
+/// Gives the tables that NOT IN filters their rows.
+pub fn exclude(planner: Planner, changes: &mut FxHashMap<Relation, Change>) {
+    let is_candidate = |relation: &Relation| {
+        relation.is_stored()
+            && !relation.is_proven_empty()
+            && not_in::Exclusion::all(*relation).next().is_some()
+            && relation
+                .table()
+                .is_some_and(sample_store::linked::has_links)
+    };
+    for relation in planner
+        .relations()
+        .filter(|_| planner.has_subplans())
+        .filter(is_candidate)
+    {
+        if let Ok(Some(rows)) = guard::attempt(|| not_in::rows(relation)) {
+            let former_rows = relation.info().rows;
+            changes.entry(relation).or_insert(Change {
+                former_rows,
+                affects_indexes: false,
+            });
+            relation.set_rows(planner::clamp_rows(rows));
+        }
+    }
+}
+
+/// Finds the links that a query can use, once its tables have their rows.
+pub fn prepare(planner: Planner) {
+    let has_links = |relation: &Relation| {
+        relation.is_base()
+            && relation.is_joined()
+            && relation
+                .table()
+                .is_some_and(sample_store::linked::has_links)
+    };
+    if planner.relations().filter(has_links).nth(1).is_none() {
+        return;
+    }
+    let found = guard::attempt(|| {
+        let graph = Graph::of(planner)?;
+        let edges = Edges::of(&graph);
+        (!edges.all.is_empty()).then(|| Rc::new(Sizes::new(graph, edges)))
+    });
+    Memo::with(&SIZES, planner, |sizes| *sizes = found.ok().flatten());
+}
+
+pub fn is_linked(a: Relation, b: Relation) -> bool {
+    sizes(a.planner()).is_some_and(|sizes| {
+        let both = sizes
+            .graph
+            .set([a, b].into_iter().flat_map(Relation::members));
+        sizes.edges.all.iter().any(|edge| edge.nodes() == both)
+    })
+}
+
+/// The table that the query names for one of the planner's relations, as a node.
+fn node_of(graph: &Graph, relation: c_int) -> Option<usize> {
+    let top = graph.planner.relation(relation)?.and_parents().last()?;
+    graph.node(top.info().relid as c_int)
+}
+
+/// What is found for each row of `outer`, by the best link that the conditions cover.
+fn probe(sizes: &Sizes, relation: Relation, outer: &[c_int], conditions: &[Expr]) -> Option<Probe> {
+    let (graph, number) = (&sizes.graph, relation.info().relid as c_int);
+    let node = node_of(graph, number)?;
+    let outer = (outer.iter().filter_map(|own| node_of(graph, *own)))
+        .fold(0, |set: Set, node| set | 1 << node);
+    let is_of = |class: usize, condition: &Expr| match graph.classes[class].origin {
+        Origin::Equal(id) => condition.equal_id() == Some(id),
+        origin => origin == Origin::Condition(*condition),
+    };
+    let edge = sizes.edges.all.iter().find(|edge| {
+        edge.ends.contains(&node)
+            && edge.nodes() & outer != 0
+            && each(edge.classes).all(|class| conditions.iter().any(|own| is_of(class, own)))
+    })?;
+    let (covered, others): (Vec<Expr>, Vec<Expr>) =
+        (conditions.iter()).partition(|own| each(edge.classes).any(|class| is_of(class, own)));
+    let servers = |conditions: &[Expr]| {
+        graph
+            .planner
+            .selectivity(Connective::And, conditions, number)
+            .get()
+    };
+    let rows = relation.info().rows * sizes.edges.selectivity(graph, edge)? * servers(&others);
+    let from = each(edge.nodes() & outer).next()?;
+    let effort = || {
+        let degree = sizes.edges.degree(graph, edge, from)?;
+        Some(degree / (relation.tuples() * servers(&covered)).max(1.0))
+    };
+    let effort = relation.is_base().then(effort).flatten();
+    Some(Probe {
+        rows,
+        effort: effort.unwrap_or(1.0),
+    })
+}
+
+pub fn adjust_lookups(paths: &NewPaths) {
+    let relation = paths.relation();
+    if let Some(sizes) = sizes(relation.planner()).filter(|_| relation.is_stored()) {
+        paths.set_probes(|outer, conditions| {
+            guard::attempt(|| probe(&sizes, relation, outer, conditions)).ok()?
+        });
+    }
+}
+
+pub fn adjust_join(paths: &NewPaths) {
+    let (joined, planner) = (paths.relation(), paths.relation().planner());
+    let Some(sizes) = sizes(planner) else {
+        return;
+    };
+    let graph = &sizes.graph;
+    let nodes = (joined.members().filter_map(|member| node_of(graph, member)))
+        .fold(0, |set: Set, node| set | 1 << node);
+    let size = sizes.known(nodes).unwrap_or_else(|| {
+        guard::attempt(|| sizes.of(nodes)).unwrap_or_else(|_| {
+            sizes.give_up(nodes);
+            None
+        })
+    });
+    let Some(size) = size.filter(|size| size.is_counted) else {
+        return;
+    };
+    // A join of partitions has the share that its partition of the largest table has.
+    let share = || {
+        let members = joined
+            .members()
+            .filter_map(|member| Some((planner.relation(member)?, node_of(graph, member)?)));
+        let rows = members.map(|(own, node)| (graph.nodes[node].info().rows, own.info().rows));
+        rows.max_by(|a, b| a.0.total_cmp(&b.0))
+            .map_or(1.0, |(all, own)| own / all)
+    };
+    let is_whole = joined.info().reloptkind == RelOptKind::RELOPT_JOINREL;
+    let rows = planner::clamp_rows(size.rows * if is_whole { 1.0 } else { share() });
+    if rows != joined.info().rows {
+        paths.set_joined_rows(rows);
+        paths.set_partial_rows(|_, workers| rows / paths::divisor(workers));
+    }
+}

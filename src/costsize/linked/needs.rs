@@ -1,0 +1,166 @@
+//! The samples and links that a statement's estimates would use, for `selectivity_tune`. They are
+//! noted while it is planned, so views, subqueries and CTEs are seen as the planner sees them.
+
+use std::cell::RefCell;
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::graph::{Graph, Joined, Origin, Set, each};
+use super::not_in::Exclusion;
+use crate::pg::planner::{Planner, Relation};
+use crate::pg::{catalog, guard, statement};
+use crate::query::clause;
+use crate::sample_store::links::Link;
+
+#[derive(Default)]
+pub struct Needs {
+    pub tables: Vec<Oid>,
+    pub links: Vec<Link>,
+}
+
+thread_local! {
+    static NOTED: RefCell<Option<(Vec<Planner>, Needs)>> = const { RefCell::new(None) };
+}
+
+/// Plans the statement, unable to write. Raises an error unless the user may run it.
+pub fn of(source: &CStr) -> Needs {
+    struct Restore(Option<(Vec<Planner>, Needs)>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            NOTED.set(self.0.take());
+        }
+    }
+    let _restore = Restore(NOTED.replace(Some(Default::default())));
+    guard::read_only(|| statement::plan_text(source)).unwrap_or_else(|error| error.raise());
+    NOTED.take().unwrap_or_default().1
+}
+
+fn table_of(relation: Relation) -> Option<Oid> {
+    let kinds = [
+        pg_sys::RELKIND_RELATION,
+        pg_sys::RELKIND_PARTITIONED_TABLE,
+        pg_sys::RELKIND_MATVIEW,
+    ];
+    let is_fit = |table: &Oid| {
+        kinds.contains(&catalog::relation_kind(*table)) && !catalog::is_built_in(*table)
+    };
+    relation.table().filter(is_fit)
+}
+
+/// The hook calls this for every relation.
+pub fn note(planner: Planner) {
+    let is_new = NOTED.with_borrow_mut(|noted| {
+        let seen = &mut noted.as_mut()?.0;
+        (!seen.contains(&planner)).then(|| seen.push(planner))
+    });
+    if is_new.is_none() {
+        return;
+    }
+    let is_estimated = |relation: &Relation| {
+        let filter = relation.filter();
+        relation.named() == *relation
+            && (relation.is_joined()
+                || !(filter.is_empty() || clause::is_unique_lookup(*relation, &filter)))
+    };
+    let tables: Vec<Oid> = planner
+        .relations()
+        .filter(is_estimated)
+        .filter_map(table_of)
+        .collect();
+    let mut links = Graph::of(planner)
+        .map(|graph| links(&graph))
+        .unwrap_or_default();
+    for relation in planner.relations() {
+        let link = |own: Exclusion| {
+            Some(Link::new(
+                [table_of(relation)?, table_of(own.inner)?],
+                &own.key,
+            ))
+        };
+        links.extend(Exclusion::all(relation).filter_map(link));
+    }
+    NOTED.with_borrow_mut(|noted| {
+        let Some((_, needs)) = noted else { return };
+        for table in tables
+            .into_iter()
+            .chain(links.iter().flat_map(Link::tables))
+        {
+            needs
+                .tables
+                .extend((!needs.tables.contains(&table)).then_some(table));
+        }
+        for link in links {
+            needs
+                .links
+                .extend((!needs.links.contains(&link)).then_some(link));
+        }
+    });
+}
+
+/// The key on which two nodes are joined, the classes in it, and whether it is unique on a side.
+/// Columns that are both held to one constant belong to it if the user joined them, or if they make
+/// it unique.
+fn key(graph: &Graph, ends: [usize; 2], shared: Set) -> (Vec<[i16; 2]>, Set, bool) {
+    let pair = |class: usize| {
+        let [a, b] = ends.map(|end| graph.classes[class].column_of(end));
+        Some([a?, b?])
+    };
+    let classes = each(shared)
+        .filter(|class| pair(*class).is_some())
+        .fold(0, |set: Set, class| set | 1 << class);
+    let constant = |is_written: bool| {
+        let all = 0..graph.classes.len();
+        all.filter(move |class| graph.classes[*class].origin == Origin::Constant(is_written))
+            .filter_map(pair)
+    };
+    let unique_among = |key: &[[i16; 2]]| {
+        (0..2).find_map(|end| {
+            let is_in_key = |column: &i32| key.iter().any(|pair| i32::from(pair[end]) == *column);
+            let found = graph.nodes[ends[end]]
+                .unique_keys()
+                .into_iter()
+                .find(|own| own.iter().all(is_in_key));
+            Some((end, found?))
+        })
+    };
+    let mut key: Vec<[i16; 2]> = each(classes).filter_map(pair).collect();
+    let plain = unique_among(&key).is_some();
+    let all: Vec<[i16; 2]> = key
+        .iter()
+        .copied()
+        .chain(constant(true))
+        .chain(constant(false))
+        .collect();
+    let unique = unique_among(&all);
+    match &unique {
+        _ if plain => {}
+        Some((end, own)) => key.extend(
+            all[key.len()..]
+                .iter()
+                .filter(|pair| own.contains(&pair[*end].into())),
+        ),
+        None => key.extend(constant(true)),
+    }
+    (key, classes, unique.is_some())
+}
+
+/// Enough links to join all the tables, preferring long keys and unique ones.
+fn links(graph: &Graph) -> Vec<Link> {
+    let candidate = |(ends, shared): ([usize; 2], Set)| {
+        let [a, b] = ends.map(|end| table_of(graph.nodes[end]));
+        let (key, classes, is_unique) = key(graph, ends, shared);
+        (classes != 0).then_some((ends, classes, is_unique, Link::new([a?, b?], &key)))
+    };
+    let mut all: Vec<_> = graph.equated_pairs().filter_map(candidate).collect();
+    all.sort_by_key(|(_, classes, is_unique, _)| {
+        std::cmp::Reverse((classes.count_ones(), *is_unique))
+    });
+    let mut joined = Joined::default();
+    all.retain(|(ends, classes, ..)| {
+        let is_new = joined.open(*ends, *classes) == *classes;
+        joined.join(*ends, if is_new { *classes } else { 0 });
+        is_new
+    });
+    all.into_iter().map(|(.., link)| link).collect()
+}

@@ -1,0 +1,110 @@
+//! Joins, counted on linked samples for `costsize/linked/`.
+//!
+//! A join's rows are the product of its tables' rows, of a selectivity for each link (`pair.rs`), and
+//! of a correction at each table that has several links (`star.rs`). That is exact if two tables
+//! depend on each other only through a table that is linked to both. So nothing is assumed of
+//! neighbours, or of the neighbours of one table, and a link needs to know only its own two ends. A
+//! table whose sample is whole is seen through, which carries that further.
+
+mod arm;
+mod existence;
+mod pair;
+mod side;
+mod star;
+
+use crate::sample::combine::ENOUGH_HITS;
+pub use arm::{Arm, Target};
+pub use existence::{Existence, Wanted};
+pub use pair::{bridged_rows, joined_rows};
+pub use side::Side;
+pub use star::{Factor, correction};
+
+/// Rows are read until a mean's variance, over its square, is this small: an error of 5%.
+const SMALL_ENOUGH: f64 = 1.0 / ENOUGH_HITS as f64;
+/// Or until so many have a weight, which bounds the work where a few weights are huge. A choice.
+const MOST_HITS: f64 = 4.0 * ENOUGH_HITS as f64;
+
+/// What is expected before counting weighs as much as this many hits. With no hit, the estimate is
+/// then about the rows that one hit stands for, which leans towards too many.
+const PRIOR_HITS: f64 = 0.7;
+
+/// A mean, from so many hits where a mean of 1 would give `exposure`, and from what was expected.
+/// That may be far too low, as independence is for filters on the key, and a hit proves so. It is
+/// therefore taken to be at least half of what was counted.
+fn weigh(hits: f64, exposure: f64, expected: f64) -> f64 {
+    let expected = expected.max(0.5 * hits / exposure);
+    (hits + PRIOR_HITS) / (exposure + PRIOR_HITS / expected)
+}
+
+/// The numbers of rows after which to look whether that is enough, up to `most`.
+fn steps(most: usize) -> impl Iterator<Item = usize> {
+    const FIRST: usize = 256;
+    std::iter::successors(Some(FIRST.min(most)), move |rows| {
+        (*rows < most).then(|| most.min(rows + rows / 2))
+    })
+}
+
+/// The sums of some weights and of their squares.
+#[derive(Clone, Copy, Default)]
+struct Sums {
+    rows: f64,
+    /// The weights that are not 0.
+    hits: f64,
+    sum: f64,
+    squares: f64,
+}
+
+impl Sums {
+    fn of(weights: &[f32]) -> Self {
+        Self::default().and(weights)
+    }
+
+    /// With those of the weights that come after the ones that it has.
+    fn and(mut self, weights: &[f32]) -> Self {
+        /// Independent lanes let the compiler use vectors.
+        const LANES: usize = 8;
+        let mut lanes = [[0.0_f64; LANES]; 2];
+        let mut add = |lane: usize, weight: f32| {
+            lanes[0][lane] += f64::from(weight);
+            lanes[1][lane] += f64::from(weight) * f64::from(weight);
+        };
+        let more = &weights[self.rows as usize..];
+        let (whole, tail) = more.as_chunks::<LANES>();
+        for chunk in whole {
+            (0..LANES).for_each(|lane| add(lane, chunk[lane]));
+        }
+        tail.iter().for_each(|weight| add(0, *weight));
+        self.rows = weights.len() as f64;
+        self.hits += f64::from(
+            more.iter()
+                .map(|weight| u32::from(*weight > 0.0))
+                .sum::<u32>(),
+        );
+        self.sum += lanes[0].iter().sum::<f64>();
+        self.squares += lanes[1].iter().sum::<f64>();
+        self
+    }
+
+    fn is_enough(self) -> bool {
+        self.noise() <= SMALL_ENOUGH || self.hits >= MOST_HITS
+    }
+
+    fn mean(self) -> f64 {
+        self.sum / self.rows.max(1.0)
+    }
+
+    /// The size of a typical weight that is not 0.
+    fn unit(self) -> f64 {
+        self.squares / self.sum
+    }
+
+    /// The mean's variance over its square. A few equal weights do not prove that all are equal.
+    fn noise(self) -> f64 {
+        match self.sum > 0.0 {
+            true => {
+                (self.squares / self.sum.powi(2) - self.rows.recip()).max(0.0) + self.rows.powi(-2)
+            }
+            false => f64::INFINITY,
+        }
+    }
+}

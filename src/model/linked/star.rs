@@ -1,0 +1,194 @@
+//! How far the joins that meet at one table are from being independent. A busy parent has many
+//! children in each of its child tables, and a row that passes one lookup may tend to pass another.
+
+use std::cell::{Ref, RefCell};
+use std::rc::Rc;
+
+use super::{Arm, Existence, Sums, steps, weigh};
+
+/// One of the joins.
+#[derive(Clone)]
+pub enum Factor {
+    Inner(Rc<Arm>),
+    Special(Rc<Existence>),
+    Through(Rc<Through>),
+}
+
+/// A lookup in a table whose sample is whole, together with that table's other joins. It carries
+/// what a row depends on one table further.
+pub struct Through {
+    arm: Rc<Arm>,
+    onward: Vec<Factor>,
+    /// For each of the side's first rows.
+    weights: RefCell<Vec<f32>>,
+}
+
+impl Factor {
+    /// `arm` leads to the rows of the sample that `onward` start from.
+    pub fn through(arm: Rc<Arm>, mut onward: Vec<Self>) -> Self {
+        onward.retain(|factor| !factor.is_even());
+        match onward.is_empty() {
+            true => Self::Inner(arm),
+            false => Self::Through(Rc::new(Through {
+                arm,
+                onward,
+                weights: RefCell::default(),
+            })),
+        }
+    }
+
+    fn is_even(&self) -> bool {
+        matches!(self, Self::Inner(arm) if arm.is_even())
+    }
+
+    fn arm(&self) -> &Arm {
+        match self {
+            Self::Inner(arm) => arm,
+            Self::Special(existence) => &existence.arm,
+            Self::Through(through) => &through.arm,
+        }
+    }
+
+    /// Multiplies the weights of any sampled rows by what this join makes of them.
+    fn apply(&self, rows: &[u32], weights: &mut [f32]) {
+        let (arm, keys) = (self.arm(), self.arm().keys.keys());
+        let mut parents = Vec::new();
+        for (row, all) in rows.iter().zip(&mut *weights) {
+            let matches = keys.of(*row as usize);
+            let (weight, known) = arm.weigh(&matches);
+            *all *= match self {
+                Self::Special(existence) => existence.judge(matches.degree, weight, known).1,
+                _ => weight,
+            };
+            parents.extend(matches!(self, Self::Through(_)).then_some(matches.known.start as u32));
+        }
+        if let Self::Through(through) = self {
+            through
+                .onward
+                .iter()
+                .for_each(|factor| factor.apply(&parents, weights));
+        }
+    }
+
+    fn weights(&self, rows: usize) -> Ref<'_, [f32]> {
+        match self {
+            Self::Inner(arm) => Ref::map(arm.first(rows), |read| &read.weights[..rows]),
+            Self::Special(existence) => existence.first(rows),
+            Self::Through(through) => {
+                let done = through.weights.borrow().len();
+                if rows > done {
+                    let weights = &mut *through.weights.borrow_mut();
+                    weights.resize(rows, 1.0);
+                    self.apply(&through.arm.side.first(rows)[done..], &mut weights[done..]);
+                }
+                Ref::map(through.weights.borrow(), |weights| &weights[..rows])
+            }
+        }
+    }
+
+    /// The weights without the other table's filter, which have far less noise.
+    fn degrees(&self, rows: usize) -> Option<Ref<'_, [f32]>> {
+        let Self::Inner(arm) = self else { return None };
+        Some(Ref::map(arm.first(rows), |read| &read.degrees[..rows]))
+    }
+
+    fn is_partial(&self, rows: usize) -> bool {
+        matches!(self, Self::Through(_)) || self.arm().first(rows).is_partial
+    }
+}
+
+/// The product of some lists of weights, which grows with them.
+#[derive(Default)]
+struct Product {
+    each: Vec<Sums>,
+    /// Each list is divided by a typical one of its first weights, so that this stays in range.
+    scales: Vec<f32>,
+    product: Vec<f32>,
+    sums: Sums,
+}
+
+impl Product {
+    fn extend<'a>(&mut self, rows: usize, lists: impl Iterator<Item = Ref<'a, [f32]>>) {
+        let done = self.product.len();
+        self.product.resize(rows, 1.0);
+        for (index, list) in lists.enumerate() {
+            if done == 0 {
+                let sums = Sums::of(&list);
+                self.scales.push(if sums.sum > 0.0 {
+                    sums.unit().recip() as f32
+                } else {
+                    1.0
+                });
+                self.each.push(sums);
+            }
+            let (scale, more) = (
+                self.scales[index],
+                self.product[done..].iter_mut().zip(&list[done..]),
+            );
+            more.for_each(|(all, own)| *all *= own * scale);
+            self.each[index] = self.each[index].and(&list);
+        }
+        self.sums = self.sums.and(&self.product);
+    }
+
+    /// Its mean over the product of the lists' means, moved towards `expected`. `unseen` is the share of
+    /// the matches that were not seen.
+    fn ratio(&self, unseen: f64, expected: f64) -> f64 {
+        if self.each.len() < 2 || self.each.iter().any(|sums| sums.sum == 0.0) {
+            return expected;
+        }
+        let scaled = self
+            .each
+            .iter()
+            .zip(&self.scales)
+            .map(|(sums, scale)| sums.mean() * f64::from(*scale));
+        let independent: f64 = scaled.product();
+        let (hits, exposure) = match self.sums.sum > 0.0 {
+            true => (
+                self.sums.noise().recip(),
+                independent / (self.sums.noise() * self.sums.mean()),
+            ),
+            false => (
+                0.0,
+                self.sums.rows
+                    * self
+                        .each
+                        .iter()
+                        .map(|sums| sums.mean() / sums.unit())
+                        .product::<f64>(),
+            ),
+        };
+        weigh(hits / unseen, exposure / unseen, expected)
+    }
+}
+
+/// The mean of the factors' product over the product of their means, on at most `most_rows` rows.
+/// With few hits it moves towards what the degrees alone say.
+pub fn correction(factors: &[Factor], most_rows: usize) -> f64 {
+    let factors: Vec<&Factor> = factors.iter().filter(|factor| !factor.is_even()).collect();
+    let [first, _, ..] = factors[..] else {
+        return 1.0;
+    };
+    let (side, mut weights, mut degrees) =
+        (&first.arm().side, Product::default(), Product::default());
+    for rows in steps(side.passing.min(most_rows)) {
+        weights.extend(rows, factors.iter().map(|factor| factor.weights(rows)));
+        if weights.sums.is_enough() {
+            break;
+        }
+    }
+    let rows = weights.product.len();
+    if !weights.sums.is_enough() {
+        degrees.extend(
+            rows,
+            factors.iter().filter_map(|factor| factor.degrees(rows)),
+        );
+    }
+    let is_partial = factors.iter().any(|factor| factor.is_partial(rows));
+    let unseen = if is_partial {
+        1.0
+    } else {
+        side.unseen(rows as f64).max(f64::EPSILON)
+    };
+    weights.ratio(unseen, degrees.ratio(1.0, 1.0))
+}

@@ -1,0 +1,219 @@
+//! How the planner has found a query's relations to be joined, for `costsize/linked/`.
+
+use std::ffi::c_int;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, JoinType, Oid, RelOptInfo, RestrictInfo};
+
+use super::{JoinCall, Planner, Relation};
+use crate::pg::compat;
+use crate::pg::list::{self, Few};
+use crate::pg::node::Expr;
+
+/// Expressions that are all equal (`EquivalenceClass`).
+pub struct Equal {
+    /// What `Expr::equal_id` gives for the conditions that are made from it.
+    pub id: usize,
+    /// Then each member is compared with the constant, and no condition joins them.
+    pub has_constant: bool,
+    /// The planner could not make the conditions that it wanted.
+    pub is_broken: bool,
+    pub families: Few<Oid>,
+    pub collation: Oid,
+    /// Each with the relations that it uses.
+    pub members: Vec<(Few<c_int>, Expr)>,
+    /// The conditions as they were written.
+    pub sources: Vec<Expr>,
+}
+
+/// A join that is not an inner one (`SpecialJoinInfo`).
+pub struct Special {
+    pub kind: JoinType::Type,
+    /// From PostgreSQL 16 an outer join is a member of sets of relations, under this number.
+    pub id: c_int,
+    /// What each side must have at least, and all that the right one may have.
+    pub left: Few<c_int>,
+    pub right: Few<c_int>,
+    pub whole_right: Few<c_int>,
+    pub call: JoinCall,
+}
+
+/// A subquery's columns, each after the number of the parameter that stands for it.
+type Outputs = Vec<(c_int, Expr)>;
+
+impl Planner {
+    pub fn equalities(self) -> Vec<Equal> {
+        // SAFETY: the lists hold these nodes.
+        unsafe {
+            let member = |member: *mut pg_sys::EquivalenceMember| {
+                let used = list::members((*member).em_relids).collect();
+                (!(*member).em_is_child && !(*member).em_is_const)
+                    .then(|| (used, Expr::of((*member).em_expr)))
+            };
+            let all = list::items::<pg_sys::EquivalenceClass>(self.info().eq_classes).into_iter();
+            let joining = all.filter(|class| pg_sys::bms_num_members((**class).ec_relids) > 1);
+            let equal = |class: *mut pg_sys::EquivalenceClass| Equal {
+                id: class.addr(),
+                has_constant: (*class).ec_has_const,
+                is_broken: (*class).ec_broken || (*class).ec_has_volatile,
+                families: (list::cells::<pg_sys::ListCell>((*class).ec_opfamilies).iter())
+                    .map(|cell| cell.oid_value)
+                    .collect(),
+                collation: (*class).ec_collation,
+                members: list::items((*class).ec_members)
+                    .into_iter()
+                    .filter_map(member)
+                    .collect(),
+                sources: Expr::all((*class).ec_sources),
+            };
+            joining.map(equal).collect()
+        }
+    }
+
+    pub fn has_subplans(self) -> bool {
+        // SAFETY: the planner's state is valid.
+        !unsafe { (*self.info().glob).subroots }.is_null()
+    }
+
+    /// The lower ones come first.
+    pub fn special_joins(self) -> Vec<Special> {
+        // SAFETY: the list holds SpecialJoinInfos, whose sides are sets.
+        unsafe {
+            let special = |join: *mut pg_sys::SpecialJoinInfo| {
+                Some(Special {
+                    kind: (*join).jointype,
+                    id: compat::outer_join_id(&*join),
+                    left: list::members((*join).min_lefthand).collect(),
+                    right: list::members((*join).min_righthand).collect(),
+                    whole_right: list::members((*join).syn_righthand).collect(),
+                    call: JoinCall::new((*join).jointype, join, Oid::INVALID)?,
+                })
+            };
+            list::items(self.info().join_info_list)
+                .into_iter()
+                .filter_map(special)
+                .collect()
+        }
+    }
+
+    /// For `... op ANY (SELECT columns FROM one table WHERE ...)` that uses nothing of the outer query:
+    /// the test, the table and the columns.
+    pub fn listed_by(self, subquery: Expr) -> Option<(Expr, Relation, Outputs)> {
+        let plan = subquery.get::<pg_sys::SubPlan>()?;
+        (plan.subLinkType == pg_sys::SubLinkType::ANY_SUBLINK && plan.parParam.is_null())
+            .then_some(())?;
+        // SAFETY: the planner keeps each subquery's state, and the lists hold these kinds of cell.
+        unsafe {
+            let all = list::items::<pg_sys::PlannerInfo>((*self.info().glob).subroots);
+            let inner = Self::new(*all.get(plan.plan_id as usize - 1)?)?;
+            let query = &*inner.info().parse;
+            let is_plain = !(query.hasAggs
+                || query.hasWindowFuncs
+                || query.hasTargetSRFs
+                || query.hasDistinctOn)
+                && [
+                    query.limitCount,
+                    query.limitOffset,
+                    query.havingQual,
+                    query.setOperations,
+                ]
+                .iter()
+                .all(|part| part.is_null());
+            let mut tables = inner.relations().filter(|relation| relation.is_base());
+            let table = tables
+                .next()
+                .filter(|_| is_plain && tables.next().is_none())?;
+            let parameters = list::cells::<pg_sys::ListCell>(plan.paramIds)
+                .iter()
+                .map(|cell| cell.int_value);
+            let columns = Expr::all(query.targetList)
+                .into_iter()
+                .flat_map(Expr::arguments);
+            Some((
+                Expr::new(plan.testexpr)?,
+                table,
+                parameters.zip(columns).collect(),
+            ))
+        }
+    }
+
+    /// The server's rows for a join of two sides, each with its relations and rows, on these
+    /// restrictions. It allows for foreign keys.
+    pub fn joined_rows(
+        self,
+        sides: [(&[c_int], f64); 2],
+        join: JoinCall,
+        conditions: &[Expr],
+    ) -> f64 {
+        assert!(
+            conditions
+                .iter()
+                .all(|condition| condition.is::<RestrictInfo>())
+        );
+        let all = conditions
+            .iter()
+            .flat_map(|condition| condition.required_relations());
+        let all: Vec<c_int> = all
+            .chain(sides.iter().flat_map(|side| side.0).copied())
+            .collect();
+        // SAFETY: the server reads only the members and the rows of these relations.
+        unsafe {
+            let relation = |(members, rows): (&[c_int], f64)| RelOptInfo {
+                relids: (members.iter()).fold(null_mut(), |set, member| {
+                    pg_sys::bms_add_member(set, *member)
+                }),
+                rows,
+                ..Default::default()
+            };
+            let ([mut outer, mut inner], mut joined) = (sides.map(relation), relation((&all, 0.0)));
+            let conditions = list::of(conditions.iter().map(|condition| condition.raw()));
+            let (outer, inner) = (&raw mut outer, &raw mut inner);
+            pg_sys::set_joinrel_size_estimates(
+                self.raw(),
+                &raw mut joined,
+                outer,
+                inner,
+                join.raw().1,
+                conditions,
+            );
+            joined.rows
+        }
+    }
+}
+
+impl Expr {
+    /// For a restriction, the set of equal expressions that it was made from.
+    pub fn equal_id(self) -> Option<usize> {
+        Some(self.get::<RestrictInfo>()?.parent_ec.addr()).filter(|id| *id != 0)
+    }
+
+    /// For a restriction, the relations whose columns it uses.
+    pub fn used_relations(self) -> Few<c_int> {
+        // SAFETY: a set of the restriction's.
+        let members = |own: &RestrictInfo| unsafe { list::members(own.clause_relids) }.collect();
+        self.get().map(members).unwrap_or_default()
+    }
+}
+
+impl Relation {
+    /// The relations that it joins. For a join of partitions, those are the partitions.
+    pub fn members(self) -> impl Iterator<Item = c_int> {
+        // SAFETY: a set of the relation's.
+        unsafe { list::members(self.info().relids) }
+    }
+
+    /// The columns of each index that keeps them unique in the whole table.
+    pub fn unique_keys(self) -> Vec<Few<c_int>> {
+        let unique = self
+            .indexes()
+            .filter(|index| index.is_unique() && index.info().indpred.is_null());
+        // SAFETY: an index has a column number for each key.
+        let columns = |index: &pg_sys::IndexOptInfo| unsafe {
+            Few::from_slice(std::slice::from_raw_parts(
+                index.indexkeys,
+                index.nkeycolumns as usize,
+            ))
+        };
+        unique.map(|index| columns(index.info())).collect()
+    }
+}

@@ -1,0 +1,121 @@
+//! Takes the samples and makes the links that are asked for, unless they are there and fresh.
+
+use pgrx::pg_sys::Oid;
+
+use super::links::{self, Link, Origin};
+use super::settings::{Definition, Settings, Shape};
+use super::{locks, manage, state};
+use crate::pg::{catalog, compat, guard, tables};
+
+/// The size of a sample that a link needs, as `selectivity_create_sample` has it by default.
+const DEFAULT_ROWS: i32 = 30_000;
+
+pub struct Outcome {
+    pub kind: &'static str,
+    pub target: String,
+    pub action: &'static str,
+    pub detail: Option<String>,
+}
+
+/// Gives a table that is locked a sample with the links' columns. One that it has keeps its size.
+/// Returns what was done, if anything.
+fn provide_sample(relation: Oid, rows: i32, links: &[Link]) -> Option<String> {
+    let known = Settings::open()
+        .get(relation)
+        .map(|definition| definition.shape);
+    let mut shape = known.clone().unwrap_or(Shape {
+        rows,
+        columns: None,
+    });
+    let directions = links
+        .iter()
+        .flat_map(Link::directions)
+        .filter(|link| link.from == relation);
+    for name in directions.flat_map(|link| link.names(0)) {
+        shape
+            .columns
+            .iter_mut()
+            .for_each(|listed| listed.extend((!listed.contains(&name)).then(|| name.clone())));
+    }
+    let is_fresh = known.as_ref() == Some(&shape)
+        && state(relation, false).is_some_and(|state| state.reason().is_none());
+    (!is_fresh).then(|| manage::create(&Definition { relation, shape }))
+}
+
+/// For a link whose tables are locked.
+pub fn create_link(link: &Link) -> String {
+    links::check(link);
+    for table in link.tables() {
+        provide_sample(table, DEFAULT_ROWS, std::slice::from_ref(link));
+    }
+    links::create(link, Origin::Manual);
+    format!(
+        "linked {}, in {} kB",
+        link.label(),
+        links::bytes(link).div_ceil(1024)
+    )
+}
+
+/// What cannot be done, as for another role's table, is skipped.
+pub fn tune(relations: &[Oid], wanted: &[Link], rows: i32) -> Vec<Outcome> {
+    manage::check_rows(&Shape {
+        rows,
+        columns: None,
+    });
+    tables::check_may_write(c"selectivity_tune()");
+    let own: Vec<Oid> = relations
+        .iter()
+        .copied()
+        .filter(|table| compat::may_maintain(*table))
+        .collect();
+    locks::lock_all(&own, usize::MAX);
+    let outcome =
+        |kind: &'static str, target: String, work: &dyn Fn() -> Result<Option<String>, String>| {
+            let (action, detail) =
+                match guard::attempt(work).unwrap_or_else(|error| Err(error.message())) {
+                    Ok(Some(done)) => ("created", Some(done)),
+                    Ok(None) => ("kept", None),
+                    Err(why) => ("skipped", Some(why)),
+                };
+            Outcome {
+                kind,
+                target,
+                action,
+                detail,
+            }
+        };
+    let allowed: Vec<Link> = wanted
+        .iter()
+        .filter(|link| links::may_change(link))
+        .cloned()
+        .collect();
+    let sizes: Vec<usize> = wanted.iter().map(links::bytes).collect();
+    let sample = |table: &Oid| {
+        outcome(
+            "sample",
+            catalog::relation_label(*table),
+            &|| match own.contains(table) {
+                true => Ok(provide_sample(*table, rows, &allowed)),
+                false => Err(format!(
+                    "must be owner of {}",
+                    catalog::relation_label(*table)
+                )),
+            },
+        )
+    };
+    let link = |(link, before): (&Link, usize)| {
+        outcome("link", link.label(), &|| {
+            if links::is_dropped(link) {
+                return Err("it was dropped by selectivity_drop_link()".to_owned());
+            }
+            // Taking a sample has made the links of its foreign keys.
+            let is_new = links::create(link, Origin::Automatic) || links::bytes(link) != before;
+            Ok(is_new.then(|| format!("{} kB", links::bytes(link).div_ceil(1024))))
+        })
+    };
+    let samples: Vec<Outcome> = relations.iter().map(sample).collect();
+    samples
+        .into_iter()
+        .chain(wanted.iter().zip(sizes).map(link))
+        .collect()
+}
