@@ -35,6 +35,16 @@ add_extension semver
 add_extension hypopg
 add_extension ip4r
 
+# PostGIS needs many libraries, so it is taken only from where the system has it installed.
+postgis=/usr/lib/postgresql/$major/lib/postgis-3.so
+if [[ -f $postgis ]]; then
+    cp -u "$postgis" "$home/lib/"
+    cp -Lu "/usr/share/postgresql/$major/extension/"postgis{.control,--3.?.?.sql} "$home/share/extension/"
+else
+    say "postgresql-$major-postgis-3 is not installed, so the tests named *needs_postgis are skipped"
+    skipped+=(--skip needs_postgis)
+fi
+
 # The upgrade test starts from these files.
 RELEASED=$(scripts/released.sh "$major")
 LEAGUE=$(scripts/league.sh)

@@ -52,6 +52,14 @@ thread_local! {
     static RUNNING: Cell<Option<(Oid, bool)>> = const { Cell::new(None) };
 }
 
+/// Whether one may have been declared for any part of the clause.
+pub fn is_in(clause: Expr) -> bool {
+    let is_declared = |target: Target| target.attachment().is_declared();
+    clause.any(|node| {
+        with_selectivity::is_call(node) || clause::target_of(node).is_some_and(is_declared)
+    })
+}
+
 /// The declared selectivity of a leaf that has no `#` operator at its top.
 pub fn declared(context: &EstimateContext, id: ClauseId, leaf: Expr) -> Option<Selectivity> {
     if let Some(selectivity) = with_selectivity::factor_of(leaf, |factor| context.fold(factor)) {

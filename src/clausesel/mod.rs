@@ -8,6 +8,7 @@ mod declared;
 mod evidence;
 pub mod filter;
 pub mod join;
+pub mod pairs;
 mod previous;
 pub mod read;
 mod run;

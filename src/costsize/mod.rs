@@ -10,8 +10,8 @@
 
 mod joins;
 pub mod linked;
+mod pairs;
 mod paths;
-mod sampled_joins;
 mod sizes;
 
 use rustc_hash::FxHashMap;
@@ -69,7 +69,7 @@ fn resize(paths: &NewPaths) {
         }
         if counts {
             linked::prepare(planner);
-            sampled_joins::settle(planner, &linked::is_linked);
+            pairs::settle(planner, &linked::is_linked);
         } else if is_all && guc::options().model != Model::Auto {
             joins::settle(planner);
         }

@@ -1,6 +1,6 @@
 //! The rules. Each model is one file, or folder, readable beside `docs/formulas.md`. `clausesel/`
 //! calls `estimate` and `estimate_join`, `selfuncs/single_clause.rs` calls `comparison`,
-//! `costsize/` calls `equijoin` and `survivors`, and `explain/` calls `elaborate` and `sketch`.
+//! `clausesel/pairs/` uses `pairs` and `survivors`, and `explain/` calls `elaborate` and `sketch`.
 
 pub mod access;
 mod auto;
@@ -13,13 +13,14 @@ mod informix;
 pub mod linked;
 mod logic;
 mod node;
+pub mod pairs;
 mod range;
 mod rdm;
 mod subquery;
 mod uniform;
 mod vendor;
 
-pub use auto::{Bar, Side, equijoin, sketch};
+pub use auto::{Bar, sketch};
 pub use comparison::comparison;
 
 use crate::estimate::{ClauseEstimate, Estimate, Evidence, Join, Method, Predicate};

@@ -1,5 +1,5 @@
 //! From a count of sampled rows to a selectivity, for `model/auto/sampled.rs` and
-//! `sampled_join.rs`. Many hits speak for themselves. With few or none, the count is weighed
+//! `model/pairs/`. Many hits speak for themselves. With few or none, the count is weighed
 //! against what the column statistics expect.
 
 use std::f64::consts::LN_2;

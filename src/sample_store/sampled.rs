@@ -1,5 +1,5 @@
 //! The part of a sample that one estimate may use, with the privileges checked. `clausesel/` offers
-//! it to the models, and `costsize/sampled_joins.rs` counts joins on it.
+//! it to the models, and counts joins on it.
 
 use std::ops::Range;
 use std::rc::Rc;

@@ -1,7 +1,8 @@
 //! `auto` counting on a stored sample.
 
 use pg_selectivity::estimate::*;
-use pg_selectivity::model::{self, Side};
+use pg_selectivity::model;
+use pg_selectivity::model::pairs::{self, Keys, Side};
 
 use crate::fake::*;
 
@@ -115,17 +116,18 @@ fn a_join_sees_which_rows_a_filter_picks() {
     let customers = Table::analyzed([cells(100, |row| row)]).sampled(100);
     let side = |table: &Table, filter: Clause| {
         let stored = table.sample.as_ref().unwrap();
-        Side {
-            dictionary: stored.dictionary(0),
-            rows: 0..stored.cells[0].len(),
-            survivors: model::survivors(&filter.predicate, table.options, &table.evidence(&filter)),
-            filtered_rows: table.count(&filter) * table.cells[0].len() as f64,
-        }
+        let passing = model::survivors(&filter.predicate, table.options, &table.evidence(&filter));
+        let (sampled, all) = (stored.cells[0].len(), table.cells[0].len());
+        let rows = (0..sampled as u32).filter(|row| passing.as_ref().unwrap().has(*row as usize));
+        let side = Side::new(all as u32, rows.collect(), sampled as f64 / all as f64);
+        (
+            pairs::Operand::of_column(&stored.dictionary(0), &side),
+            side,
+        )
     };
     let (part, whole) = (side(&orders, on(0, ge(0))), side(&customers, on(0, lt(2))));
-    let share = model::equijoin(&part, &whole, &Type::Integer, Selectivity::new(0.01))
-        .unwrap()
-        .get();
+    let keys = Keys::by_order([part.0, whole.0], &Type::Integer);
+    let share = keys.selectivity(&[part.1, whole.1], 0.01);
     assert!(
         is_within(share, orders.count(&on(0, lt(2))) / 2.0, EXACT),
         "{share}"

@@ -37,6 +37,12 @@ fn is_filter(context: &EstimateContext, id: ClauseId) -> bool {
     id == ROOT && context.clause(id).shown.connective() == Some(Connective::And)
 }
 
+/// What sorts the restrictions of a scan, or the conditions of a join, into the order of execution.
+pub fn turn(context: &EstimateContext, clause: Expr) -> Option<u64> {
+    // The bits of a number that is not negative sort as it does.
+    (!hazard::is_harmless(clause)).then(|| context.cost(clause).to_bits())
+}
+
 impl Family {
     pub fn of(context: &EstimateContext) -> Self {
         let mut parts = vec![Vec::new(); context.clause_count()];
@@ -46,11 +52,8 @@ impl Family {
             }
         }
         if is_filter(context, ROOT) {
-            parts[ROOT.0].sort_by_cached_key(|id| {
-                let expr = wrapper::unwrap_all(context.expr(*id));
-                // The bits of a number that is not negative sort as it does.
-                (hazard::risk(expr) != Risk::Harmless).then(|| context.cost(expr).to_bits())
-            });
+            parts[ROOT.0]
+                .sort_by_cached_key(|id| turn(context, wrapper::unwrap_all(context.expr(*id))));
         }
         Self(parts)
     }

@@ -74,6 +74,10 @@ pub fn risk(expr: Expr) -> Risk {
     worst
 }
 
+pub fn is_harmless(expr: Expr) -> bool {
+    risk(expr) == Risk::Harmless
+}
+
 /// Attaching does not vouch for Python, Perl and the like, where nothing could end a loop.
 fn is_vouched_for(node: Expr) -> bool {
     clause::is_ours(node) && !node.calls(|function| catalog::language(function) == Language::Other)

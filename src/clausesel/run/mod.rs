@@ -12,6 +12,7 @@ mod hazard;
 mod program;
 mod stake;
 
-pub use guards::Family;
-pub use program::{may_afford, on_sample, on_statistics};
-pub use stake::{Stake, statement_share};
+pub use guards::{Family, turn};
+pub use hazard::is_harmless;
+pub use program::{Runnable, may_afford, on_pairs, on_sample, on_statistics};
+pub use stake::{JoinStake, Stake, statement_share};

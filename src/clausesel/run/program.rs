@@ -12,7 +12,7 @@ use crate::estimate::{ClauseId, ColumnId, Connective, Program, Sample, Value, Ve
 use crate::operators::wrapper;
 use crate::pg::executor::{Compiled, Executor};
 use crate::pg::node::Expr;
-use crate::pg::{guard, sandbox};
+use crate::pg::{guard, sandbox, settings};
 use crate::query::clause::{Structure, call_in};
 
 /// What the default statistics hold: 100 common values, 101 bounds and NULL, and one for rounding.
@@ -54,6 +54,41 @@ pub fn on_sample<'a>(
         ids,
         guards::in_order(context, connective, ids),
     )
+}
+
+/// For the sampled rows of two tables, whose caller finds the inputs' values and keeps to a
+/// `JoinStake`. `is_guarded` says that it gives only rows that have passed all their guards.
+pub fn on_pairs(
+    context: &EstimateContext,
+    given: Expr,
+    is_guarded: bool,
+) -> Result<Runnable<'_>, Weakness> {
+    let mut inputs: Vec<ColumnId> = Vec::new();
+    let body = with_slots(context, standalone(context, given)?, true, &mut inputs);
+    if inputs.is_empty() {
+        return Err(Weakness::Parameter);
+    }
+    if !hazard::is_leakproof(body) && !context.is_open() {
+        return Err(context.why_closed());
+    }
+    if !(hazard::is_harmless(body) || (is_guarded && context.is_open())) {
+        return Err(Weakness::Guarded);
+    }
+    let columns = inputs.iter().map(|id| context.columns.get(*id).expr);
+    let tables = context.relations().iter().filter_map(|own| own.table());
+    let owner = tables.min_by_key(|table| table.to_u32());
+    let (.., per_operator) = settings::costs();
+    Ok(Runnable {
+        context,
+        clause: None,
+        body,
+        gate: None,
+        // Fetching the values takes about as long as an operator does.
+        declared_cost: (context.cost(body) + per_operator).max(f64::MIN_POSITIVE),
+        shape: CodeShape::of([body].into_iter().chain(columns), owner),
+        inputs,
+        needs_real_values: false,
+    })
 }
 
 /// Goes by the whole allowance, and by the operands that vary, since the others are folded.
@@ -265,7 +300,7 @@ fn gate(
 }
 
 impl Runnable<'_> {
-    fn cost(&self) -> f64 {
+    pub fn cost(&self) -> f64 {
         let measured = self.shape.measured_cost();
         measured.map_or(self.declared_cost, |cost| cost.max(self.declared_cost))
     }

@@ -88,6 +88,90 @@ impl Stake {
     }
 }
 
+/// The same for the conditions between two tables. What their join will cost depends on the share
+/// of the pairs that the executor tests, which is known only as they are counted.
+pub struct JoinStake {
+    pairs: f64,
+    /// What it costs to read the two tables.
+    reading: f64,
+    /// What it costs to search an index for each row of the smaller, if one serves a condition.
+    searching: Option<f64>,
+    per_pair: f64,
+    share: f64,
+}
+
+impl JoinStake {
+    /// `sharers` joins divide one part of the statement's budget.
+    pub fn of(
+        context: &EstimateContext,
+        relations: [Relation; 2],
+        clauses: &[Expr],
+        sharers: usize,
+    ) -> Self {
+        /// `genericcostestimate`'s callers charge 50 operators for each level, here of two.
+        const OPERATORS_PER_SEARCH: f64 = 100.0;
+        let (per_row, per_page, per_operator) = settings::costs();
+        let [a, b] = relations;
+        let reading = |own: Relation| {
+            let is_indexed = own.has_index_on(&own.filter()) && !own.filter().is_empty();
+            let rows = if is_indexed {
+                own.info().rows
+            } else {
+                own.tuples()
+            };
+            let rows = rows.min(by_join(own, None, MOST_JOINS));
+            rows * (per_row + per_page * f64::from(own.info().pages) / own.tuples().max(1.0))
+        };
+        let rows = [(a, b), (b, a)].map(|(own, other)| {
+            let looked_up = by_join(own, Some(other), MOST_JOINS);
+            own.info().rows.min(looked_up)
+        });
+        let serves = |index: IndexInfo| clauses.iter().any(|own| index.key_served(*own).is_some());
+        let is_searched = relations
+            .iter()
+            .flat_map(|own| own.usable_indexes())
+            .any(serves);
+        Self {
+            pairs: rows[0] * rows[1],
+            reading: reading(a) + reading(b),
+            searching: is_searched
+                .then(|| rows[0].min(rows[1]) * OPERATORS_PER_SEARCH * per_operator),
+            per_pair: per_row + clauses.iter().map(|own| context.cost(*own)).sum::<f64>(),
+            share: statement_share(context) / sharers.max(1) as f64,
+        }
+    }
+
+    /// The share of the pairs that are tested, if no equality narrows them and that share passes.
+    pub fn tested(&self, passing: f64) -> f64 {
+        self.searching.map_or(1.0, |_| passing)
+    }
+
+    fn cost(&self, tested: f64) -> f64 {
+        self.reading + self.searching.unwrap_or(0.0) + tested * self.pairs * self.per_pair
+    }
+
+    /// In the planner's cost units, if that share of the pairs is tested.
+    pub fn allowance(&self, tested: f64) -> f64 {
+        let cost = self.cost(tested);
+        let worth = (cost * PART_OF_SCAN).max(cost.min(ONE_PASS));
+        (guc::budget() * worth / guc::DEFAULT_BUDGET).min(self.share)
+    }
+
+    /// Whether the join costs enough to go through that many sampled rows, which runs no code.
+    pub fn pays_for_reading(&self, rows: usize, tested: f64) -> bool {
+        /// For each row, the join must cost this part of what a scan pays for one. A guess, by
+        /// which going through them takes about a tenth of the join's time.
+        const PART_OF_ROW: f64 = 0.5;
+        let (per_row, ..) = settings::costs();
+        rows as f64 * per_row * PART_OF_ROW <= self.cost(tested).max(ONE_PASS)
+    }
+
+    /// No code of the user's is run for so few pairs.
+    pub fn is_slight(&self, tested: f64) -> bool {
+        tested * self.pairs <= FEW_ROWS
+    }
+}
+
 thread_local! {
     static SHARERS: Memo<Option<usize>> = Memo::default();
 }

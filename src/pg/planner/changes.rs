@@ -75,6 +75,16 @@ impl Planner {
         unsafe { (*self.info().glob).transientPlan = true };
     }
 
+    /// Whether `is_wanted` holds for the two relations of some foreign key.
+    pub fn has_foreign_key(self, is_wanted: impl Fn([pg_sys::Index; 2]) -> bool) -> bool {
+        // SAFETY: the planner's list of ForeignKeyOptInfos.
+        unsafe {
+            let keys = list::items::<pg_sys::ForeignKeyOptInfo>(self.info().fkey_list);
+            keys.into_iter()
+                .any(|key| is_wanted([(*key).con_relid, (*key).ref_relid]))
+        }
+    }
+
     /// Takes account of a function that the statement calls unseen: the plan is made anew when that
     /// changes, and is not parallel unless that may be.
     pub fn depend_on(self, function: Oid) {

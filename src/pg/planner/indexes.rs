@@ -124,7 +124,7 @@ impl IndexInfo {
                 _ => clause.is::<pg_sys::NullTest>() && index.amsearchnulls,
             };
             pg_sys::match_index_to_operand(sides[own].raw(), key as c_int, self.info)
-                && (is_searchable() || self.has_support_for(clause, own, key))
+                && (is_searchable() || !self.support_for(clause, own, key).is_empty())
         };
         let keys = 0..index.nkeycolumns as usize;
         let mut pairs = keys.flat_map(|key| (0..sides.len().min(2)).map(move |own| (key, own)));
@@ -132,12 +132,26 @@ impl IndexInfo {
         Some((key, sides[own].without_relabel()))
     }
 
-    /// Whether the call's support function makes conditions for that key, as LIKE's does of a
+    /// What the index would be searched for in the place of a call. Whatever passes the call passes
+    /// these too.
+    pub fn implied_conditions(self, clause: Expr) -> Vec<Expr> {
+        let keys = 0..self.info().nkeycolumns as usize;
+        let arguments = clause.arguments().into_iter().enumerate();
+        let places = arguments.flat_map(|own| keys.clone().map(move |key| (own, key)));
+        // SAFETY: the index has that key, and the argument is checked to be it.
+        let mut implied = places.filter_map(|((own, argument), key)| unsafe {
+            pg_sys::match_index_to_operand(argument.raw(), key as c_int, self.info)
+                .then(|| self.support_for(clause, own, key))
+        });
+        implied.find(|own| !own.is_empty()).unwrap_or_default()
+    }
+
+    /// The conditions that the call's support function makes for that key, as LIKE's does of a
     /// prefix. This is `get_index_clause_from_support`.
     ///
     /// # Safety
     /// Argument `own` of the clause is that key of the index.
-    unsafe fn has_support_for(self, clause: Expr, own: usize, key: usize) -> bool {
+    unsafe fn support_for(self, clause: Expr, own: usize, key: usize) -> Vec<Expr> {
         let function = (clause.get::<pg_sys::FuncExpr>().map(|call| call.funcid)).or_else(|| {
             Some(catalog::operator_function(
                 clause.get::<pg_sys::OpExpr>()?.opno,
@@ -149,7 +163,7 @@ impl IndexInfo {
         // SAFETY: the caller's promise. A support function answers with a list, or NULL.
         function
             .zip(support)
-            .is_some_and(|(funcid, support)| unsafe {
+            .map_or_else(Vec::new, |(funcid, support)| unsafe {
                 let mut request = pg_sys::SupportRequestIndexCondition {
                     type_: pg_sys::NodeTag::T_SupportRequestIndexCondition,
                     root: self.relation.planner.raw(),
@@ -162,12 +176,9 @@ impl IndexInfo {
                     indexcollation: *self.info().indexcollations.add(key),
                     lossy: true,
                 };
-                !pg_sys::OidFunctionCall1Coll(
-                    support,
-                    pg_sys::InvalidOid,
-                    (&raw mut request).into(),
-                )
-                .is_null()
+                let request = (&raw mut request).into();
+                let answer = pg_sys::OidFunctionCall1Coll(support, pg_sys::InvalidOid, request);
+                Expr::all(answer.cast_mut_ptr())
             })
     }
 }

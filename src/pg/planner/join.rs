@@ -73,6 +73,28 @@ impl JoinCall {
         }
     }
 
+    /// The outer, semi or anti join that was written with these on its left and on its right.
+    pub fn between(left: Relation, right: Relation) -> Option<Self> {
+        // SAFETY: the list holds SpecialJoinInfos, whose sides are sets.
+        unsafe {
+            let joins = list::items::<SpecialJoinInfo>(left.planner.info().join_info_list);
+            let join = joins.into_iter().find(|join| {
+                pg_sys::bms_overlap(left.info().relids, (**join).syn_lefthand)
+                    && pg_sys::bms_overlap(right.info().relids, (**join).syn_righthand)
+            })?;
+            Self::new((*join).jointype, join, Oid::INVALID)
+        }
+    }
+
+    pub fn kind(self) -> JoinType::Type {
+        self.kind
+    }
+
+    pub fn has_one_inner_relation(self) -> bool {
+        // SAFETY: a set of the join's.
+        unsafe { list::members(self.info().syn_righthand) }.count() == 1
+    }
+
     pub(super) fn raw(self) -> (JoinType::Type, *mut SpecialJoinInfo) {
         (self.kind, self.special)
     }

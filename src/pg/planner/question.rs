@@ -21,6 +21,16 @@ pub struct Question {
 }
 
 impl Question {
+    /// The planner's own selectivity for a condition, which it caches if that is a RestrictInfo.
+    pub fn ask_planner(self, condition: Expr) -> Selectivity {
+        let none = (pg_sys::JoinType::JOIN_INNER, std::ptr::null_mut());
+        let ((kind, special), root) = (self.join.map_or(none, JoinCall::raw), self.planner.raw());
+        // SAFETY: the condition and the join are this query's.
+        Selectivity::new(unsafe {
+            pg_sys::clause_selectivity(root, condition.raw(), self.relation, kind, special)
+        })
+    }
+
     /// `None` unless `call` is one call of an operator, and the function is the kind of estimator
     /// needed here.
     pub fn ask(self, estimator: Oid, call: Expr) -> Option<Selectivity> {

@@ -1,5 +1,6 @@
 //! The hook that sets a relation's rows.
 
 mod indexes;
+mod pairs;
 pub mod scope_all;
 mod scope_safety;
