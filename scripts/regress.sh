@@ -21,7 +21,7 @@ source=$2
 server=$PGHOST
 output=target/regress/$major
 read -ra as_user <<<"${AS_SERVER:-}"
-as_server=(env --chdir="$server" LD_LIBRARY_PATH="$server/install/lib" "${as_user[@]}")
+as_server=(env --chdir="$server" "${as_user[@]}")
 rm -rf "$output"
 mkdir -p "$output"
 
@@ -29,7 +29,7 @@ suite=$server/suite
 cp -R "$source/src/test/regress" "$suite"
 chmod -R u+w "$suite"
 gcc -shared -fPIC -O1 -w -fwrapv -fno-strict-aliasing -D_GNU_SOURCE -I "$(pg_config --includedir-server)" \
-    -o "$suite/regress.so" "$suite/regress.c"
+    -I "$(pg_config --includedir)" -o "$suite/regress.so" "$suite/regress.c"
 cp "$(pg_config --pkglibdir)"/{autoinc,refint}.so "$suite"
 # The latest psql skips to \. after a COPY FROM STDIN that fails, and would skip much of an older
 # suite, whose failing commands have no data. Each of those gets an empty set of it.

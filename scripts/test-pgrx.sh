@@ -72,7 +72,7 @@ for way in "${ways[@]}"; do
     say "installing by ${way/_/ }"
     install=$server/install-$way
     export PGHOST=$server/$way
-    cp -R "$home" "$install"
+    scripts/postgres.sh "$major" "$install" >/dev/null
     remove_extension "$install"
     cp -R "$released"/{lib,share} "$install"
     chmod -R a+rX "$install"

@@ -7,8 +7,9 @@
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 
-home=$(scripts/postgres.sh "$1")
+major=$1
 shift
+home=$(scripts/postgres.sh "$major")
 flights=$(scripts/flights.sh)
 need_packages locales "${build_packages[@]}"
 scripts/install.sh "$home/bin/pg_config"
@@ -37,9 +38,9 @@ trap 'exit 143' TERM HUP
 # Ctrl-C belongs to psql, where it cancels a query.
 trap : INT
 
-cp -R "$home" "$server/install"
+scripts/postgres.sh "$major" "$server/install" >/dev/null
 for other in ${ALSO_INSTALL:-}; do
-    cp -R "target/postgres/$other" "$server/install-$other"
+    scripts/postgres.sh "$other" "$server/install-$other" >/dev/null
 done
 mkdir "$server/locales"
 localedef -i en_US -f UTF-8 "$server/locales/en_US.UTF-8"
@@ -56,8 +57,7 @@ autovacuum = off
 restart_after_crash = off
 CONF
 start() {
-    # Without the library path, postgres_fdw would look for the system's libpq.
-    "${as_server[@]}" env LOCPATH="$server/locales" LD_LIBRARY_PATH="$server/install/lib" \
+    "${as_server[@]}" env LOCPATH="$server/locales" \
         pg_ctl start --silent --wait -D data -l server.log "$@" || {
         cat "$server/server.log" >&2
         die "the server did not start"

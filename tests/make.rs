@@ -192,6 +192,7 @@ fn targets_with_a_private_server_install_what_they_need() {
             "nycflights13/flights.csv",
             "league/People.csv",
             "released/0.1.0/15/lib",
+            "postgres/15/packages.txt",
             "postgres/15/share/extension/semver.control",
             "postgres/15/share/extension/hypopg.control",
             "postgres/15/share/extension/ip4r.control",

@@ -32,7 +32,6 @@ fn both_outputs(install: &str, name: &str, arguments: &[&str]) -> [String; 2] {
         .args(std::env::var("AS_SERVER").unwrap().split_whitespace())
         .arg(format!("{home}/{install}/bin/{name}"))
         .args(arguments)
-        .env("LD_LIBRARY_PATH", format!("{home}/{install}/lib"))
         .current_dir(&home)
         .output()
         .unwrap();

@@ -30,12 +30,13 @@ impl Installation {
         let home = PathBuf::from(std::env::var_os("PGHOST").unwrap());
         let name = format!("install-upgrade-{}", std::process::id());
         let (folder, original) = (home.join(&name), home.join("install"));
-        let copied = Command::new("env")
-            .args(std::env::var("AS_SERVER").unwrap().split_whitespace())
-            .args(["cp", "-R"])
-            .args([&original, &folder])
-            .status();
-        assert!(copied.unwrap().success());
+        let major = Db::connect("postgres")
+            .text("SELECT current_setting('server_version_num')::int / 10000");
+        let copied = Command::new("scripts/postgres.sh")
+            .arg(major)
+            .arg(&folder)
+            .output();
+        assert!(copied.unwrap().status.success());
         Self {
             name,
             folder,
