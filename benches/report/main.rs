@@ -3,10 +3,13 @@
 #[path = "../../tests/server/harness.rs"]
 #[allow(dead_code, reason = "shared with the tests")]
 mod harness;
+#[path = "../../tests/server/league.rs"]
+mod league;
 #[path = "../../tests/server/workload.rs"]
 mod workload;
 
 mod accuracy;
+mod joins;
 mod plans;
 mod scaling;
 mod speed;
@@ -39,9 +42,10 @@ fn main() {
         .skip(1)
         .filter(|word| !word.starts_with('-'))
         .collect();
-    let parts: [(&str, fn()); 4] = [
+    let parts: [(&str, fn()); 5] = [
         ("flights", accuracy::flights),
         ("census", accuracy::census),
+        ("league", joins::accuracy),
         ("speed", speed::table),
         ("plans", plans::table),
     ];

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use crate::harness::Db;
 use crate::workload::{family, percentile};
-use crate::{LOAD, median, planning_time, reported, scaling, store};
+use crate::{LOAD, joins, median, planning_time, reported, scaling, store};
 
 pub fn row(measure: &str, before: f64, after: f64, unit: &str, target: &str) {
     println!(
@@ -227,9 +227,10 @@ fn pgbench() {
 pub fn table() {
     println!("| Measure | First | Second | Ratio | Target |\n|---|---|---|---|---|");
     let only = std::env::var("MEASURE").unwrap_or_default();
-    let parts: [(&str, fn()); 8] = [
+    let parts: [(&str, fn()); 9] = [
         ("attached", attached),
         ("sampled", sampled),
+        ("joins", joins::speed),
         ("user_code", user_code),
         ("costly_filter", costly_filter),
         ("pgbench", pgbench),

@@ -3,6 +3,7 @@
 
 mod cluster;
 mod harness;
+mod league;
 mod seeded;
 mod workload;
 

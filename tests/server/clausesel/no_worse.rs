@@ -1,7 +1,5 @@
 //! Estimates that must be no worse than the server's.
 
-use std::process::Command;
-
 use crate::costsize::scope_all::all;
 use crate::harness::*;
 use crate::workload::percentile;
@@ -95,13 +93,7 @@ fn nor_does_a_range_join_turn_into_an_underestimate_needs_ip4r() {
 #[test]
 fn prefixes_and_expressions_on_the_names_of_players() {
     let mut db = all("SELECT");
-    let schema = std::fs::canonicalize("tests/data/league.sql").unwrap();
-    let loaded = Command::new("psql")
-        .current_dir(std::env::var("LEAGUE").unwrap())
-        .args(["-X", "-q", "-v", "ON_ERROR_STOP=1", &db.name, "-f"])
-        .arg(schema)
-        .status();
-    assert!(loaded.unwrap().success());
+    crate::league::load(&db);
     // ANALYZE then reads every row, and `player` keeps its usual histogram.
     db.run("SET search_path = league; ALTER TABLE fielding ALTER games SET STATISTICS 500; ANALYZE fielding");
     let plain = db.planned("fielding", "player = 'abadan01'");

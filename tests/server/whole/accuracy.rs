@@ -124,4 +124,11 @@ fn scope_all_with_a_sample() {
     }
     db.run("SELECT selectivity_create_sample('planes'), selectivity_create_sample('airports')");
     assert_no_worse_than_stock(&mut db, join, 1.0);
+    for query in family(join) {
+        db.run(&format!(
+            "SELECT selectivity_tune({})",
+            quote(&query.statement())
+        ));
+    }
+    assert_percentiles(&mut db, join, &[(95, 2.0)]);
 }

@@ -35,6 +35,9 @@ impl Case {
     }
 
     pub fn statement(&self) -> String {
+        if let Some(query) = self.field("query") {
+            return query;
+        }
         let [from, predicate] = ["table", "predicate"].map(|name| self.field(name).unwrap());
         format!("SELECT * FROM {from} WHERE {predicate}")
     }
@@ -103,6 +106,33 @@ cured! {
     inlined_ranges: 8 within 3.0 by &(sample("r08", 100_000) + "; SET pg_selectivity.budget = 200000");
     version_range_needs_semver: 36 within 2.0 by "
         SELECT selectivity_attach_operator('>=(semver,semver)'), selectivity_attach_operator('<(semver,semver)')";
+}
+
+impl Case {
+    pub fn tuned(number: u32) -> Self {
+        let mut case = Self::load(number);
+        let statement = quote(&case.statement());
+        case.db
+            .run(&format!("SELECT selectivity_tune({statement}); {ALL}"));
+        case
+    }
+}
+
+macro_rules! tuned {
+    ($($name:ident: $number:literal;)*) => {$(
+        #[test]
+        fn $name() {
+            let error = Case::tuned($number).error();
+            assert!(error <= 3.0, "off by {error}");
+        }
+    )*};
+}
+
+tuned! {
+    filter_correlates_with_join_key: 40;
+    composite_key_join: 41;
+    left_join_is_null: 42;
+    spatial_join_needs_postgis: 52;
 }
 
 /// The default budget's 4,000 calls try 666 rows, and one sample in 17 has a hit among those.

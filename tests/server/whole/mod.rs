@@ -4,6 +4,7 @@ mod accuracy;
 pub mod cases;
 mod differential;
 mod fuzz;
+mod league;
 mod secrecy;
 mod stress;
 mod tpch;
