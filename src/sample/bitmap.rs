@@ -2,6 +2,7 @@
 //! and counts them.
 
 use std::cell::OnceCell;
+use std::ops::Range;
 
 use super::kernels;
 use super::{Connective, Truth};
@@ -49,6 +50,7 @@ impl Bitmap {
         bitmap
     }
 
+    #[inline]
     pub fn has(&self, row: usize) -> bool {
         self.blocks[row / BLOCK_ROWS][row % LANES] >> (row / LANES % 8) & 1 == 1
     }
@@ -68,6 +70,22 @@ impl Bitmap {
                 block * BLOCK_ROWS + bit % 8 * LANES + index * 8 + bit / 8
             })
         }))
+    }
+
+    /// The same bits in the order of the rows.
+    pub fn in_order(&self) -> RowBits {
+        /// Multiplying by this gathers the lowest bit of each byte in the highest byte.
+        const GATHER: u64 = 0x0102_0408_1020_4080;
+        let mut bytes = vec![0; self.blocks.len() * LANES + size_of::<u64>()];
+        for (block, bytes) in self.blocks.iter().zip(bytes.as_chunks_mut::<LANES>().0) {
+            for (index, word) in block.as_chunks().0.iter().enumerate() {
+                for bit in 0..8 {
+                    let lowest = u64::from_le_bytes(*word) >> bit & 0x0101_0101_0101_0101;
+                    bytes[bit * LANES / 8 + index] = (lowest.wrapping_mul(GATHER) >> 56) as u8;
+                }
+            }
+        }
+        RowBits(bytes)
     }
 
     pub fn count(&self) -> usize {
@@ -98,6 +116,35 @@ impl Bitmap {
             .iter_mut()
             .for_each(|byte| *byte = !*byte);
         Self::from_blocks(self.blocks, self.rows)
+    }
+}
+
+/// A bitmap in which neighbouring rows can be counted at once. A word of zeros follows the last.
+#[derive(Debug)]
+pub struct RowBits(Vec<u8>);
+
+impl RowBits {
+    #[inline]
+    pub fn count_in(&self, mut rows: Range<usize>) -> u32 {
+        /// The bits of a word that are left after any shift within its first byte.
+        const AT_ONCE: usize = 56;
+        let mut count = 0;
+        loop {
+            let word = self.0[rows.start / 8..]
+                .first_chunk()
+                .expect("it is padded");
+            let wanted = (1 << rows.len().min(AT_ONCE)) - 1;
+            count += (u64::from_le_bytes(*word) >> (rows.start % 8) & wanted).count_ones();
+            if rows.len() <= AT_ONCE {
+                return count;
+            }
+            rows.start += AT_ONCE;
+        }
+    }
+
+    #[inline]
+    pub fn has(&self, row: usize) -> bool {
+        self.0[row / 8] >> (row % 8) & 1 == 1
     }
 }
 

@@ -78,6 +78,17 @@ impl Codes<'_> {
         }
     }
 
+    /// The codes of these rows.
+    pub fn gather(&self, rows: &[u32]) -> Vec<u32> {
+        let rows = rows.iter().map(|row| *row as usize);
+        match self {
+            Self::Narrow(codes) => rows.map(|row| codes[row].into()).collect(),
+            Self::Medium(codes) => rows.map(|row| codes[row].into()).collect(),
+            Self::Wide(codes) => rows.map(|row| codes[row]).collect(),
+        }
+    }
+
+    #[inline]
     pub fn get(&self, row: usize) -> usize {
         match self {
             Self::Narrow(codes) => codes[row].into(),
@@ -139,6 +150,13 @@ mod tests {
                         .all(|(row, code)| found.has(row) == (first..=last).contains(code))
                 );
             }
+            let (bits, start) = (expected.in_order(), random.usize(..raw.len()));
+            let some = start..raw.len().min(start + random.usize(..200));
+            assert_eq!(
+                bits.count_in(some.clone()) as usize,
+                some.filter(|row| expected.has(*row)).count()
+            );
+            assert!((0..raw.len()).all(|row| bits.has(row) == expected.has(row)));
             let passing = raw
                 .iter()
                 .filter(|code| (first..=last).contains(code))

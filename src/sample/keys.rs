@@ -37,8 +37,8 @@ pub struct Keys<'a> {
 
 impl Keys<'_> {
     #[inline]
-    pub fn of(&self, row: usize) -> Matches {
-        let code = self.codes.get(row);
+    pub fn matches(&self, code: u32) -> Matches {
+        let code = code as usize;
         if self.entries.is_empty() && code > 0 {
             return Matches {
                 degree: 1.0,

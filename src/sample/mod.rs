@@ -10,7 +10,7 @@ mod keys;
 mod logic;
 mod seal;
 
-pub use bitmap::{Bitmap, Marks};
+pub use bitmap::{Bitmap, Marks, RowBits};
 pub use column::{ColumnMap, PlainColumn};
 pub use header::{Epoch, Header, Layout, Reach, Segment, Witness};
 pub use kernels::Codes;

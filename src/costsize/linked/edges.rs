@@ -207,13 +207,14 @@ impl Edges {
     pub fn rows(&self, graph: &Graph, edge: &Edge) -> Option<f64> {
         let count = || match &edge.evidence {
             Evidence::Link(directions) => {
-                // Looking up a parent has no noise of its own, so that goes first.
-                let is_upward = |end: usize| {
-                    directions[end]
-                        .as_ref()
-                        .map(|link| (link.is_unique(), link.reach().matched))
+                let work = |end: usize| {
+                    let [own, other] =
+                        [end, 1 - end].map(|end| self.filtered(graph, edge.ends[end]));
+                    let reach = directions[end].as_ref()?.reach();
+                    Some(linked::work(&own?.side, reach, other?.share))
                 };
-                let first = usize::from(is_upward(1) > is_upward(0));
+                let [forth, back] = [0, 1].map(|end| work(end).unwrap_or(f64::INFINITY));
+                let first = usize::from(back < forth);
                 let arm = |end: usize| self.arm(graph, edge, edge.ends[end]).map(Rc::as_ref);
                 Some(linked::joined_rows(arm(first)?, || arm(1 - first)))
             }
@@ -246,7 +247,15 @@ impl Edges {
             link if graph.nodes[node].info().baserestrictinfo.is_null() => {
                 Some(link.reach().mean_degree)
             }
-            _ => Some(self.arm(graph, edge, node)?.degree()),
+            link => {
+                let side = &self.filtered(graph, node)?.side;
+                (side.sampled == link.reach().source_rows).then_some(())?;
+                Some(linked::degree(
+                    side,
+                    link.keys()?.keys(),
+                    link.reach().mean_degree,
+                ))
+            }
         }
     }
 

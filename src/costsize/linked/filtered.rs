@@ -6,6 +6,7 @@ use crate::clausesel::{filter, stored};
 use crate::model::linked::{Arm, Side, Target};
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
+use crate::sample::Bitmap;
 use crate::sample_store::linked::Linked;
 
 pub struct Filtered {
@@ -14,7 +15,7 @@ pub struct Filtered {
     /// The restrictions that can be marked, and the selectivities of the others and of all.
     counted: Vec<Expr>,
     uncounted: f64,
-    share: f64,
+    pub share: f64,
 }
 
 impl Filtered {
@@ -62,8 +63,10 @@ impl Filtered {
     /// A link that leads to this table, from the rows of `side`.
     pub fn reached_by(&self, link: &Linked, side: Rc<Side>) -> Option<Rc<Arm>> {
         let survivors = match link.reach().borrowed {
-            Some(_) => self.side.survivors().cloned(),
-            None => stored::survivors(self.relation, &self.counted, link),
+            Some(_) => self.side.survivors().map(Bitmap::in_order),
+            None => {
+                stored::survivors(self.relation, &self.counted, link).map(|rows| rows.in_order())
+            }
         };
         let target = Target {
             uncounted: if survivors.is_some() {
@@ -72,7 +75,7 @@ impl Filtered {
                 self.share
             },
             share: self.share,
-            survivors,
+            survivors: survivors.map(Rc::new),
         };
         (side.sampled == link.reach().source_rows).then_some(())?;
         Some(Rc::new(Arm::new(side, link.keys()?, link.reach(), target)))

@@ -6,7 +6,8 @@ use std::rc::Rc;
 
 use super::{Side, Sums, steps};
 use crate::estimate::LinkedKeys;
-use crate::sample::{Bitmap, Matches, Reach};
+use crate::sample::combine::ENOUGH_HITS;
+use crate::sample::{Keys, Reach, RowBits};
 
 /// Room is made at once for so many rows, which is enough for most joins.
 const LIKELY_ROWS: usize = 4096;
@@ -15,14 +16,14 @@ const LIKELY_ROWS: usize = 4096;
 #[derive(Clone)]
 pub struct Target {
     /// The stored matches that pass as much of it as could be counted. `None` is all of them.
-    pub survivors: Option<Bitmap>,
+    pub survivors: Option<Rc<RowBits>>,
     /// The share of its table that all of it keeps, and that the uncounted part keeps.
     pub share: f64,
     pub uncounted: f64,
 }
 
 /// A row's stored matches, and how many of them pass.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Known {
     pub stored: u8,
     pub passing: u8,
@@ -84,69 +85,59 @@ impl Arm {
         self.is_unique && self.is_total && self.target.survivors.is_none()
     }
 
-    #[inline]
-    pub(super) fn weigh(&self, matches: &Matches) -> (f32, Known) {
-        let known = match &self.target.survivors {
-            Some(rows) => Known {
-                stored: matches.known.len() as u8,
-                passing: matches
-                    .known
-                    .clone()
-                    .map(|row| u8::from(rows.has(row)))
-                    .sum(),
-            },
-            None => Known {
-                stored: 0,
-                passing: 0,
-            },
+    /// Adds what is known of the rows that have these codes.
+    pub(super) fn look_up(&self, codes: &[u32], read: &mut Read) {
+        let (keys, done) = (self.keys.keys(), read.degrees.len());
+        let (share, uncounted) = (self.target.share as f32, self.target.uncounted as f32);
+        match keys.entries.is_empty() {
+            true => (read.degrees).extend(codes.iter().map(|code| f32::from(*code > 0))),
+            false => (read.degrees).extend(codes.iter().map(|code| keys.matches(*code).degree)),
+        }
+        let degrees = &read.degrees[done..];
+        read.is_partial |= !self.is_exact;
+        let Some(survivors) = &self.target.survivors else {
+            read.weights
+                .extend(degrees.iter().map(|degree| degree * share));
+            read.known.resize(read.weights.len(), Known::default());
+            return;
         };
-        let kept = match known.stored {
-            0 => self.target.share as f32,
-            1 => self.target.uncounted as f32 * f32::from(known.passing),
-            stored => self.target.uncounted as f32 * f32::from(known.passing) / f32::from(stored),
+        let of_parent = |code: &u32| Known {
+            stored: u8::from(*code > 0),
+            passing: u8::from(*code > 0) & u8::from(survivors.has(code.saturating_sub(1) as usize)),
         };
-        (matches.degree * kept, known)
+        let of_any = |code: &u32| {
+            let stored = keys.matches(*code).known;
+            Known {
+                stored: stored.len() as u8,
+                passing: survivors.count_in(stored) as u8,
+            }
+        };
+        match keys.entries.is_empty() {
+            true => read.known.extend(codes.iter().map(of_parent)),
+            false => read.known.extend(codes.iter().map(of_any)),
+        }
+        let both = || degrees.iter().zip(&read.known[done..]);
+        read.weights.extend(both().map(|(degree, known)| {
+            let counted = uncounted * f32::from(known.passing) / f32::from(known.stored.max(1));
+            degree * if known.stored == 0 { share } else { counted }
+        }));
+        let is_partial =
+            |any, (degree, known): (&f32, &Known)| any | (f32::from(known.stored) < *degree);
+        read.is_partial = both().fold(read.is_partial, is_partial);
     }
 
     /// At least so many rows, if the side has them.
     pub(super) fn first(&self, count: usize) -> Ref<'_, Read> {
         let (rows, done) = (self.side.first(count), self.read.borrow().weights.len());
         if rows.len() > done {
-            let (read, keys) = (&mut *self.read.borrow_mut(), self.keys.keys());
+            let read = &mut *self.read.borrow_mut();
             if done == 0 {
                 let likely = self.side.passing.min(LIKELY_ROWS);
-                (read.degrees, read.weights, read.known) = (
-                    Vec::with_capacity(likely),
-                    Vec::with_capacity(likely),
-                    Vec::with_capacity(likely),
-                );
+                read.degrees.reserve(likely);
+                read.weights.reserve(likely);
+                read.known.reserve(likely);
             }
-            let (share, none) = (
-                self.target.share as f32,
-                Known {
-                    stored: 0,
-                    passing: 0,
-                },
-            );
-            let all = rows[done..].iter().map(|row| keys.of(*row as usize));
-            read.is_partial |= !self.is_exact;
-            if self.target.survivors.is_none() {
-                read.degrees.extend(all.map(|matches| matches.degree));
-                read.weights
-                    .extend(read.degrees[done..].iter().map(|degree| degree * share));
-                read.known.resize(rows.len(), none);
-            } else {
-                read.degrees.resize(rows.len(), 0.0);
-                read.weights.resize(rows.len(), 0.0);
-                read.known.resize(rows.len(), none);
-                let new = read.weights[done..].iter_mut().zip(&mut read.known[done..]);
-                for ((matches, degree), (weight, known)) in
-                    all.zip(&mut read.degrees[done..]).zip(new)
-                {
-                    (*degree, (*weight, *known)) = (matches.degree, self.weigh(&matches));
-                    read.is_partial |= f32::from(known.stored) < matches.degree;
-                }
-            }
+            self.look_up(&self.keys.keys().codes.gather(&rows[done..]), read);
         }
         self.read.borrow()
     }
@@ -165,15 +156,29 @@ impl Arm {
         })
     }
 
-    /// The mean matches of a passing row, before the other table's filter. All the sampled rows
-    /// count as one more, and where none of those has a match, half of one may.
+    /// See [`mean_degree`].
     pub fn degree(&self) -> f64 {
         let rows = self.enough().rows as usize;
-        let sums = Sums::of(&self.first(rows).degrees[..rows]);
-        let overall = self
-            .mean_degree
-            .max(0.5 * (1.0 - self.side.coverage) / self.side.sampled as f64);
-        let doubt = self.side.unseen(sums.rows);
-        (sums.sum + doubt * overall) / (sums.rows + doubt).max(f64::MIN_POSITIVE)
+        mean_degree(
+            &self.side,
+            &self.first(rows).degrees[..rows],
+            self.mean_degree,
+        )
     }
+}
+
+/// The mean matches of a passing row, before the other table's filter. The mean of all the sampled
+/// rows counts as one more, and where none of those has a match, half of one may.
+fn mean_degree(side: &Side, degrees: &[f32], overall: f64) -> f64 {
+    let sums = Sums::of(degrees);
+    let overall = overall.max(0.5 * (1.0 - side.coverage) / side.sampled as f64);
+    let doubt = side.unseen(sums.rows);
+    (sums.sum + doubt * overall) / (sums.rows + doubt).max(f64::MIN_POSITIVE)
+}
+
+/// The same from a few rows, which is enough for a cost.
+pub fn degree(side: &Side, keys: Keys, overall: f64) -> f64 {
+    let codes = keys.codes.gather(&side.first(ENOUGH_HITS)).into_iter();
+    let degrees: Vec<f32> = codes.map(|code| keys.matches(code).degree).collect();
+    mean_degree(side, &degrees, overall)
 }

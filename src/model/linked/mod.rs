@@ -13,9 +13,9 @@ mod side;
 mod star;
 
 use crate::sample::combine::ENOUGH_HITS;
-pub use arm::{Arm, Target};
+pub use arm::{Arm, Target, degree};
 pub use existence::{Existence, Wanted};
-pub use pair::{bridged_rows, joined_rows};
+pub use pair::{bridged_rows, joined_rows, work};
 pub use side::Side;
 pub use star::{Factor, correction};
 

@@ -1,7 +1,8 @@
 //! The rows of a join of two linked tables. Each direction of the link counts them, and the counts
 //! are weighed by their precision, as the hits of Poisson processes are.
 
-use super::{Arm, SMALL_ENOUGH, Sums, steps, weigh};
+use super::{Arm, SMALL_ENOUGH, Side, Sums, steps, weigh};
+use crate::sample::Reach;
 
 /// A count as so many hits, where each row of the join gives `exposure` hits on average.
 #[derive(Clone, Copy, Default)]
@@ -11,6 +12,9 @@ struct Count {
     /// The rows, if the other table's filter is independent of the join.
     expected: f64,
 }
+
+/// Uneven numbers of matches take about so many rows to average. A guess.
+const USUAL_ROWS: f64 = 1500.0;
 
 /// Less noise than this is an exact count.
 const LEAST_NOISE: f64 = 1e-12;
@@ -46,6 +50,18 @@ fn count(arm: &Arm) -> Count {
         hits: 0.0,
         exposure: sums.rows / (side.rows * unit * unseen.max(LEAST_NOISE)),
         expected,
+    }
+}
+
+/// The rows that a direction is expected to read, if the other table's filter keeps `share`. The
+/// direction with less is tried first. A lookup has no noise of its own and settles the count more
+/// often, so the others count double.
+pub fn work(side: &Side, reach: &Reach, share: f64) -> f64 {
+    let rows = (side.passing as f64).min((SMALL_ENOUGH * share * reach.matched).recip());
+    match reach.is_exact && reach.most_degree <= 1.0 {
+        true if share == 1.0 && reach.matched == 1.0 => 0.0,
+        true => rows,
+        false => 2.0 * (side.passing as f64).min(rows.max(USUAL_ROWS)),
     }
 }
 

@@ -4,6 +4,7 @@
 use std::cell::{Ref, RefCell};
 use std::rc::Rc;
 
+use super::arm::Read;
 use super::{Arm, Existence, Sums, steps, weigh};
 
 /// One of the joins.
@@ -51,18 +52,23 @@ impl Factor {
 
     /// Multiplies the weights of any sampled rows by what this join makes of them.
     fn apply(&self, rows: &[u32], weights: &mut [f32]) {
-        let (arm, keys) = (self.arm(), self.arm().keys.keys());
-        let mut parents = Vec::new();
-        for (row, all) in rows.iter().zip(&mut *weights) {
-            let matches = keys.of(*row as usize);
-            let (weight, known) = arm.weigh(&matches);
-            *all *= match self {
-                Self::Special(existence) => existence.judge(matches.degree, weight, known).1,
-                _ => weight,
-            };
-            parents.extend(matches!(self, Self::Through(_)).then_some(matches.known.start as u32));
+        let (keys, mut read) = (self.arm().keys.keys(), Read::default());
+        let codes = keys.codes.gather(rows);
+        self.arm().look_up(&codes, &mut read);
+        if let Self::Special(existence) = self {
+            for (row, weight) in read.weights.iter_mut().enumerate() {
+                *weight = existence
+                    .judge(read.degrees[row], *weight, read.known[row])
+                    .1;
+            }
         }
+        weights
+            .iter_mut()
+            .zip(read.weights)
+            .for_each(|(all, own)| *all *= own);
         if let Self::Through(through) = self {
+            let parent = |code: &u32| keys.matches(*code).known.start as u32;
+            let parents: Vec<u32> = codes.iter().map(parent).collect();
             through
                 .onward
                 .iter()
