@@ -614,6 +614,11 @@ BEGIN
         ELSE @extschema@.selectivity_follow_drop(objid, objsubid) END
     FROM pg_event_trigger_dropped_objects()
     WHERE object_type IN ('function', 'operator', 'table', 'materialized view', 'table column') AND NOT is_temporary;
+    -- A negative column stands for a constraint.
+    PERFORM @extschema@.selectivity_follow_drop(c.oid, -1)
+    FROM pg_event_trigger_dropped_objects() gone JOIN pg_namespace n ON nspname = gone.address_names[1]
+        JOIN pg_class c ON relnamespace = n.oid AND relname = gone.address_names[2]::name
+    WHERE gone.object_type = 'table constraint' AND NOT gone.is_temporary;
 END
 $$;
 -- The role that installed 0.1.0 may no longer be a superuser.

@@ -84,6 +84,7 @@ sql_function!(selectivity_follow_drop, follow_drop);
 fn follow_drop(call: &Call) -> Returned {
     let table = required(call.oid(0, OIDOID), "relation");
     match required(call.integer(1), "column_number") {
+        ..0 => follow::constraint_dropped(table),
         0 => follow::table_dropped(table),
         number => follow::column_dropped(table, number.try_into().unwrap_or(0)),
     }

@@ -7,10 +7,10 @@ use crate::costsize::linked::needs;
 use crate::pg::call::{Call, Field, Returned, sql_function};
 use crate::pg::statement::parse::Syntax;
 use crate::query::tidy;
-use crate::sample_store::links::{self, Link, Origin};
+use crate::sample_store::links::{self, Action, Link, Origin};
 use crate::sample_store::tune;
 
-fn named(call: &Call, lock: bool) -> Link {
+fn named(call: &Call, action: Action) -> Link {
     let tables = [
         required(call.oid(0, REGCLASSOID), "relation"),
         required(call.oid(2, REGCLASSOID), "other"),
@@ -19,18 +19,18 @@ fn named(call: &Call, lock: bool) -> Link {
         tables,
         &required(call.names(1), "columns"),
         call.names(3).as_deref(),
-        lock,
+        action,
     )
 }
 
 sql_function!(selectivity_create_link, create);
 fn create(call: &Call) -> Returned {
-    Returned::text(&tune::create_link(&named(call, true)))
+    Returned::text(&tune::create_link(&named(call, Action::Create)))
 }
 
 sql_function!(selectivity_drop_link, remove);
 fn remove(call: &Call) -> Returned {
-    let link = named(call, true);
+    let link = named(call, Action::Drop);
     links::remove(&link);
     Returned::text(&format!("dropped the link between {}", link.label()))
 }
@@ -38,7 +38,10 @@ fn remove(call: &Call) -> Returned {
 sql_function!(selectivity_restore_link, restore);
 fn restore(call: &Call) -> Returned {
     let origin = call.text(4).and_then(|name| Origin::named(&name));
-    links::restore(&named(call, false), required(origin, "a known origin"));
+    links::restore(
+        &named(call, Action::Restore),
+        required(origin, "a known origin"),
+    );
     Returned::nothing()
 }
 

@@ -69,7 +69,7 @@ fn resize(paths: &NewPaths) {
         }
         if counts {
             linked::prepare(planner);
-            pairs::settle(planner, &linked::is_linked);
+            pairs::settle(planner);
         } else if is_all && guc::options().model != Model::Auto {
             joins::settle(planner);
         }

@@ -3,6 +3,7 @@
 
 use pgrx::pg_sys::{self, JoinType, RestrictInfo, Var};
 
+use super::linked;
 use crate::clausesel::pairs::{self, Counted, Join, Kind, Tables};
 use crate::estimate::{Method, Selectivity};
 use crate::guc;
@@ -18,8 +19,11 @@ struct Found {
     twins: Vec<[Expr; 2]>,
 }
 
-/// Two tables that `is_linked` are left alone.
-pub fn settle(planner: Planner, is_linked: &dyn Fn(Relation, Relation) -> bool) {
+/// Tables that share a key make a pair of any two, so the pairs are limited to so many. A choice.
+const MOST_PAIRS: usize = 10;
+
+/// It comes after `linked::prepare`, and leaves alone what links count.
+pub fn settle(planner: Planner) {
     if guc::options().method != Method::Sample {
         return;
     }
@@ -33,12 +37,21 @@ pub fn settle(planner: Planner, is_linked: &dyn Fn(Relation, Relation) -> bool) 
     joined.sort_by_key(|relation| relation.table().map(pg_sys::Oid::to_u32));
     let all = joined.iter().enumerate();
     let all = all.flat_map(|(index, b)| joined[..index].iter().map(|a| [*a, *b]));
-    let all: Vec<Found> = all
-        .filter(|[a, b]| !is_linked(*a, *b))
-        .filter_map(find)
-        .filter(|found| !is_known(&found.join))
-        .collect();
-    let sharers = all.iter().filter(|found| !found.join.is_plain()).count();
+    let is_due =
+        |found: &Found| found.join.linked < found.join.conditions.len() && !is_known(&found.join);
+    let mut all: Vec<Found> = all.filter_map(find).filter(is_due).collect();
+    if all.len() > MOST_PAIRS {
+        // Counting only some of a key's pairs would help only some orders of the joins.
+        all.retain(|found| {
+            found
+                .join
+                .conditions
+                .iter()
+                .any(|own| own.equal_id().is_none())
+        });
+        all.truncate(MOST_PAIRS);
+    }
+    let sharers = all.len();
     let tables = Tables::default();
     for found in &all {
         if let Some(counted) = pairs::count(&found.join, &tables, sharers) {
@@ -92,7 +105,9 @@ fn find([a, b]: [Relation; 2]) -> Option<Found> {
         kind,
         conditions: Vec::new(),
         one_sided: Default::default(),
-        has_other_guards: planner.info().hasPseudoConstantQuals,
+        linked: 0,
+        has_other_guards: planner.info().hasPseudoConstantQuals
+            || special.is_some_and(|(call, _)| !call.has_one_inner_relation()),
     };
     // The samples know nothing of the NULLs that an earlier outer join adds.
     let sees_nulls = relations[0].is_nullable() || (kind == Kind::Inner && b.is_nullable());
@@ -117,6 +132,11 @@ fn find([a, b]: [Relation; 2]) -> Option<Found> {
             },
         }
     }
+    let (covered, others): (Vec<Expr>, Vec<Expr>) = join
+        .conditions
+        .iter()
+        .partition(|own| linked::covers([a, b], **own));
+    (join.linked, join.conditions) = (covered.len(), [covered, others].concat());
     (!join.conditions.is_empty()).then_some(Found { join, twins })
 }
 
@@ -176,7 +196,7 @@ fn store(Found { join, twins }: &Found, counted: &Counted) {
             }
         }
     }
-    if counted.has_equalities && (outer.is_some() || join.kind == Kind::Inner) {
+    if counted.has_equalities && join.linked == 0 && (outer.is_some() || join.kind == Kind::Inner) {
         let planner = join.relations[0].planner();
         planner.retain_foreign_keys(|key| !is_between(join, key));
     }

@@ -5,7 +5,7 @@ use pgrx::pg_sys::NodeTag;
 
 use super::sizes::Change;
 use crate::pg::node::Expr;
-use crate::pg::planner::NewPaths;
+use crate::pg::planner::{self, NewPaths};
 use crate::pg::settings;
 
 /// `made_before` says that the paths were made with the former rows. A foreign table's always
@@ -41,4 +41,13 @@ pub fn divisor(workers: i32) -> f64 {
     let helps = settings::leader_participates();
     let leader = (1.0 - LEADER_SPENDS_ON_EACH * f64::from(workers)).max(0.0);
     f64::from(workers) + if helps { leader } else { 0.0 }
+}
+
+/// It changes nothing if the join has those rows already.
+pub fn set_joined_rows(paths: &NewPaths, rows: f64) {
+    let rows = planner::clamp_rows(rows);
+    if rows != paths.relation().info().rows {
+        paths.set_joined_rows(rows);
+        paths.set_partial_rows(|_, workers| rows / divisor(workers));
+    }
 }

@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
 use super::catalog;
 use super::datum::{Typed, Values};
+use super::error::{Code, Error};
 use super::list::Few;
 use super::memory::Arena;
 use super::node::Expr;
@@ -135,6 +136,15 @@ impl Compiled<'_> {
     }
 
     pub fn value(&self, row: &[Option<Value>]) -> Option<Value> {
+        /// The results are all kept. A choice.
+        const MOST_BYTES: usize = 16 << 20;
+        if self.executor.values.bytes() > MOST_BYTES {
+            Error::new(
+                Code::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+                "its results are too large to keep",
+            )
+            .raise();
+        }
         self.evaluate(row, |result| {
             self.executor.values.add_image(&result.image())
         })

@@ -8,7 +8,6 @@ use super::datum::Typed;
 use super::rows::Rows;
 use super::tables::{self, Lock};
 use super::{catalog, compat, guard, list};
-use crate::sample::Witness;
 
 /// One of the leading columns of an index.
 struct Part {
@@ -93,15 +92,9 @@ impl Index {
         })
     }
 
-    /// Adds to `rows` those columns of at most so many rows that have the key. Returns what each is.
-    pub fn fetch(
-        &self,
-        key: &[Typed],
-        most: usize,
-        columns: &[i16],
-        rows: &mut Rows,
-    ) -> Vec<Option<Witness>> {
-        let mut found = Vec::new();
+    /// Adds to `rows` those columns of at most so many rows that have the key.
+    pub fn fetch(&self, key: &[Typed], most: usize, columns: &[i16], rows: &mut Rows) {
+        let end = rows.count() + most;
         // SAFETY: an index scan's protocol, with each value checked against its comparison.
         tables::with_open(self.table, |table| unsafe {
             rows.check(table, columns);
@@ -134,7 +127,7 @@ impl Index {
             );
             pg_sys::index_rescan(scan, keys.as_mut_ptr(), keys.len() as i32, null_mut(), 0);
             let slot = pg_sys::table_slot_create(table, null_mut());
-            while found.len() < most
+            while rows.count() < end
                 && pg_sys::index_getnext_slot(
                     scan,
                     pg_sys::ScanDirection::ForwardScanDirection,
@@ -142,13 +135,11 @@ impl Index {
                 )
             {
                 guard::check_for_interrupts();
-                found.push(super::rows::witness(slot));
                 rows.keep(usize::MAX, slot, columns);
             }
             pg_sys::ExecDropSingleTupleTableSlot(slot);
             pg_sys::index_endscan(scan);
             pg_sys::index_close(index, Lock::None as pg_sys::LOCKMODE);
         });
-        found
     }
 }

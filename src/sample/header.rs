@@ -72,8 +72,10 @@ pub struct Reach {
     pub source: u64,
     pub source_rows: usize,
     pub table: u32,
-    /// The id of that table's own sample, if it has every row and serves as the stored ones.
-    pub borrowed: Option<u64>,
+    /// The id of that table's own sample. The direction is in use for as long as both samples are.
+    pub target: u64,
+    /// That sample has every row, and serves as the stored ones.
+    pub is_borrowed: bool,
     /// Each column of the key: its number in the sampled table, and in this one.
     pub key: Vec<[i16; 2]>,
     /// Every match was seen, so a degree of 0 means none.
@@ -82,6 +84,10 @@ pub struct Reach {
     pub mean_degree: f64,
     pub most_degree: f64,
     pub matched: f64,
+    /// The mean of the squared degrees, and that of a row's degree times the rows of its own table that
+    /// have its key. Summed over the table, the second is the other direction's sum of squares.
+    pub mean_square: f64,
+    pub back_square: f64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -27,16 +27,52 @@ pub(super) fn forget(place: Place, column: Option<i16>, patience: Patience) {
 fn forget_holder(holder: Place) {
     forget(holder, None, Patience::GiveUp);
     if holder.link == 0 {
-        forget_links_from(holder.relation);
+        forget_links(holder.relation);
     }
 }
 
-pub(super) fn forget_links_from(table: Oid) {
-    let places = Pieces::open().links(table, Patience::Wait);
-    places
-        .unwrap_or_default()
+/// The stored directions that start from the table, or have rows of it.
+fn links_at(table: Oid) -> Vec<Place> {
+    let mut all = Pieces::open().holders(table);
+    all.retain(|holder| holder.link != 0);
+    all.extend(
+        Pieces::open()
+            .links(table, Patience::Wait)
+            .unwrap_or_default(),
+    );
+    all
+}
+
+/// A partition's own sample has no part in the links of its parent.
+pub(super) fn forget_links(table: Oid) {
+    let is_its = |place: &Place| {
+        stored_link(Pieces::open(), *place).is_none_or(|link| link.tables().contains(&table))
+    };
+    links_at(table)
         .into_iter()
+        .filter(is_its)
         .for_each(forget_holder);
+}
+
+/// A refresh does not keep a link's other table locked, so that may be dropped before it commits.
+pub(super) fn forget_orphans() {
+    let mut gone = Pieces::open().linked_tables();
+    gone.retain(|table| !catalog::has_relation(*table));
+    gone.into_iter().for_each(table_dropped);
+}
+
+/// The link that a foreign key gave goes with it.
+pub fn constraint_dropped(table: Oid) {
+    let places = links_at(table);
+    let Some(links) = Links::find().filter(|_| !places.is_empty()) else {
+        return;
+    };
+    for place in places {
+        let whole = stored_link(Pieces::open(), place).map(|own| Link::new(own.tables(), &own.key));
+        if whole.is_some_and(|link| links.origin(&link).is_none()) {
+            forget_holder(place);
+        }
+    }
 }
 
 /// The direction of a link that is stored there.
@@ -50,19 +86,10 @@ fn stored_link(pieces: Pieces, place: Place) -> Option<Link> {
     })
 }
 
-/// The links that have stored rows of the table.
-fn forget_links_to(table: Oid) {
-    let holders = Pieces::open().holders(table).into_iter();
-    holders
-        .filter(|holder| holder.link != 0)
-        .for_each(forget_holder);
-}
-
 /// Its values go, and those of its links.
 pub(super) fn forget_sample(table: Oid) {
     forget(Place::sample(table), None, Patience::Wait);
-    forget_links_from(table);
-    forget_links_to(table);
+    forget_links(table);
 }
 
 /// Its own sample and links go, and so do the values of any other that holds rows of it.
@@ -71,8 +98,9 @@ pub fn table_dropped(table: Oid) {
         return;
     }
     if Settings::open().remove(table) {
-        forget_sample(table);
+        forget(Place::sample(table), None, Patience::Wait);
     }
+    forget_links(table);
     Pieces::open()
         .holders(table)
         .into_iter()
@@ -111,25 +139,18 @@ pub fn column_dropped(table: Oid, number: i16) {
         })
     };
     Links::find().inspect(|links| links.forget(table, Patience::GiveUp, has_it));
-    let settings = Settings::open();
-    let Some(mut definition) = settings.get(table) else {
-        return;
-    };
     // A link's rows lose that column, and a link on it loses all.
-    let pieces = Pieces::open();
-    let from = pieces.links(table, Patience::Wait).unwrap_or_default();
-    for place in pieces
-        .holders(table)
-        .into_iter()
-        .filter(|holder| holder.link != 0)
-        .chain(from)
-    {
-        match stored_link(pieces, place) {
+    for place in links_at(table) {
+        match stored_link(Pieces::open(), place) {
             Some(link) if has_it(&link) => forget_holder(place),
             Some(link) if link.to == table => forget(place, Some(number), Patience::GiveUp),
             _ => {}
         }
     }
+    let settings = Settings::open();
+    let Some(mut definition) = settings.get(table) else {
+        return;
+    };
     if let Some(names) = &mut definition.shape.columns
         && names.iter().any(|name| !catalog::has_column(table, name))
     {

@@ -7,10 +7,11 @@ use pgrx::pg_sys::Oid;
 use super::loaded::Loaded;
 use super::sampled::{self, Sampled};
 use crate::estimate::LinkedKeys;
-use crate::pg::catalog;
+use crate::model::linked::Age;
 use crate::pg::planner::Relation;
 use crate::pg::store::Patience;
-use crate::sample::{KEYS, Reach};
+use crate::pg::{catalog, counters};
+use crate::sample::{KEYS, Reach, Segment};
 use crate::stats::Columns;
 
 #[derive(Clone)]
@@ -24,6 +25,7 @@ pub struct Size {
     pub rows: usize,
     /// Those of the table.
     pub table_rows: f64,
+    pub age: Age,
 }
 
 fn sample(table: Oid) -> Option<Rc<Loaded>> {
@@ -31,7 +33,7 @@ fn sample(table: Oid) -> Option<Rc<Loaded>> {
     (loaded.damage().is_none() && loaded.header.rows() > 0).then_some(loaded)
 }
 
-fn live_rows(sample: &Loaded) -> f64 {
+pub(super) fn live_rows(sample: &Loaded) -> f64 {
     let segments = sample.header.segments.iter();
     segments
         .map(|segment| segment.live_rows)
@@ -39,15 +41,10 @@ fn live_rows(sample: &Loaded) -> f64 {
         .max(sample.header.rows() as f64)
 }
 
-/// False once a sample that the link has borrowed is replaced.
-pub(super) fn has_its_rows(link: &Loaded) -> bool {
-    let borrowed = link
-        .header
-        .reach
-        .as_ref()
-        .and_then(|reach| Some((reach.table, reach.borrowed?)));
-    borrowed
-        .is_none_or(|(table, id)| sample(table.into()).is_some_and(|sample| sample.header.id == id))
+/// The sample of the table that a direction leads to, unless that has been replaced since.
+pub(super) fn target_of(link: &Loaded) -> Option<Rc<Loaded>> {
+    let reach = link.header.reach.as_ref()?;
+    sample(reach.table.into()).filter(|sample| sample.header.id == reach.target)
 }
 
 pub fn has_links(table: Oid) -> bool {
@@ -81,7 +78,19 @@ impl Linked {
         } else {
             relation.tuples()
         };
+        let (_, drift) = sampled::current(&sample, relation)?;
+        let changed = (drift.changed + drift.grown).min(1.0);
+        let is_later = |writer| counters::is_later(writer, sample.stamp.taken_in);
+        let is_analyzed = |then: &Segment| {
+            counters::analyzed_in(then.table.into())
+                .into_iter()
+                .any(is_later)
+        };
         Some(Size {
+            age: Age {
+                changed,
+                is_superseded: changed > 0.0 && sample.header.segments.iter().any(is_analyzed),
+            },
             rows: sample.header.rows(),
             table_rows: table_rows.max(1.0),
         })
@@ -111,8 +120,8 @@ impl Linked {
 
     fn may_reach(&self, target: Relation) -> bool {
         self.is_readable(target, 1)
-            && has_its_rows(&self.loaded)
-            && sampled::current(&self.loaded, target).is_some()
+            && self.loaded.damage().is_none()
+            && target_of(&self.loaded).is_some_and(|own| sampled::current(&own, target).is_some())
     }
 
     pub fn may_use(&self, source: Relation, target: Relation) -> bool {

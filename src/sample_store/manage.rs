@@ -54,17 +54,20 @@ pub fn create(definition: &Definition) -> String {
     check_owner(definition.relation);
     locks::lock_all(&[definition.relation], usize::MAX);
     check_owner(definition.relation);
-    take(definition)
+    let links = links::wanted_at(definition.relation);
+    let done = take(definition);
+    links::refresh(&links);
+    done
 }
 
-/// Draws and stores the sample of a table that is locked.
+/// Draws and stores the sample of a table that is locked. Its links lose their values.
 fn take(definition: &Definition) -> String {
     let relation = definition.relation;
     check_rows(&definition.shape);
-    let done = guard::in_own_memory(|| {
+    guard::in_own_memory(|| {
         let drawn = draw::draw(definition);
         Settings::open().save(definition);
-        follow::forget_links_from(relation);
+        follow::forget_links(relation);
         let bytes = drawn.store(Place::sample(relation), Patience::Wait);
         format!(
             "sampled {} rows and {} columns of {}, in {} kB",
@@ -73,9 +76,7 @@ fn take(definition: &Definition) -> String {
             catalog::relation_label(relation),
             bytes.div_ceil(1024)
         )
-    });
-    links::refresh_at(relation);
-    done
+    })
 }
 
 pub fn remove(relation: Oid) -> String {
@@ -99,13 +100,22 @@ fn complain(relation: Oid, why: &str) {
     error::warn(&format!("could not refresh the sample of {name}: {why}"));
 }
 
-/// Takes anew the sample of a table that is locked. A failure keeps the old one.
-fn refresh(relation: Oid) -> Option<String> {
-    // The sample may have been dropped or redefined before we had the lock.
-    let outcome = guard::attempt(|| Settings::open().get(relation).as_ref().map(take));
-    outcome
-        .inspect_err(|error| complain(relation, &error.message()))
-        .ok()?
+/// Takes anew the samples of tables that are locked, and then their links. A failure keeps the old one.
+fn refresh(relations: &[Oid]) -> Vec<String> {
+    let links: Vec<_> = relations
+        .iter()
+        .flat_map(|relation| links::wanted_at(*relation))
+        .collect();
+    let again = |relation: &Oid| {
+        // The sample may have been dropped or redefined before we had the lock.
+        let outcome = guard::attempt(|| Settings::open().get(*relation).as_ref().map(take));
+        outcome
+            .inspect_err(|error| complain(*relation, &error.message()))
+            .ok()?
+    };
+    let done = relations.iter().filter_map(again).collect();
+    links::refresh(&links);
+    done
 }
 
 /// All the tables stay locked until the transaction ends.
@@ -123,7 +133,10 @@ pub fn refresh_all() -> Vec<String> {
         complain(*relation, "the table is locked");
     }
     relations.retain(|relation| !busy.contains(relation));
-    relations.into_iter().filter_map(refresh).collect()
+    if !relations.is_empty() {
+        follow::forget_orphans();
+    }
+    refresh(&relations)
 }
 
 /// Runs `work` if the stores can be written at once. ANALYZE has its tables locked, and must not
@@ -158,7 +171,7 @@ pub fn refresh_analyzed(analyzed: &Analyzed) {
         analyzed.step(|| {
             let is_allowed = catalog::has_relation(relation) && compat::may_analyze(relation);
             if is_allowed && locks::lock_all(&[relation], most_waits).is_empty() {
-                if_stores_are_free(|_| refresh(relation));
+                if_stores_are_free(|_| refresh(&[relation]));
             }
         });
     }

@@ -144,6 +144,23 @@ impl Pieces {
         Ok(found)
     }
 
+    /// The tables that any stored link starts from, or has rows of.
+    pub fn linked_tables(self) -> Vec<Oid> {
+        let mut found = Vec::new();
+        if self.has_room_for_links() {
+            self.0.scan(&[(2, Written::SmallInt(SOURCE))], |row| {
+                if Place::of(row).link != 0 {
+                    found.extend(
+                        [c"relation", c"source"]
+                            .into_iter()
+                            .filter_map(|end| row.oid(end, OIDOID)),
+                    );
+                }
+            });
+        }
+        found
+    }
+
     /// The header of the table's newest sample, if it is whole.
     pub fn header(
         self,

@@ -30,7 +30,7 @@ impl State {
 
 /// Whether some table under the relation has changed and was analyzed after the sample was taken,
 /// or why the part of one is set aside.
-pub(super) fn is_superseded(relation: Oid, loaded: &Loaded) -> Result<bool, Reason> {
+fn is_superseded(relation: Oid, loaded: &Loaded) -> Result<bool, Reason> {
     let mut found = false;
     for table in tables::inheritors(relation) {
         if catalog::is_unlogged_on_standby(table) {

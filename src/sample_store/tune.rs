@@ -3,8 +3,10 @@
 use pgrx::pg_sys::Oid;
 
 use super::links::{self, Link, Origin};
+use super::loaded::Loaded;
 use super::settings::{Definition, Settings, Shape};
 use super::{locks, manage, state};
+use crate::pg::store::Patience;
 use crate::pg::{catalog, compat, guard, tables};
 
 /// The size of a sample that a link needs, as `selectivity_create_sample` has it by default.
@@ -37,7 +39,21 @@ fn provide_sample(relation: Oid, rows: i32, links: &[Link]) -> Option<String> {
             .iter_mut()
             .for_each(|listed| listed.extend((!listed.contains(&name)).then(|| name.clone())));
     }
+    let has_every_column = || {
+        let sample = Loaded::of(relation, Patience::Wait).and_then(Result::ok);
+        sample.is_some_and(|sample| {
+            let mut all = tables::attributes(relation).into_iter();
+            all.all(|own| {
+                sample
+                    .header
+                    .columns
+                    .iter()
+                    .any(|stored| stored.number == own.layout.number)
+            })
+        })
+    };
     let is_fresh = known.as_ref() == Some(&shape)
+        && (shape.columns.is_some() || has_every_column())
         && state(relation, false).is_some_and(|state| state.reason().is_none());
     (!is_fresh).then(|| manage::create(&Definition { relation, shape }))
 }
@@ -86,7 +102,7 @@ pub fn tune(relations: &[Oid], wanted: &[Link], rows: i32) -> Vec<Outcome> {
         };
     let allowed: Vec<Link> = wanted
         .iter()
-        .filter(|link| links::may_change(link))
+        .filter(|link| links::may_create(link))
         .cloned()
         .collect();
     let sizes: Vec<usize> = wanted.iter().map(links::bytes).collect();

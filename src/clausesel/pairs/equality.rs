@@ -86,14 +86,14 @@ impl<'a> Equality<'a> {
     }
 }
 
-/// The keys of all the equalities together. A side is thinned to the rows that its operands can be
+/// The keys of each equality. A side is thinned to the rows that its operands can be
 /// run on for `part` of the allowance.
 pub fn keys(
     equalities: &[Equality],
     samples: &Samples,
     sides: &mut [Side; 2],
     part: f64,
-) -> Option<Keys> {
+) -> Option<Vec<Keys>> {
     let computed = |side: usize| {
         equalities
             .iter()
@@ -116,8 +116,8 @@ pub fn keys(
             sides[side].thin(rows / sides[side].rows.len() as f64);
         }
     }
-    let each = equalities.iter().map(|own| own.keys(samples, sides));
-    each.collect::<Option<Vec<_>>>()?
-        .into_iter()
-        .reduce(|all, next| all.and(&next, sides))
+    equalities
+        .iter()
+        .map(|own| own.keys(samples, sides))
+        .collect()
 }

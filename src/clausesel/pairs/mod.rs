@@ -28,6 +28,9 @@ use equality::Equality;
 const DEAR: f64 = 10.0;
 /// The part of the allowance that the cheaper ones may then spend. A guess.
 const SCREENING: f64 = 0.75;
+/// A merge join may use one equality alone, and is costed by the pairs that pass it. So however few
+/// pass them all, none gets less than this part of its own selectivity. A choice.
+const MOST_BELOW_OWN: f64 = 3.0;
 /// The part that a semi join spends on its pairs, before it searches for partners. A guess.
 const BEFORE_PARTNERS: f64 = 0.4;
 
@@ -46,6 +49,8 @@ pub struct Join {
     pub kind: Kind,
     /// The RestrictInfos that use both.
     pub conditions: Vec<Expr>,
+    /// So many of the first are counted by links. The others are counted among the pairs that pass those.
+    pub linked: usize,
     /// Those of an ON clause that use one table alone, which stay the server's to estimate.
     pub one_sided: [Vec<Expr>; 2],
     /// The executor may test something before the conditions, and we cannot.
@@ -89,7 +94,7 @@ impl Join {
     }
 }
 
-/// `sharers` is the number of the query's joins that need code run.
+/// `sharers` is the number of the query's joins that are counted.
 pub fn count(join: &Join, tables: &Tables, sharers: usize) -> Option<Counted> {
     let params = EstimateParams::for_planner(join.relations[0].planner(), 0, None);
     let outcome = params.run(|context| {
@@ -110,6 +115,8 @@ struct Counting<'a> {
     sides: [Side; 2],
     /// The conditions that can be run, in the order of execution.
     conditions: Vec<Expr>,
+    /// The inner table's filter has been applied. Having a partner does not scale with it, as pairs do.
+    has_all_partners: bool,
 }
 
 fn clause_of(condition: Expr) -> Expr {
@@ -150,15 +157,13 @@ impl<'a> Counting<'a> {
             .relations
             .map(|own| Sampled::find(&context.columns, own));
         let mut samples = Samples::new(context, join, [a?, b?], sharers);
-        let has_whole = samples.sampled.iter().any(Sampled::is_complete);
-        let is_worth_it = (has_whole && join.is_simple()) || {
-            let (stake, rows) = (
-                samples.stake(),
-                samples.sampled.iter().map(|own| own.rows.len()),
-            );
-            let is_keyed = join.conditions.iter().copied().any(equality::is_one);
-            stake.pays_for_reading(rows.sum(), if is_keyed { 0.0 } else { stake.tested(0.0) })
-        };
+        let (stake, rows) = (
+            samples.stake(),
+            samples.sampled.iter().map(|own| own.rows.len()),
+        );
+        let is_keyed = join.conditions.iter().copied().any(equality::is_one);
+        let is_worth_it =
+            stake.pays_for_reading(rows.sum(), if is_keyed { 0.0 } else { stake.tested(0.0) });
         // Whether one table's filter is run must say nothing of what the other hides.
         (is_worth_it || !context.is_open()).then_some(())?;
         let [a, b] = [0, 1].map(|side| tables.filtered(join, side, &samples.sampled[side]));
@@ -175,7 +180,7 @@ impl<'a> Counting<'a> {
             can_run
         });
 
-        let mut sides = [a.side, b.side];
+        let (has_all_partners, mut sides) = (b.is_exact, [a.side, b.side]);
         let rank = |side: usize| rank(join.relations[side], &sides[side], &conditions);
         if matches!(join.kind, Kind::Inner | Kind::Outer) && rank(0) > rank(1) {
             sides.reverse();
@@ -186,6 +191,7 @@ impl<'a> Counting<'a> {
             samples,
             sides,
             conditions,
+            has_all_partners,
         })
     }
 
@@ -203,27 +209,23 @@ impl<'a> Counting<'a> {
             }
         }
         let part = if others.is_empty() { 1.0 } else { 0.5 };
-        let keys = match equalities.is_empty() {
-            true => None,
-            false => Some(equality::keys(
-                &equalities,
-                &self.samples,
-                &mut self.sides,
-                part,
-            )?),
-        };
+        let each = equality::keys(&equalities, &self.samples, &mut self.sides, part)?;
         let mut counted = Counted::default();
-        let among = keys
-            .as_ref()
-            .map(|keys| self.add_keys(keys, &keyed, &mut counted));
+        let keys = self.add_keys(each.into_iter().zip(keyed).collect(), &mut counted);
         if !others.is_empty() {
-            self.add_others(&others, keys.as_ref().zip(among), &mut counted);
+            self.add_others(
+                &others,
+                keys.as_ref().map(|(keys, among)| (keys, *among)),
+                &mut counted,
+            );
         }
         Some(counted).filter(|counted| !counted.selectivities.is_empty())
     }
 
     fn needs_partners(&self) -> bool {
         matches!(self.join.kind, Kind::Semi | Kind::Anti)
+            && self.has_all_partners
+            && self.join.linked == 0
     }
 
     /// Some pair is taken to pass. If none did, those with a row that is newer than its sample
@@ -238,21 +240,51 @@ impl<'a> Counting<'a> {
         counted.max(unseen).max(pairs.recip()).min(1.0)
     }
 
-    /// Gives the selectivity of the equalities together.
-    fn add_keys(&self, keys: &Keys, conditions: &[Expr], counted: &mut Counted) -> f64 {
-        let each = self.join.expected(conditions);
+    /// The selectivity of some keys, of whose equalities so much is expected.
+    fn matched(&self, keys: &Keys, each: &[f64]) -> f64 {
         // A key of several columns has no more values than its table has rows.
         let [a, b] = self.join.relations.map(Relation::tuples);
         let least = each.iter().copied().fold(a.max(b).recip(), f64::min);
         let expected = each.iter().product::<f64>().max(least);
-        let joint = self.at_least(keys.selectivity(&self.sides, expected), expected, 1.0);
-        let parts = conditions.iter().copied().zip(apportion(joint, &each));
-        counted.selectivities.extend(parts);
+        self.at_least(keys.selectivity(&self.sides, expected), expected, 1.0)
+    }
+
+    /// Gives the keys of all the equalities together, and their selectivity.
+    fn add_keys(&self, mut all: Vec<(Keys, Expr)>, counted: &mut Counted) -> Option<(Keys, f64)> {
+        let is_linked = |own: &Expr| self.join.conditions[..self.join.linked].contains(own);
+        all.sort_by_key(|(_, condition)| !is_linked(condition));
+        let (all, conditions): (Vec<Keys>, Vec<Expr>) = all.into_iter().unzip();
+        let linked = conditions.iter().filter(|own| is_linked(own)).count();
+        let alone = all.iter().zip(self.join.expected(&conditions));
+        let each: Vec<f64> = alone
+            .map(|(keys, expected)| self.matched(keys, &[expected]))
+            .collect();
+        let (mut keys, mut joint, mut given) = (None::<Keys>, 1.0, 1.0);
+        for (place, next) in all.into_iter().enumerate() {
+            let both = match keys {
+                Some(earlier) => earlier.and(&next, &self.sides),
+                None => next,
+            };
+            joint = match place {
+                0 => each[0],
+                _ => self.matched(&both, &each[..=place]),
+            };
+            given = if place < linked { joint } else { given };
+            keys = Some(both);
+        }
+        let keys = keys?;
+        let parts = apportion((joint / given).min(1.0), &each[linked..])
+            .into_iter()
+            .zip(&each[linked..]);
+        let parts = parts.map(|(part, own)| part.max(own / MOST_BELOW_OWN));
+        counted
+            .selectivities
+            .extend(conditions[linked..].iter().copied().zip(parts));
         counted.has_equalities = true;
         if self.needs_partners() {
             counted.matched = keys.matched_share(&self.sides, joint);
         }
-        joint
+        Some((keys, joint))
     }
 
     fn add_others(
@@ -295,8 +327,11 @@ impl<'a> Counting<'a> {
         let is_bound_fit = stages.exact.is_empty() || self.join.kind == Kind::Semi;
         let search = || candidates.matched_share(&screen, bound, bound * among);
         let matched = (self.needs_partners() && is_bound_fit).then(search);
-        counted.matched = matched.flatten().map(|share| {
-            let partners = bound * among * self.sides[1].population() / share;
+        // If the search found too little, a semi join leans high: its partners fall at random.
+        let partners = bound * among * self.sides[1].population();
+        let at_random = (self.join.kind == Kind::Semi).then(|| -(-partners).exp_m1());
+        counted.matched = matched.and_then(|found| found.or(at_random)).map(|share| {
+            let partners = partners / share;
             share * (1.0 - (1.0 - (joint / bound).min(1.0)).powf(partners.max(1.0)))
         });
         Some(())

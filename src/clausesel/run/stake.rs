@@ -97,6 +97,10 @@ pub struct JoinStake {
     /// What it costs to search an index for each row of the smaller, if one serves a condition.
     searching: Option<f64>,
     per_pair: f64,
+    /// The part of the join that is run before a LIMIT is reached, if each row of the smaller table
+    /// has a partner.
+    fetched: f64,
+    sharers: f64,
     share: f64,
 }
 
@@ -131,7 +135,13 @@ impl JoinStake {
             .iter()
             .flat_map(|own| own.usable_indexes())
             .any(serves);
+        let planner = context.planner;
+        let fetched = planner
+            .first_rows()
+            .map_or(1.0, |wanted| wanted / rows[0].min(rows[1]));
         Self {
+            fetched: fetched.min(1.0),
+            sharers: sharers.max(1) as f64,
             pairs: rows[0] * rows[1],
             reading: reading(a) + reading(b),
             searching: is_searched
@@ -147,7 +157,8 @@ impl JoinStake {
     }
 
     fn cost(&self, tested: f64) -> f64 {
-        self.reading + self.searching.unwrap_or(0.0) + tested * self.pairs * self.per_pair
+        self.fetched
+            * (self.reading + self.searching.unwrap_or(0.0) + tested * self.pairs * self.per_pair)
     }
 
     /// In the planner's cost units, if that share of the pairs is tested.
@@ -163,7 +174,8 @@ impl JoinStake {
         /// which going through them takes about a tenth of the join's time.
         const PART_OF_ROW: f64 = 0.5;
         let (per_row, ..) = settings::costs();
-        rows as f64 * per_row * PART_OF_ROW <= self.cost(tested).max(ONE_PASS)
+        // The pairs grow as the square of the tables, which the executor reads once each.
+        rows as f64 * per_row * PART_OF_ROW * self.sharers.sqrt() <= self.cost(tested).max(ONE_PASS)
     }
 
     /// No code of the user's is run for so few pairs.

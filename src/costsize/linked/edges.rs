@@ -7,9 +7,7 @@ use std::rc::Rc;
 
 use super::filtered::Filtered;
 use super::graph::{Graph, Set};
-
-use crate::model::linked::{self, Arm, Side};
-
+use crate::model::linked::{self, Arm, Side, Spread};
 use crate::pg::planner::Relation;
 use crate::query::clause;
 use crate::sample_store::linked::{Linked, Parent};
@@ -20,8 +18,8 @@ const MOST_MATCHED: f64 = 0.9;
 enum Evidence {
     /// The direction from each end.
     Link([Option<Linked>; 2]),
-    /// A parent of both ends, and the direction from it to each.
-    Bridge(Parent, [Linked; 2]),
+    /// A parent of both ends, and for each the directions down to it and up from it.
+    Bridge(Parent, [[Linked; 2]; 2]),
 }
 
 pub struct Edge {
@@ -116,8 +114,8 @@ impl Edge {
             .max_by_key(|(classes, _)| classes.count_ones())?;
         let parent = Parent::of(&first)?;
         let downward = [
-            parent.back(&first, graph.nodes[a])?,
-            parent.back(&second, graph.nodes[b])?,
+            [parent.back(&first, graph.nodes[a])?, first],
+            [parent.back(&second, graph.nodes[b])?, second],
         ];
         Some(Self::new(
             [a, b],
@@ -142,14 +140,18 @@ impl Edge {
         let Evidence::Link(directions) = &self.evidence else {
             return false;
         };
-        let is_borrowed = |link: &Option<Linked>| {
-            link.as_ref()
-                .is_some_and(|link| link.reach().borrowed.is_some())
-        };
+        let is_borrowed =
+            |link: &Option<Linked>| link.as_ref().is_some_and(|link| link.reach().is_borrowed);
         directions
             .iter()
             .position(is_borrowed)
             .is_some_and(|end| self.ends[end] == node)
+    }
+
+    /// The server's estimate for an inner join of its ends.
+    fn servers_rows(&self, graph: &Graph) -> f64 {
+        let [a, b] = self.ends.map(|end| graph.nodes[end].info().rows);
+        a * b * graph.equal_share(self.ends, self.classes)
     }
 
     pub fn other_end(&self, node: usize) -> usize {
@@ -180,14 +182,24 @@ impl Edges {
         }
     }
 
-    fn filtered(&self, graph: &Graph, node: usize) -> Option<&Filtered> {
+    pub fn filtered(&self, graph: &Graph, node: usize) -> Option<&Filtered> {
         self.filtered[node]
             .get_or_init(|| Filtered::of(graph.nodes[node]))
             .as_ref()
     }
 
-    fn arm_to(&self, graph: &Graph, side: Rc<Side>, link: &Linked, node: usize) -> Option<Rc<Arm>> {
-        self.filtered(graph, node)?.reached_by(link, side)
+    /// That of the link between an edge's ends, from one of them.
+    pub fn spread(&self, graph: &Graph, edge: &Edge, node: usize) -> Option<Spread> {
+        let (end, Evidence::Link(directions)) = (usize::from(edge.ends[1] == node), &edge.evidence)
+        else {
+            return None;
+        };
+        let [own, other] = [end, 1 - end].map(|end| self.filtered(graph, edge.ends[end]));
+        Some(other?.spread(
+            directions[end].as_ref()?,
+            directions[1 - end].as_ref(),
+            &own?.side,
+        ))
     }
 
     /// The direction of a link from one of its ends.
@@ -198,12 +210,17 @@ impl Edges {
         };
         let load = || {
             let side = self.filtered(graph, node)?.side.clone();
-            self.arm_to(graph, side, directions[end].as_ref()?, edge.ends[1 - end])
+            let other = self.filtered(graph, edge.ends[1 - end])?;
+            other.reached_by(
+                directions[end].as_ref()?,
+                directions[1 - end].as_ref(),
+                side,
+            )
         };
         edge.arms[end].get_or_init(load).as_ref()
     }
 
-    /// Those of an inner join of its two ends.
+    /// Those of an inner join of its two ends, as they were when they were linked.
     pub fn rows(&self, graph: &Graph, edge: &Edge) -> Option<f64> {
         let count = || match &edge.evidence {
             Evidence::Link(directions) => {
@@ -211,7 +228,8 @@ impl Edges {
                     let [own, other] =
                         [end, 1 - end].map(|end| self.filtered(graph, edge.ends[end]));
                     let reach = directions[end].as_ref()?.reach();
-                    Some(linked::work(&own?.side, reach, other?.share))
+                    let spread = self.spread(graph, edge, edge.ends[end])?;
+                    Some(linked::work(&own?.side, reach, spread, other?.share))
                 };
                 let [forth, back] = [0, 1].map(|end| work(end).unwrap_or(f64::INFINITY));
                 let first = usize::from(back < forth);
@@ -227,9 +245,18 @@ impl Edges {
                     None,
                     parent.is_partitioned,
                 ));
-                let arm =
-                    |end: usize| self.arm_to(graph, side.clone(), &downward[end], edge.ends[end]);
-                Some(linked::bridged_rows([&*arm(0)?, &*arm(1)?]))
+                let arm = |end: usize| {
+                    let [down, up] = &downward[end];
+                    self.filtered(graph, edge.ends[end])?
+                        .reached_by(down, Some(up), side.clone())
+                };
+                let arms = [arm(0)?, arm(1)?];
+                // The server's common values know of the keys that the parent's sample lacks.
+                let least = match arms.iter().all(|arm| arm.spread.lacks_hot_keys) {
+                    true => edge.servers_rows(graph),
+                    false => 0.0,
+                };
+                Some(linked::bridged_rows(arms.each_ref().map(Rc::as_ref)).max(least))
             }
         };
         *edge
@@ -261,7 +288,16 @@ impl Edges {
 
     /// It can be above 1, where the link shows that an end has more rows than its own sample said.
     pub fn selectivity(&self, graph: &Graph, edge: &Edge) -> Option<f64> {
-        let [a, b] = edge.ends.map(|end| graph.nodes[end].info().rows);
-        Some(self.rows(graph, edge)? / (a * b))
+        let [a, b] = edge.ends.map(|end| self.filtered(graph, end));
+        let (a, b, mut rows) = (a?, b?, self.rows(graph, edge)?);
+        let age = a.age.and(b.age);
+        if age.changed > 0.0 {
+            let (servers, mut room) = (edge.servers_rows(graph), 0.0);
+            for (own, node) in [a, b].into_iter().zip(edge.ends) {
+                room += own.new_rows() * self.degree(graph, edge, node).unwrap_or(1.0).max(1.0);
+            }
+            rows = age.allow_for(rows, servers, room);
+        }
+        Some(rows / (a.side.rows * b.side.rows))
     }
 }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use crate::clausesel::{filter, stored};
-use crate::model::linked::{Arm, Side, Target};
+use crate::model::linked::{Age, Arm, Side, Spread, Target};
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
 use crate::sample::Bitmap;
@@ -16,6 +16,8 @@ pub struct Filtered {
     counted: Vec<Expr>,
     uncounted: f64,
     pub share: f64,
+    pub table_rows: f64,
+    pub age: Age,
 }
 
 impl Filtered {
@@ -57,14 +59,32 @@ impl Filtered {
             counted,
             uncounted,
             share,
+            table_rows: sample.table_rows,
+            age: sample.age,
         })
     }
 
-    /// A link that leads to this table, from the rows of `side`.
-    pub fn reached_by(&self, link: &Linked, side: Rc<Side>) -> Option<Rc<Arm>> {
-        let survivors = match link.reach().borrowed {
-            Some(_) => self.side.survivors().map(Bitmap::in_order),
-            None => {
+    /// The most of its passing rows that can be newer than its sample.
+    pub fn new_rows(&self) -> f64 {
+        self.side.rows.min(self.age.changed * self.table_rows)
+    }
+
+    /// That of a link that leads to this table from the rows of `side`. `back` is its other direction.
+    pub fn spread(&self, link: &Linked, back: Option<&Linked>, side: &Side) -> Spread {
+        let ratio = self.table_rows * side.coverage / side.sampled as f64;
+        Spread::of(link.reach(), back.map(Linked::reach), ratio)
+    }
+
+    /// That link, with the two filters.
+    pub fn reached_by(
+        &self,
+        link: &Linked,
+        back: Option<&Linked>,
+        side: Rc<Side>,
+    ) -> Option<Rc<Arm>> {
+        let survivors = match link.reach().is_borrowed {
+            true => self.side.survivors().map(Bitmap::in_order),
+            false => {
                 stored::survivors(self.relation, &self.counted, link).map(|rows| rows.in_order())
             }
         };
@@ -78,6 +98,13 @@ impl Filtered {
             survivors: survivors.map(Rc::new),
         };
         (side.sampled == link.reach().source_rows).then_some(())?;
-        Some(Rc::new(Arm::new(side, link.keys()?, link.reach(), target)))
+        let spread = self.spread(link, back, &side);
+        Some(Rc::new(Arm::new(
+            side,
+            link.keys()?,
+            link.reach(),
+            spread,
+            target,
+        )))
     }
 }

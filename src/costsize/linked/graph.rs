@@ -270,6 +270,14 @@ impl Graph {
         })
     }
 
+    /// Whether a restriction is one by which the planner joins in one of the classes.
+    pub fn is_of(&self, classes: Set, condition: Expr) -> bool {
+        each(classes).any(|class| match self.classes[class].origin {
+            Origin::Equal(id) => condition.equal_id() == Some(id),
+            origin => origin == Origin::Condition(condition),
+        })
+    }
+
     /// The classes that join two nodes.
     fn shared(&self, [a, b]: [usize; 2]) -> Set {
         let classes = self.classes.iter().enumerate();

@@ -10,7 +10,11 @@ mod filtered;
 mod graph;
 pub mod needs;
 mod not_in;
+mod partitions;
 mod rows;
+mod servers;
+mod special;
+mod stars;
 
 use std::ffi::c_int;
 use std::rc::Rc;
@@ -27,7 +31,7 @@ use crate::pg::node::Expr;
 use crate::pg::planner::{self, NewPaths, Planner, Probe, Relation};
 use crate::sample_store;
 use edges::Edges;
-use graph::{Graph, Origin, Set, each};
+use graph::{Graph, Set, each};
 use rows::Sizes;
 
 thread_local! {
@@ -84,12 +88,20 @@ pub fn prepare(planner: Planner) {
     Memo::with(&SIZES, planner, |sizes| *sizes = found.ok().flatten());
 }
 
-pub fn is_linked(a: Relation, b: Relation) -> bool {
+/// Whether links count a condition between two tables, directly or through other tables.
+pub fn covers([a, b]: [Relation; 2], condition: Expr) -> bool {
     sizes(a.planner()).is_some_and(|sizes| {
-        let both = sizes
-            .graph
-            .set([a, b].into_iter().flat_map(Relation::members));
-        sizes.edges.all.iter().any(|edge| edge.nodes() == both)
+        let graph = &sizes.graph;
+        let is_linked = |relation: Relation| {
+            let node = graph.set(relation.members());
+            let mut own = sizes
+                .edges
+                .all
+                .iter()
+                .filter(|edge| edge.nodes() & node != 0);
+            own.any(|edge| graph.is_of(edge.classes, condition))
+        };
+        is_linked(a) && is_linked(b)
     })
 }
 
@@ -105,17 +117,15 @@ fn probe(sizes: &Sizes, relation: Relation, outer: &[c_int], conditions: &[Expr]
     let node = node_of(graph, number)?;
     let outer = (outer.iter().filter_map(|own| node_of(graph, *own)))
         .fold(0, |set: Set, node| set | 1 << node);
-    let is_of = |class: usize, condition: &Expr| match graph.classes[class].origin {
-        Origin::Equal(id) => condition.equal_id() == Some(id),
-        origin => origin == Origin::Condition(*condition),
-    };
     let edge = sizes.edges.all.iter().find(|edge| {
         edge.ends.contains(&node)
             && edge.nodes() & outer != 0
-            && each(edge.classes).all(|class| conditions.iter().any(|own| is_of(class, own)))
+            && each(edge.classes)
+                .all(|class| conditions.iter().any(|own| graph.is_of(1 << class, *own)))
     })?;
-    let (covered, others): (Vec<Expr>, Vec<Expr>) =
-        (conditions.iter()).partition(|own| each(edge.classes).any(|class| is_of(class, own)));
+    let (covered, others): (Vec<Expr>, Vec<Expr>) = conditions
+        .iter()
+        .partition(|own| graph.is_of(edge.classes, **own));
     let servers = |conditions: &[Expr]| {
         graph
             .planner
@@ -161,19 +171,8 @@ pub fn adjust_join(paths: &NewPaths) {
     let Some(size) = size.filter(|size| size.is_counted) else {
         return;
     };
-    // A join of partitions has the share that its partition of the largest table has.
-    let share = || {
-        let members = joined
-            .members()
-            .filter_map(|member| Some((planner.relation(member)?, node_of(graph, member)?)));
-        let rows = members.map(|(own, node)| (graph.nodes[node].info().rows, own.info().rows));
-        rows.max_by(|a, b| a.0.total_cmp(&b.0))
-            .map_or(1.0, |(all, own)| own / all)
-    };
-    let is_whole = joined.info().reloptkind == RelOptKind::RELOPT_JOINREL;
-    let rows = planner::clamp_rows(size.rows * if is_whole { 1.0 } else { share() });
-    if rows != joined.info().rows {
-        paths.set_joined_rows(rows);
-        paths.set_partial_rows(|_, workers| rows / paths::divisor(workers));
+    match joined.info().reloptkind {
+        RelOptKind::RELOPT_JOINREL => paths::set_joined_rows(paths, size.rows),
+        _ => partitions::adjust(paths, nodes, size.rows),
     }
 }

@@ -90,13 +90,16 @@ impl Exclusion {
             Filtered::of(self.inner)?,
         );
         let (arm, back) = (
-            inner.reached_by(&forth, outer.side.clone())?,
-            outer.reached_by(&back, inner.side.clone()),
+            inner.reached_by(&forth, Some(&back), outer.side.clone())?,
+            outer.reached_by(&back, Some(&forth), inner.side.clone()),
         );
         let joined = linked::joined_rows(&arm, || back.as_deref());
         let unmatched = Existence::new(arm, Wanted::Unmatched, joined, 1.0)?
             .multiplier()
             .0;
+        // The server's own figure is a half.
+        let room = (outer.new_rows() + inner.new_rows()) / rows;
+        let unmatched = outer.age.and(inner.age).allow_for(unmatched, 0.5, room);
         // With one column, a NULL fails its own row, and one in the subquery fails all. Another
         // restriction may be what keeps NULLs out.
         let [[own, other]] = self.columns[..] else {
@@ -108,7 +111,8 @@ impl Exclusion {
         let is_void = self.inner.filter().is_empty()
             && catalog::counted_rows(self.inner.table()?).is_some()
             && nulls(self.inner, other) > 0.0;
-        let keeps_nulls = relation.filter().len() == 1;
+        // No row fails against a subquery that is empty.
+        let keeps_nulls = relation.filter().len() == 1 && self.inner.info().rows > 1.0;
         match is_void {
             true => Some(0.0),
             false if keeps_nulls => Some((unmatched - nulls(relation, own)).max(0.0)),

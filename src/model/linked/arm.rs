@@ -4,7 +4,7 @@
 use std::cell::{OnceCell, Ref, RefCell};
 use std::rc::Rc;
 
-use super::{Side, Sums, steps};
+use super::{Side, Spread, Sums, steps};
 use crate::estimate::LinkedKeys;
 use crate::sample::combine::ENOUGH_HITS;
 use crate::sample::{Keys, Reach, RowBits};
@@ -43,6 +43,7 @@ pub(super) struct Read {
 pub struct Arm {
     pub side: Rc<Side>,
     pub(super) target: Target,
+    pub spread: Spread,
     pub(super) is_exact: bool,
     pub(super) mean_degree: f64,
     /// No sampled row has two matches, and none has no match.
@@ -54,8 +55,15 @@ pub struct Arm {
 }
 
 impl Arm {
-    pub fn new(side: Rc<Side>, keys: Rc<dyn LinkedKeys>, reach: &Reach, target: Target) -> Self {
+    pub fn new(
+        side: Rc<Side>,
+        keys: Rc<dyn LinkedKeys>,
+        reach: &Reach,
+        spread: Spread,
+        target: Target,
+    ) -> Self {
         Self {
+            spread,
             side,
             target,
             is_exact: reach.is_exact,
@@ -148,7 +156,7 @@ impl Arm {
             let mut sums = Sums::default();
             for rows in steps(self.side.passing) {
                 sums = sums.and(&self.first(rows).weights[..rows]);
-                if sums.is_enough() {
+                if sums.is_enough() && sums.rows >= self.spread.fewest_rows() {
                     break;
                 }
             }

@@ -6,23 +6,26 @@
 //! neighbours, or of the neighbours of one table, and a link needs to know only its own two ends. A
 //! table whose sample is whole is seen through, which carries that further.
 
+mod age;
 mod arm;
 mod existence;
 mod pair;
 mod side;
+mod spread;
 mod star;
 
-use crate::sample::combine::ENOUGH_HITS;
+pub use age::Age;
 pub use arm::{Arm, Target, degree};
 pub use existence::{Existence, Wanted};
 pub use pair::{bridged_rows, joined_rows, work};
 pub use side::Side;
+pub use spread::Spread;
 pub use star::{Factor, correction};
 
-/// Rows are read until a mean's variance, over its square, is this small: an error of 5%.
-const SMALL_ENOUGH: f64 = 1.0 / ENOUGH_HITS as f64;
+/// Rows are read until a mean's variance, over its square, is this small: an error of 7%.
+const SMALL_ENOUGH: f64 = 1.0 / 200.0;
 /// Or until so many have a weight, which bounds the work where a few weights are huge. A choice.
-const MOST_HITS: f64 = 4.0 * ENOUGH_HITS as f64;
+const MOST_HITS: f64 = 4.0 / SMALL_ENOUGH;
 
 /// What is expected before counting weighs as much as this many hits. With no hit, the estimate is
 /// then about the rows that one hit stands for, which leans towards too many.

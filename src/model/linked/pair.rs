@@ -1,7 +1,7 @@
 //! The rows of a join of two linked tables. Each direction of the link counts them, and the counts
 //! are weighed by their precision, as the hits of Poisson processes are.
 
-use super::{Arm, SMALL_ENOUGH, Side, Sums, steps, weigh};
+use super::{Arm, SMALL_ENOUGH, Side, Spread, Sums, steps, weigh};
 use crate::sample::Reach;
 
 /// A count as so many hits, where each row of the join gives `exposure` hits on average.
@@ -12,9 +12,6 @@ struct Count {
     /// The rows, if the other table's filter is independent of the join.
     expected: f64,
 }
-
-/// Uneven numbers of matches take about so many rows to average. A guess.
-const USUAL_ROWS: f64 = 1500.0;
 
 /// Less noise than this is an exact count.
 const LEAST_NOISE: f64 = 1e-12;
@@ -32,7 +29,10 @@ fn count(arm: &Arm) -> Count {
         // The side's own rows were counted on the sample too.
         let of_side =
             (1.0 - side.coverage) * (1.0 / side.passing as f64 - 1.0 / side.sampled as f64);
-        let hits = (unseen * sums.noise() + of_side).max(LEAST_NOISE).recip();
+        let of_degrees = side.unseen(sums.rows) * arm.spread.variance / sums.rows;
+        let hits = (of_degrees.max(unseen * sums.noise()) + of_side)
+            .max(LEAST_NOISE)
+            .recip();
         let exposure = hits / (side.rows * sums.mean());
         return Count {
             hits,
@@ -56,12 +56,12 @@ fn count(arm: &Arm) -> Count {
 /// The rows that a direction is expected to read, if the other table's filter keeps `share`. The
 /// direction with less is tried first. A lookup has no noise of its own and settles the count more
 /// often, so the others count double.
-pub fn work(side: &Side, reach: &Reach, share: f64) -> f64 {
+pub fn work(side: &Side, reach: &Reach, spread: Spread, share: f64) -> f64 {
     let rows = (side.passing as f64).min((SMALL_ENOUGH * share * reach.matched).recip());
     match reach.is_exact && reach.most_degree <= 1.0 {
         true if share == 1.0 && reach.matched == 1.0 => 0.0,
         true => rows,
-        false => 2.0 * (side.passing as f64).min(rows.max(USUAL_ROWS)),
+        false => 2.0 * (side.passing as f64).min(rows * (1.0 + spread.variance)),
     }
 }
 
@@ -100,7 +100,7 @@ pub fn bridged_rows(arms: [&Arm; 2]) -> f64 {
             product.extend(a[done..rows].iter().zip(&b[done..]).map(|(a, b)| a * b));
         }
         (sums, degrees) = (sums.and(&products[0]), degrees.and(&products[1]));
-        if sums.is_enough() {
+        if sums.is_enough() && arms.iter().all(|arm| sums.rows >= arm.spread.fewest_rows()) {
             break;
         }
     }

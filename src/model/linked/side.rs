@@ -78,14 +78,11 @@ impl Side {
                 match &self.survivors {
                     Some(survivors) if self.stride == 1 => {
                         let rows = survivors.set_in_block(*next).expect("they were counted");
-                        found.extend(rows.map(|row| row as u32));
+                        rows.for_each(|row| found.push(row as u32));
                     }
+                    None if self.stride == 1 => found.extend(found.len() as u32..count as u32),
                     survivors => {
-                        let row = if self.stride == 1 {
-                            *next
-                        } else {
-                            *next * self.stride % self.sampled
-                        };
+                        let row = *next * self.stride % self.sampled;
                         let passes = survivors.as_ref().is_none_or(|rows| rows.has(row));
                         found.extend(passes.then_some(row as u32));
                     }

@@ -179,7 +179,8 @@ pub fn correction(factors: &[Factor], most_rows: usize) -> f64 {
         (&first.arm().side, Product::default(), Product::default());
     for rows in steps(side.passing.min(most_rows)) {
         weights.extend(rows, factors.iter().map(|factor| factor.weights(rows)));
-        if weights.sums.is_enough() {
+        let has_seen_enough = |factor: &&Factor| !matches!(factor, Factor::Inner(arm) if (rows as f64) < arm.spread.fewest_rows());
+        if weights.sums.is_enough() && factors.iter().all(has_seen_enough) {
             break;
         }
     }

@@ -43,6 +43,11 @@ impl Values {
         })
     }
 
+    /// Those of the values that were copied.
+    pub fn bytes(&self) -> usize {
+        self.arena.bytes()
+    }
+
     /// `None` for NULL, or for anything but a constant.
     pub fn add_constant(&self, constant: Expr) -> Option<Value> {
         let value = constant.value()?;

@@ -107,7 +107,8 @@ impl Planner {
             let all = list::items::<pg_sys::PlannerInfo>((*self.info().glob).subroots);
             let inner = Self::new(*all.get(plan.plan_id as usize - 1)?)?;
             let query = &*inner.info().parse;
-            let is_plain = !(query.hasAggs
+            let is_plain = !(inner.info().hasPseudoConstantQuals
+                || query.hasAggs
                 || query.hasWindowFuncs
                 || query.hasTargetSRFs
                 || query.hasDistinctOn)
@@ -122,7 +123,7 @@ impl Planner {
             let mut tables = inner.relations().filter(|relation| relation.is_base());
             let table = tables
                 .next()
-                .filter(|_| is_plain && tables.next().is_none())?;
+                .filter(|table| is_plain && !table.is_proven_empty() && tables.next().is_none())?;
             let parameters = list::cells::<pg_sys::ListCell>(plan.paramIds)
                 .iter()
                 .map(|cell| cell.int_value);

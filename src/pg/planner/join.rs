@@ -37,6 +37,15 @@ impl JoinCall {
 
     /// An inner join of these relations, as `init_dummy_sjinfo` describes one.
     pub fn inner(outer: &[c_int], inner: &[c_int], estimator: Oid) -> Self {
+        Self::made_up(JoinType::JOIN_INNER, [outer, inner], estimator)
+    }
+
+    /// A semi join of two base relations.
+    pub fn semi(outer: c_int, inner: c_int) -> Self {
+        Self::made_up(JoinType::JOIN_SEMI, [&[outer], &[inner]], Oid::INVALID)
+    }
+
+    fn made_up(kind: JoinType::Type, [outer, inner]: [&[c_int]; 2], estimator: Oid) -> Self {
         // SAFETY: adding to a set that is NULL at first.
         let add = |set, member: &c_int| unsafe { pg_sys::bms_add_member(set, *member) };
         let [outer, inner] = [outer, inner].map(|side| side.iter().fold(null_mut(), add));
@@ -46,11 +55,11 @@ impl JoinCall {
             syn_lefthand: outer,
             min_righthand: inner,
             syn_righthand: inner,
-            jointype: JoinType::JOIN_INNER,
+            jointype: kind,
             ..Default::default()
         });
         Self {
-            kind: JoinType::JOIN_INNER,
+            kind,
             special,
             estimator,
         }

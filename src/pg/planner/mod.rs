@@ -59,6 +59,14 @@ impl Planner {
         (1..self.info().simple_rel_array_size).filter_map(move |index| self.relation(index))
     }
 
+    /// The rows that a LIMIT or EXISTS takes of the query's join, unless all must be made first.
+    pub fn first_rows(self) -> Option<f64> {
+        // SAFETY: a query that is being planned has its parse tree.
+        let query = unsafe { &*self.info().parse };
+        let is_blocking = query.hasAggs || query.hasWindowFuncs || !query.groupClause.is_null();
+        Some(self.info().tuple_fraction).filter(|rows| *rows >= 1.0 && !is_blocking)
+    }
+
     /// This query and those that it is inside.
     pub fn and_outer(self) -> impl Iterator<Item = Self> {
         // SAFETY: an outer query's state outlives this one's.

@@ -30,6 +30,23 @@ impl NewPaths {
         self.0
     }
 
+    /// For a join of partitions, all those of its whole join that have been made and are not empty. No
+    /// Append refers to their paths until the last has been made.
+    pub fn and_siblings(&self) -> Vec<Option<Self>> {
+        let (planner, whole) = (self.0.planner, self.0.info().top_parent_relids);
+        // SAFETY: a set of this query's relations. A partitioned join has so many entries, some NULL.
+        unsafe {
+            let whole = pg_sys::find_join_rel(planner.raw(), whole).as_ref();
+            let Some(whole) = whole.filter(|whole| !whole.part_rels.is_null()) else {
+                return Vec::new();
+            };
+            let all = std::slice::from_raw_parts(whole.part_rels, whole.nparts.max(0) as usize);
+            let sibling =
+                |own: &*mut _| Relation::new(planner, *own).filter(|own| own.info().rows > 0.0);
+            all.iter().map(|own| sibling(own).map(Self)).collect()
+        }
+    }
+
     /// Gives the parameterized paths their share of the relation's rows, as
     /// `get_parameterized_baserel_size` does. With `all`, the others get the whole.
     pub fn set_rows(&self, all: bool) {

@@ -20,7 +20,7 @@ use crate::sample_store::draw::{self, Drawn};
 use crate::sample_store::loaded::Loaded;
 use crate::sample_store::reservoir::Reservoir;
 use crate::sample_store::settings::{Definition, Settings};
-use crate::sample_store::state;
+use crate::sample_store::{linked, state};
 
 /// The matches that are stored at most, beyond one for each key. A choice, which bounds the memory.
 const MOST_ROOM: usize = 100_000;
@@ -30,27 +30,30 @@ const MOST_ROOM: usize = 100_000;
 const FAVOURED_ONE_IN: usize = 16;
 const FAVOURED_MATCHES: usize = 3;
 
-/// How the key's columns are hashed in each table. Raises an error unless they can be compared.
-pub fn hashers(link: &Link) -> [Vec<Hasher>; 2] {
+/// How the key's columns are hashed in each table, or why they cannot be compared.
+pub fn hashers(link: &Link) -> Result<[Vec<Hasher>; 2], Error> {
     let types = link.tables().map(tables::column_types);
     let both = |pair: &[i16; 2]| {
         let [a, b] = [0, 1].map(|end| {
-            types[end][pair[end] as usize - 1]
-                .unwrap_or_default()
-                .map(Oid::from)
+            let own = types[end].get((pair[end] as usize).wrapping_sub(1));
+            own.copied().flatten().unwrap_or_default().map(Oid::from)
         });
         let is_bytewise =
             |collation| collation == Oid::INVALID || catalog::is_deterministic(collation);
         let found = Hasher::of(a[0], a[1]).zip(Hasher::of(b[0], b[1]));
         let agree = a[1] == b[1] || (is_bytewise(a[1]) && is_bytewise(b[1]));
-        found.filter(|(a, b)| a.line == b.line && agree).unwrap_or_else(|| {
-            let [first, second] = [a[0], b[0]].map(catalog::type_label);
-            Error::new(Code::ERRCODE_DATATYPE_MISMATCH, format!("cannot link {}", link.label()))
-                .detail(format!("A hash join cannot compare {first} with {second} as they are, in their collations."))
-                .raise()
-        })
+        found
+            .filter(|(a, b)| a.line == b.line && agree)
+            .ok_or_else(|| {
+                let [first, second] = [a[0], b[0]].map(catalog::type_label);
+                let message =
+                    format!("cannot link a column of type {first} with one of type {second}");
+                Error::new(Code::ERRCODE_DATATYPE_MISMATCH, message)
+                    .detail("A hash join cannot compare them as they are, in their collations.")
+            })
     };
-    <(Vec<_>, Vec<_>)>::from_iter(link.key.iter().map(both)).into()
+    let all: Result<(Vec<_>, Vec<_>), Error> = link.key.iter().map(both).collect();
+    all.map(Into::into)
 }
 
 fn unfit(table: Oid, why: &str) -> ! {
@@ -154,7 +157,7 @@ fn borrow(target: &Keyed, wanted: &Wanted) -> Option<Made> {
     ))
 }
 
-fn read(target: &Keyed, definition: &Definition, wanted: &Wanted) -> Made {
+fn read(definition: &Definition, wanted: &Wanted) -> Made {
     let (mut all, mut is_exact) = (Vec::new(), true);
     let read = |attributes: &[_], segments: &mut [Segment]| {
         let found = matches::find(definition.relation, wanted, attributes, segments);
@@ -176,14 +179,6 @@ fn read(target: &Keyed, definition: &Definition, wanted: &Wanted) -> Made {
                 known: start..rows.len(),
             });
         }
-        // The table's own sample has counted its rows.
-        let density = |then: &Segment| (then.table, then.live_rows / f64::from(then.pages.max(1)));
-        let densities: FxHashMap<u32, f64> =
-            target.sample.header.segments.iter().map(density).collect();
-        for segment in segments {
-            segment.live_rows =
-                densities.get(&segment.table).unwrap_or(&0.0) * f64::from(segment.pages);
-        }
         is_exact = found.is_exact;
         Reservoir {
             kept: found.kept,
@@ -195,7 +190,7 @@ fn read(target: &Keyed, definition: &Definition, wanted: &Wanted) -> Made {
 }
 
 /// Both tables are locked, and have samples.
-pub fn build(link: &Link) {
+pub fn build(link: &Link) -> Drawn {
     guard::in_own_memory(|| {
         let definition = |table: Oid| {
             Settings::open()
@@ -203,8 +198,10 @@ pub fn build(link: &Link) {
                 .unwrap_or_else(|| unfit(table, "is missing"))
         };
         let [own, other] = link.tables().map(definition);
-        let ([source, target], [source_hashers, hashers]) =
-            ([0, 1].map(|end| Keyed::of(link, end)), hashers(link));
+        let ([source, target], [source_hashers, hashers]) = (
+            [0, 1].map(|end| Keyed::of(link, end)),
+            hashers(link).unwrap_or_else(|error| error.raise()),
+        );
         let mut wanted = Wanted {
             columns: link.key.iter().map(|pair| pair[1]).collect(),
             hashers,
@@ -225,19 +222,28 @@ pub fn build(link: &Link) {
             .map(key_of)
             .collect();
         let borrowed = borrow(&target, &wanted);
-        let id = borrowed.as_ref().map(|_| target.sample.header.id);
-        let (mut drawn, all, is_exact) = borrowed.unwrap_or_else(|| read(&target, &other, &wanted));
+        let is_borrowed = borrowed.is_some();
+        let (mut drawn, all, is_exact) = borrowed.unwrap_or_else(|| read(&other, &wanted));
 
         let degrees = || {
             keys.iter()
                 .map(|key| key.map_or(0.0, |key| f64::from(all[key].degree)))
         };
         let rows = keys.len().max(1) as f64;
+        let mut sharing = vec![0.0; all.len()];
+        keys.iter().flatten().for_each(|key| sharing[*key] += 1.0);
+        let each_for = linked::live_rows(&source.sample) / rows;
+        let of_key = |(matches, sampled): (&Matches, f64)| {
+            sampled * f64::from(matches.degree) * (1.0 + (sampled - 1.0) * each_for)
+        };
         drawn.header.reach = Some(Reach {
+            mean_square: degrees().map(|degree| degree * degree).sum::<f64>() / rows,
+            back_square: all.iter().zip(sharing).map(of_key).sum::<f64>() / rows,
             source: source.sample.header.id,
             source_rows: keys.len(),
             table: link.to.to_u32(),
-            borrowed: id,
+            target: target.sample.header.id,
+            is_borrowed,
             key: link.key.clone(),
             is_exact,
             mean_degree: degrees().sum::<f64>() / rows,
@@ -247,9 +253,8 @@ pub fn build(link: &Link) {
         let (layout, content) = encode_keys(&keys, &all, &drawn.header);
         drawn.header.columns.push(layout);
         drawn.columns.push(content);
-        // The other table's refresh may be making this direction too. The newer one is then used.
-        drawn.store(link.place(), Patience::GiveUp);
-    });
+        drawn
+    })
 }
 
 fn encode_keys(keys: &[Option<usize>], all: &[Matches], header: &Header) -> (Layout, Vec<u8>) {

@@ -13,7 +13,7 @@ use crate::pg::index::Index;
 use crate::pg::rows::Rows;
 use crate::pg::tables::Attribute;
 use crate::pg::{catalog, guard};
-use crate::sample::{MOST_KNOWN, Segment, Witness};
+use crate::sample::{MOST_KNOWN, Segment};
 use crate::sample_store::reservoir::{self, BATCH, Chosen, Progress};
 
 /// The pages that a scan reads at most, which is what ANALYZE reads by default.
@@ -82,14 +82,7 @@ impl Search<'_> {
     }
 
     /// Counts a row as `weight` matches of a key, and keeps it by the rule of a reservoir.
-    fn add(
-        &mut self,
-        key: usize,
-        weight: f64,
-        from: (&Rows, usize),
-        segment: usize,
-        witness: Option<Witness>,
-    ) {
+    fn add(&mut self, key: usize, weight: f64, from: (&Rows, usize), segment: usize) {
         let (tally, next) = (&mut self.found.tallies[key], self.found.kept.count());
         tally.seen += 1;
         tally.degree += weight;
@@ -97,15 +90,11 @@ impl Search<'_> {
             tally.chosen.push(Chosen {
                 segment,
                 place: next,
-                witness,
+                witness: None,
             });
             self.found.kept.adopt(next, from.0, from.1);
         } else if let Some(old) = tally.chosen.get_mut(fastrand::usize(..tally.seen)) {
-            *old = Chosen {
-                segment,
-                place: old.place,
-                witness,
-            };
+            *old = Chosen { segment, ..*old };
             self.found.kept.adopt(old.place, from.0, from.1);
         }
     }
@@ -146,18 +135,17 @@ impl Search<'_> {
             guard::in_own_memory(|| {
                 let (mut rows, mut all) = (Rows::new(&self.types), Vec::new());
                 for (segment, index, columns) in indexes {
-                    let witnesses = index.fetch(
+                    index.fetch(
                         &self.wanted.values[key],
                         most - all.len(),
                         columns,
                         &mut rows,
                     );
-                    all.extend(witnesses.into_iter().map(|witness| (*segment, witness)));
+                    all.resize(rows.count(), *segment);
                 }
                 self.found.tallies[key].is_settled = all.len() < most;
-                for (row, (segment, witness)) in all.iter().enumerate().filter(|_| all.len() < most)
-                {
-                    self.add(key, 1.0, (&rows, row), *segment, *witness);
+                for (row, segment) in all.iter().enumerate().filter(|_| all.len() < most) {
+                    self.add(key, 1.0, (&rows, row), *segment);
                 }
             });
             reservoir::check_memory(&self.found.kept);
@@ -177,22 +165,19 @@ impl Search<'_> {
             for batch in picks.chunks(BATCH) {
                 // A page is locked while it is read, so the hash functions run afterwards.
                 guard::in_own_memory(|| {
-                    let (mut rows, mut witnesses) = (Rows::new(&self.types), Vec::new());
-                    rows.read(segment.table.into(), &columns, batch, |witness| {
-                        witnesses.push(witness);
-                        Some(usize::MAX)
-                    });
+                    let mut rows = Rows::new(&self.types);
+                    rows.read(segment.table.into(), &columns, batch, |_| Some(usize::MAX));
                     let fields: Vec<_> = self
                         .fields
                         .iter()
                         .map(|field| rows.column(*field))
                         .collect();
-                    for (row, witness) in witnesses.into_iter().enumerate() {
+                    for row in 0..rows.count() {
                         let hash =
                             hash(&self.wanted.hashers, fields.iter().map(|field| field(row)));
                         let key = hash.and_then(|hash| self.wanted.numbers.get(&hash).copied());
                         if let Some(key) = key.filter(|key| !self.found.tallies[*key].is_settled) {
-                            self.add(key, share.recip(), (&rows, row), number, witness);
+                            self.add(key, share.recip(), (&rows, row), number);
                         }
                     }
                 });

@@ -1,5 +1,5 @@
 //! Makes, refreshes, lists and drops links. Each direction of one is stored beside the sample that it
-//! starts from, and is made anew with that sample, or when the table that it leads to has changed.
+//! starts from, and is made anew with the sample at either end.
 
 mod build;
 mod definition;
@@ -9,6 +9,7 @@ use pgrx::pg_sys::Oid;
 
 pub use definition::{Link, Links, Origin};
 
+use super::draw::Drawn;
 use super::loaded::Loaded;
 use super::pieces::Pieces;
 use super::settings::{Settings, missing};
@@ -21,34 +22,52 @@ fn open() -> Links {
     Links::find().unwrap_or_else(|| missing())
 }
 
-pub fn may_change(link: &Link) -> bool {
-    link.tables()
-        .into_iter()
-        .all(|table| catalog::has_relation(table) && compat::may_maintain(table))
+fn is_callers(table: Oid) -> bool {
+    catalog::has_relation(table) && compat::may_maintain(table)
 }
 
-fn check_tables(tables: [Oid; 2]) {
-    for table in tables {
-        super::manage::check_exists(table);
-        if !compat::may_maintain(table) {
-            let message = format!("must be owner of {}", catalog::relation_label(table));
-            Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
-        }
+pub fn may_create(link: &Link) -> bool {
+    link.tables().into_iter().all(is_callers)
+}
+
+/// What a call does to the link that it names.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    Create,
+    /// It locks no table, as for a sample's settings.
+    Restore,
+    /// The owner of either table may, since it holds rows of both.
+    Drop,
+}
+
+fn check_tables(tables: [Oid; 2], action: Action) {
+    tables.into_iter().for_each(super::manage::check_exists);
+    let is_enough = action == Action::Drop && tables.into_iter().any(is_callers);
+    if let Some(table) = tables
+        .into_iter()
+        .find(|table| !is_enough && !is_callers(*table))
+    {
+        let message = format!("must be owner of {}", catalog::relation_label(table));
+        Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
     }
     tables::check_may_write(c"a change to a link");
 }
 
-/// The link that a call names, for a role that may change it. With `lock`, its tables are locked.
+/// The link that a call names, for a role that may make that call.
 pub fn named(
     tables: [Oid; 2],
     columns: &[String],
     other_columns: Option<&[String]>,
-    lock: bool,
+    action: Action,
 ) -> Link {
-    check_tables(tables);
-    if lock {
-        locks::lock_all(&tables, usize::MAX);
-        check_tables(tables);
+    check_tables(tables, action);
+    if action != Action::Restore {
+        let own: Vec<Oid> = tables
+            .into_iter()
+            .filter(|table| is_callers(*table))
+            .collect();
+        locks::lock_all(&own, usize::MAX);
+        check_tables(tables, action);
     }
     let invalid = |message: String| -> ! {
         Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message).raise()
@@ -93,44 +112,45 @@ pub fn named(
 
 /// Raises an error unless the link can be made, given samples.
 pub fn check(link: &Link) {
-    build::hashers(link);
+    build::hashers(link).unwrap_or_else(|error| error.raise());
 }
 
 /// Why one direction should be made anew.
 fn fault(direction: &Link) -> Option<String> {
     let sample = Loaded::of(direction.from, Patience::Wait).and_then(Result::ok);
-    let links = sample
+    let mut links = sample
         .iter()
         .flat_map(|sample| sample.links(Patience::Wait));
-    let Some(loaded) = links
-        .into_iter()
-        .find(|link| link.place == direction.place() && linked::has_its_rows(link))
-    else {
-        return Some("it has not been made for the samples as they are now".to_owned());
-    };
-    let changed = match state::is_superseded(direction.to, loaded) {
-        Ok(is_superseded) => is_superseded.then_some("it has changed and its statistics are newer"),
-        Err(reason) => Some(reason),
-    };
-    let reason = loaded.damage().or(changed.map(str::to_owned))?;
-    Some(format!(
-        "in {}, {reason}",
-        catalog::relation_label(direction.to)
-    ))
+    match links.find(|link| link.place == direction.place() && linked::target_of(link).is_some()) {
+        Some(loaded) => loaded.damage(),
+        None => Some("it has not been made for the samples as they are now".to_owned()),
+    }
 }
 
-/// Makes the directions that need it, of a link whose tables are locked. Returns whether any did.
-fn bring_up_to_date(link: &Link) -> bool {
-    let mut outdated = link.directions();
-    outdated.retain(|direction| fault(direction).is_some());
-    outdated.iter().for_each(build::build);
-    !outdated.is_empty()
+/// Makes the directions that need it, of a link whose tables are locked.
+fn remake(link: &Link) -> Vec<(Link, Drawn)> {
+    let outdated = link
+        .directions()
+        .into_iter()
+        .filter(|direction| fault(direction).is_some());
+    let made = |direction: Link| {
+        let drawn = build::build(&direction);
+        (direction, drawn)
+    };
+    outdated.map(made).collect()
+}
+
+/// The other table's refresh may be making them too. The newer ones are then used.
+fn store(made: &[(Link, Drawn)]) {
+    for (direction, drawn) in made {
+        drawn.store(direction.place(), Patience::GiveUp);
+    }
 }
 
 /// For a link that `named` or the planner gave, whose tables are locked and sampled. Returns whether
 /// it took any work.
 pub fn create(link: &Link, origin: Origin) -> bool {
-    check_tables(link.tables());
+    check_tables(link.tables(), Action::Create);
     let links = open();
     let is_known = links.origin(link).is_some_and(|known| match known {
         Origin::Dropped => false,
@@ -139,7 +159,9 @@ pub fn create(link: &Link, origin: Origin) -> bool {
     if !is_known {
         links.save(link, origin);
     }
-    bring_up_to_date(link)
+    let made = remake(link);
+    store(&made);
+    !made.is_empty()
 }
 
 pub fn is_dropped(link: &Link) -> bool {
@@ -164,7 +186,6 @@ pub fn remove(link: &Link) {
         .for_each(|direction| follow::forget(direction.place(), None, Patience::Wait));
 }
 
-/// It locks no table, as for a sample's settings.
 pub fn restore(link: &Link, origin: Origin) {
     open().save(link, origin);
 }
@@ -175,6 +196,20 @@ fn is_sampled(link: &Link) -> bool {
         .all(|table| Settings::open().get(table).is_some())
 }
 
+/// Whether a foreign key is a link. Both tables are locked, or may be waited for.
+fn is_linkable(link: &Link) -> bool {
+    let has_key = |end: usize| {
+        Settings::open()
+            .get(link.tables()[end])
+            .is_some_and(|definition| {
+                let has_all =
+                    |listed: Vec<String>| link.names(end).iter().all(|name| listed.contains(name));
+                definition.shape.columns.is_none_or(has_all)
+            })
+    };
+    has_key(0) && has_key(1) && build::hashers(link).is_ok()
+}
+
 pub fn bytes(link: &Link) -> usize {
     link.directions()
         .iter()
@@ -182,33 +217,40 @@ pub fn bytes(link: &Link) -> usize {
         .sum()
 }
 
-/// The table's sample has just been taken. A link that fails, or whose other table is busy, gives a
-/// warning and stays stale.
-pub(super) fn refresh_at(table: Oid) {
-    for (link, origin) in Links::find()
+/// The links to make anew with a table's sample. That of a foreign key needs a role that may create
+/// it, unless it has been made before.
+pub(super) fn wanted_at(table: Oid) -> Vec<(Link, Origin)> {
+    let mut all = Links::find()
         .map(|links| links.of(table))
-        .unwrap_or_default()
-    {
-        let has_rows = |table: Oid| matches!(Loaded::of(table, Patience::GiveUp), Some(Ok(sample)) if sample.damage().is_none());
-        let is_wanted = match origin {
-            Origin::Dropped => false,
-            Origin::ForeignKey => is_sampled(&link) && (may_change(&link) || bytes(&link) > 0),
-            _ => is_sampled(&link),
-        };
-        if !is_wanted {
-            continue;
-        }
-        let outcome = match link.tables().into_iter().all(locks::try_to_read) {
-            // The other table's turn comes later, as it does after a restore.
-            true if !link.tables().into_iter().all(has_rows) => Ok(false),
-            true => guard::attempt(|| bring_up_to_date(&link)).map_err(|error| error.message()),
-            false => Err("a table is locked".to_owned()),
-        };
-        if let Err(why) = outcome {
-            error::warn(&format!(
-                "could not make the link between {}: {why}",
-                link.label()
-            ));
+        .unwrap_or_default();
+    all.retain(|(link, origin)| match origin {
+        Origin::Dropped => false,
+        Origin::ForeignKey => may_create(link) || bytes(link) > 0,
+        Origin::Manual | Origin::Automatic => true,
+    });
+    all
+}
+
+/// A link that fails, or whose other table is busy, gives a warning and stays stale.
+pub(super) fn refresh(links: &[(Link, Origin)]) {
+    // A table with no rows has its turn later, as after a restore.
+    let has_rows = |table: Oid| {
+        let sample = Loaded::of(table, Patience::GiveUp).and_then(Result::ok);
+        sample.is_some_and(|sample| sample.damage().is_none())
+    };
+    for (link, origin) in links.iter().filter(|(link, _)| is_sampled(link)) {
+        // Rolling back frees the other table, which a lock held until commit could deadlock on.
+        let made = guard::read_only(|| {
+            if !link.tables().into_iter().all(locks::try_to_read) {
+                Error::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "a table is locked").raise();
+            }
+            let is_due = link.tables().into_iter().all(has_rows)
+                && (*origin != Origin::ForeignKey || is_linkable(link));
+            if is_due { remake(link) } else { Vec::new() }
+        });
+        if let Err(error) = made.and_then(|made| guard::attempt(|| store(&made))) {
+            let (label, why) = (link.label(), error.message());
+            error::warn(&format!("could not make the link between {label}: {why}"));
         }
     }
 }
@@ -221,7 +263,7 @@ pub struct Listed {
     pub reason: Option<String>,
 }
 
-/// Those that the caller may change.
+/// Those that the caller may drop.
 pub fn list() -> Vec<Listed> {
     let links = open();
     let mut tables = links.tables();
@@ -241,15 +283,16 @@ pub fn list() -> Vec<Listed> {
     });
     let is_shown = |(link, origin): &(Link, Origin)| {
         *origin != Origin::Dropped
-            && may_change(link)
-            && (*origin != Origin::ForeignKey || is_sampled(link))
+            && link.tables().into_iter().any(is_callers)
+            && (*origin != Origin::ForeignKey
+                || (is_linkable(link) && (may_create(link) || bytes(link) > 0)))
     };
     let listed = |(link, origin): (Link, Origin)| {
         let of_sample = |table: Oid| {
             let reason = state::state(table, false)
-                .map_or(Some("there is none".to_owned()), |state| state.set_aside)?;
+                .map_or(Some("there is none".to_owned()), |state| state.reason())?;
             Some(format!(
-                "the sample of {} is not in use, because {reason}",
+                "the sample of {} is stale, because {reason}",
                 catalog::relation_label(table)
             ))
         };
