@@ -21,13 +21,13 @@ fn functions_have_the_labels_of_their_jobs() {
         "SELECT proname, provolatile::text || proparallel::text, CASE
              -- These write, or plan and run what the caller gives them.
              WHEN prorettype IN ('trigger'::regtype, 'event_trigger'::regtype) OR proname ~ '^explain_' OR proname ~
-                 '_(attach_.*|detach.*|reattach|record|begin_change|set_estimators|warn_if_unused|compare|histogram)$'
-                 OR proname ~ '_(create|drop|refresh|await)_sample|_(follow|save|forget|restore)_'
+                 '_(attach_.*|detach.*|reattach|record|begin_change|set_estimators|warn_if_unused|compare|histogram|tune)$'
+                 OR proname ~ '_(create|drop|refresh|await)_(sample|link)|_(follow|save|forget|restore)_'
                  -- It needs a snapshot of its own.
                  OR proname = 'selectivity_stored_rows' THEN 'vu'
              -- These only read, but may inline a function or look at one backend's state.
              WHEN proname IN ('selectivity_audit', 'selectivity_is_inlined') THEN 'su'
-             WHEN proname = 'selectivity_sample_state' THEN 'sr'
+             WHEN proname IN ('selectivity_sample_state', 'selectivity_link_states') THEN 'sr'
              WHEN proname IN ('with_selectivity', 'selectivity_literal_in', 'selectivity_literal_out') THEN 'is'
              ELSE 'ss' END
          FROM {MEMBERS} JOIN pg_proc ON (classid, objid) = (pg_proc.tableoid, pg_proc.oid)"

@@ -3,26 +3,29 @@
 use crate::cluster::{dump_and_restore, program};
 use crate::harness::*;
 
-const STORES: [&str; 3] = [
+const STORES: [&str; 4] = [
     "selectivity_attachment_store",
     "selectivity_sample_settings",
     "selectivity_sample_data",
+    "selectivity_link_settings",
 ];
 /// The relations that the server would let a trigger be put on.
-const OTHERS: [&str; 6] = [
+const OTHERS: [&str; 7] = [
     "selectivity_dump",
     "selectivity_attached",
     "selectivity_sampled",
     "selectivity_targets",
     "selectivity_attachments",
     "selectivity_samples",
+    "selectivity_links",
 ];
 
 const NO_WRITE: &str = "must be superuser to change attachments";
 const NO_TRIGGER: &str = "cannot put a trigger on";
 
 const STORED: &str = "SELECT * FROM selectivity_attached ORDER BY 1, 2; TABLE selectivity_sampled;
-    SELECT relation, column_number, start, taken FROM selectivity_sample_data ORDER BY 1, 2, 3; TABLE selectivity_dump";
+    SELECT relation, link, column_number, start, taken FROM selectivity_sample_data ORDER BY 1, 2, 3, 4;
+    TABLE selectivity_link_settings; TABLE selectivity_dump";
 const TRIGGERS: &str = "SELECT pg_get_triggerdef(oid), tgenabled FROM pg_trigger
     WHERE tgrelid::regclass::text ~ '^selectivity_' ORDER BY 1";
 const KEY: &str =
@@ -126,7 +129,7 @@ fn no_privilege_allows_a_write() {
     let writer = db.role("writer");
     db.run(&format!(
         "ALTER ROLE {grantee} BYPASSRLS; GRANT pg_read_all_data, pg_write_all_data TO {writer};
-         ALTER TABLE t OWNER TO postgres"
+         ALTER TABLE t OWNER TO postgres; SELECT selectivity_create_link('t', '{{x}}', 't', '{{y}}')"
     ));
     let before = db.text(STORED);
     let forged = "SELECT kind, replace(replace(entry::text, '0.25', '0.9'), '30000', '7')::jsonb FROM selectivity_dumped()";
@@ -156,7 +159,7 @@ fn no_privilege_allows_a_write() {
         }
         db.take_notices();
         db.run(&format!("INSERT INTO selectivity_dump {forged}"));
-        assert_eq!(db.take_notices().concat().matches("skipped").count(), 2);
+        assert_eq!(db.take_notices().concat().matches("skipped").count(), 3);
     }
     db.run(&format!(
         "RESET ROLE; RESET session_replication_role; SET ROLE {grantee}"
@@ -181,7 +184,10 @@ fn no_privilege_allows_a_write() {
 #[test]
 fn internal_functions_change_nothing_for_a_grantee() {
     let (mut db, role) = granted();
-    db.run("ALTER TABLE t OWNER TO postgres");
+    db.run(
+        "ALTER TABLE t OWNER TO postgres; GRANT SELECT ON t TO PUBLIC;
+         SELECT selectivity_create_link('t', '{x}', 't', '{y}')",
+    );
     let before = db.text(STORED);
     db.run(&format!("SET ROLE {role}"));
     for (call, refusal) in [
@@ -213,6 +219,18 @@ fn internal_functions_change_nothing_for_a_grantee() {
         ),
         ("selectivity_create_sample('t', 1)", "must be owner"),
         ("selectivity_drop_sample('t')", "must be owner"),
+        (
+            "selectivity_create_link('t', '{x}', 't', '{x}')",
+            "must be owner",
+        ),
+        (
+            "selectivity_drop_link('t', '{x}', 't', '{y}')",
+            "must be owner",
+        ),
+        (
+            "selectivity_restore_link('t', '{x}', 't', '{y}', 'dropped')",
+            "must be owner",
+        ),
     ] {
         db.assert_error(&format!("SELECT {call}"), "42501", refusal);
     }
@@ -224,6 +242,7 @@ fn internal_functions_change_nothing_for_a_grantee() {
     db.run(
         "SELECT selectivity_follow_drop('t'::regclass, n) FROM generate_series(-1, 4) n;
          SELECT selectivity_follow_ddl() IS NULL, selectivity_follow_attached_drop('public', 'f');
+         SELECT selectivity_tune('SELECT FROM t a JOIN t b USING (z)'), selectivity_link_states();
          SELECT selectivity_follow_rename('z'), selectivity_refresh_samples(); RESET ROLE",
     );
     assert_eq!(db.text(STORED), before);

@@ -3,6 +3,7 @@
 mod aged_samples;
 mod dumps;
 mod freshness;
+mod links;
 mod locks;
 mod memory;
 pub mod ours;

@@ -1,4 +1,4 @@
-//! Generated filters give stock's results, and keep the index scans that stock finds.
+//! Generated filters and joins give stock's results, and filters keep the index scans that stock finds.
 //!
 //! Each arm of a filter is narrow on one index, or equally narrow on two, and wide on all others.
 //! So no sound estimate makes a close call between plans that examine different numbers of rows.
@@ -266,5 +266,136 @@ fn no_new_error_no_other_result_and_no_lost_index() {
     assert!(
         narrow * 4 > rounds * 3,
         "only {narrow} of {rounds} filters had a narrow index scan"
+    );
+}
+
+/// The columns of `{x}` and of `{y}` that are equal. A row has at most five matches.
+const KEYS: [[&str; 2]; 7] = [
+    ["{x}.id", "{y}.r"],
+    ["{x}.r", "{y}.twin"],
+    ["{x}.id", "{y}.id"],
+    ["{x}.hashed", "{y}.hashed"],
+    ["{x}.hashed, {x}.few", "{y}.hashed, {y}.few"],
+    ["{x}.email", "{y}.email"],
+    ["{x}.price", "{y}.price"],
+];
+
+/// Further conditions of a join. Some fail on the rows that they guard against.
+const BETWEEN: [&str; 6] = [
+    "{x}.few <{#} {y}.few",
+    "{x}.live = {y}.live",
+    "{x}.item + {y}.item >{#} 30",
+    "({x}.live OR odd({y}.id))",
+    "NOT {x}.span && {y}.span",
+    "CASE WHEN {y}.few > 0 THEN {x}.id / {y}.few > 9 END",
+];
+
+/// Each keeps the columns of `{x}`, and those that join `{y}` keep its columns too.
+const JOINS: [(&str, &str); 9] = [
+    ("JOIN {table} ON {on}", "true"),
+    ("LEFT JOIN {table} ON {on}", "true"),
+    ("RIGHT JOIN {table} ON {on}", "true"),
+    ("FULL JOIN {table} ON {on}", "true"),
+    ("LEFT JOIN {table} ON {on}", "{y}.logged IS NULL"),
+    ("", "EXISTS (SELECT FROM {table} WHERE {on})"),
+    ("", "NOT EXISTS (SELECT FROM {table} WHERE {on})"),
+    ("", "({own}) IN (SELECT {other} FROM {table})"),
+    ("", "({own}) NOT IN (SELECT {other} FROM {table})"),
+];
+
+const SEARCHES: [&str; 5] = [
+    "",
+    "SET LOCAL geqo_threshold = 2",
+    "SET LOCAL enable_partitionwise_join = on",
+    "SET LOCAL join_collapse_limit = 1",
+    "SET LOCAL enable_hashjoin = off",
+];
+
+/// Two to four tables, of which the first has a narrow filter. Returns the FROM and WHERE clauses, and
+/// the ids of the tables in FROM.
+fn join(random: &mut Rng) -> (String, String) {
+    let table = |random: &mut Rng, name: &str, filter: &str| {
+        let table = pick(random, &["t", "t", "p"]);
+        format!("(SELECT * FROM {table} WHERE {filter}) {name}")
+    };
+    let narrow = filter(random);
+    let (mut from, mut conditions, mut named) =
+        (table(random, "a", &narrow), Vec::new(), vec!["a"]);
+    for y in ["b", "c", "d"].into_iter().take(random.usize(1..4)) {
+        let ((joined, condition), [own, other]) = (pick(random, &JOINS), pick(random, &KEYS));
+        // A wide table takes seconds if all its rows are kept, or are searched for each key with a NULL.
+        let is_searched = condition.contains("NOT IN") && own.contains("few");
+        let filter = match random.usize(..4) {
+            _ if is_searched || joined.starts_with("RIGHT") || joined.starts_with("FULL") => {
+                arm(random)
+            }
+            0 => arm(random),
+            1 => "true".to_owned(),
+            _ => pick(random, &WIDE).to_owned(),
+        };
+        let further = match random.usize(..3) {
+            0 => pick(random, &BETWEEN),
+            _ => "true",
+        };
+        let (table, x, sign) = (
+            table(random, y, &filter),
+            pick(random, &named),
+            pick(random, &["", "#"]),
+        );
+        let [joined, condition] = [joined, condition].map(|text| {
+            text.replace("{on}", &format!("({own}) = ({other}) AND {further}"))
+                .replace("{own}", own)
+                .replace("{other}", other)
+                .replace("{table}", &table)
+                .replace("{x}", x)
+                .replace("{y}", y)
+                .replace("{#}", sign)
+        });
+        named.extend((!joined.is_empty()).then_some(y));
+        from += &format!(" {joined}");
+        conditions.push(condition);
+    }
+    (
+        format!("FROM {from} WHERE {}", conditions.join(" AND ")),
+        named.join(".id, ") + ".id",
+    )
+}
+
+#[test]
+fn joins_on_links_give_no_new_error_and_no_other_result() {
+    let mut db = Db::with(TABLES);
+    db.run(
+        "CREATE INDEX ON t (id); CREATE INDEX ON t (r); CREATE INDEX ON p (hashed);
+        SET default_statistics_target = 10; ANALYZE t, p",
+    );
+    for (x, y) in [("t", "t"), ("t", "p"), ("p", "t"), ("p", "p")] {
+        for [own, other] in KEYS {
+            let query = format!("SELECT FROM {x} x, {y} y WHERE ({own}) = ({other})")
+                .replace(['{', '}'], "");
+            db.run(&format!("SELECT selectivity_tune('{query}', 500)"));
+        }
+    }
+    let (mut random, rounds) = (generator(), rounds(70));
+    let (mut failures, mut with_rows) = (Vec::new(), 0);
+    for _ in 0..rounds {
+        let ((from, ids), search) = (join(&mut random), pick(&mut random, &SEARCHES));
+        let query = format!("{search}; SELECT count(*), sum(hashtext(ROW({ids})::text)) {from}");
+        db.set("scope", "off");
+        let stock = db.query(&query);
+        with_rows += usize::from(stock[0][1].is_some());
+        db.set("scope", "all");
+        match db.try_query(&query) {
+            Ok(ours) if ours == stock => {}
+            ours => failures.push(format!("{query}\n{ours:?} in place of {stock:?}")),
+        }
+    }
+    assert_none(&failures);
+    assert_eq!(
+        db.text("SELECT count(*) > 10, bool_or(stale) FROM selectivity_links"),
+        "t|f"
+    );
+    assert!(
+        with_rows * 3 > rounds,
+        "only {with_rows} of {rounds} joins had rows"
     );
 }

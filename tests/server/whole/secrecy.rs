@@ -26,6 +26,21 @@ const TABLES: &str = "
 const SAMPLES: &str = "SELECT selectivity_create_sample(t)
     FROM unnest('{vault,by_column,by_row,purged,child,parted,indexed,extended,words}'::regclass[]) t";
 
+/// Tables that anyone may read. `hits` has the rare marked values of `n`, and `misses` as many that no row has.
+const PARTNERS: &str = "
+    CREATE TABLE guests AS SELECT g * 3 AS guest, g % 9 AS number, 'shown' || g % 9 AS word FROM generate_series(1, 600) g;
+    CREATE TABLE hits AS SELECT n AS guess FROM vault WHERE NOT open AND id % 2 = 1;
+    CREATE TABLE misses AS SELECT guess + 1 AS guess FROM hits;
+    ANALYZE guests, hits, misses; GRANT SELECT ON guests, hits, misses TO PUBLIC;
+    SELECT selectivity_create_sample(t) FROM unnest('{guests,hits,misses}'::regclass[]) t";
+
+const LINKS: &str = "
+    SELECT selectivity_create_link(t, ARRAY[own], other, ARRAY[key])
+    FROM unnest('{vault,by_column,by_row,purged,parent,child,parted}'::regclass[]) t,
+        unnest('{id,n,body,n,n}'::name[], '{guests,guests,guests,hits,misses}'::regclass[],
+            '{guest,number,word,guess,guess}'::name[]) links (own, other, key);
+    SELECT selectivity_create_link(t, '{id}', 'guests', '{guest}') FROM unnest('{indexed,extended}'::regclass[]) t";
+
 /// The marked values of `purged` live on only in its statistics and its sample.
 const GUARDS: &str = "
     DELETE FROM purged WHERE NOT open;
@@ -137,8 +152,12 @@ const CODES: [&str; 3] = ["40001", "57014", "55P03"];
 
 /// A connection as a role that has only PUBLIC's privileges.
 fn outsider(sampled: bool) -> Db {
+    outsider_after(if sampled { SAMPLES } else { "" })
+}
+
+fn outsider_after(setup: &str) -> Db {
     let mut db = Db::with(TABLES);
-    db.run(if sampled { SAMPLES } else { "" });
+    db.run(setup);
     db.run(&format!("{GUARDS}; {SPIES}"));
     for (name, definition) in VIEWS {
         let definition = definition
@@ -208,6 +227,34 @@ fn query(random: &mut Rng, relation: &str, predicate: &str) -> String {
         _ => (relation.to_owned(), "'x'"),
     };
     format!("SELECT id FROM {from} WHERE {predicate}").replace("{other}", other)
+}
+
+/// The predicate is a filter of the relation, or with `word` a further condition of the join.
+fn join(random: &mut Rng, relation: &str, predicate: &str) -> String {
+    const FORMS: [&str; 9] = [
+        "guests JOIN {relation} ON {key} WHERE {predicate}",
+        "guests LEFT JOIN {relation} ON {key} AND {predicate}",
+        "guests LEFT JOIN {relation} ON {key} AND {predicate} WHERE id IS NULL",
+        "guests RIGHT JOIN {relation} ON {key} WHERE {predicate}",
+        "guests FULL JOIN {relation} ON {key} AND {predicate}",
+        "guests WHERE EXISTS (SELECT FROM {relation} WHERE {key} AND {predicate})",
+        "guests WHERE NOT EXISTS (SELECT FROM {relation} WHERE {key} AND {predicate})",
+        "guests WHERE guest NOT IN (SELECT id FROM {relation} WHERE {predicate})",
+        "guests JOIN {relation} ON {key} JOIN hits ON guess = n WHERE {predicate}",
+    ];
+    let keys = [
+        "id = guest",
+        "id = guest",
+        "n = number",
+        "body = word",
+        "lower(body) = word",
+        "body::int = number",
+    ];
+    format!("SELECT guest FROM {}", pick(random, &FORMS))
+        .replace("{relation}", relation)
+        .replace("{key}", pick(random, &keys))
+        .replace("{predicate}", predicate)
+        .replace("{other}", pick(random, &["'x'", "word"]))
 }
 
 fn explanations(random: &mut Rng, relation: &str, predicate: &str, query: &str) -> [String; 7] {
@@ -288,55 +335,123 @@ fn plans(db: &mut Db, scope: &str, query: &str) -> String {
     ["off", scope].map(plan).join("\n")
 }
 
+/// What the statements around generated queries show. `state` is for the messages.
+fn leaks(
+    db: &mut Db,
+    random: &mut Rng,
+    query: fn(&mut Rng, &str, &str) -> String,
+    rounds: usize,
+    state: &str,
+) -> Vec<String> {
+    let mut failures = Vec::new();
+    for relation in relations().cycle().take(rounds) {
+        let guessing = random.usize(..3) == 0;
+        let predicate = predicate(random, if guessing { steered } else { reporting });
+        let query = query(random, relation, &predicate);
+        let explain = format!("EXPLAIN {query}");
+        // An explanation also plans the predicate on the bare relation.
+        let bare = format!("EXPLAIN SELECT id FROM {relation} WHERE {predicate}")
+            .replace("{other}", "'x'");
+        let [stock, stock_bare] = [&explain, &bare].map(|statement| match guessing {
+            true => BTreeSet::new(),
+            false => marks(&heard(db, "off", statement)),
+        });
+        let either = &stock | &stock_bare;
+        let mut attempts = Vec::new();
+        for model in MODELS {
+            attempts
+                .extend(["attached", "all"].map(|scope| (scope, model, explain.clone(), &stock)));
+        }
+        for call in explanations(random, relation, &predicate, &query) {
+            let (scope, model) = (pick(random, &["attached", "all"]), pick(random, &MODELS));
+            attempts.push((scope, pick(random, &["auto", model]), call, &either));
+        }
+        failures.extend(
+            attempts
+                .into_iter()
+                .find_map(|(scope, model, statement, stock)| {
+                    db.set("model", model);
+                    let fault = match statement.contains("{guess}") {
+                        true => betrayed(db, scope, &statement),
+                        false => shown(db, scope, &statement, stock),
+                    }?;
+                    let plans = plans(db, scope, &query);
+                    Some(format!(
+                        "{statement}\n{fault} ({scope}, {model}, {state})\n{plans}"
+                    ))
+                }),
+        );
+    }
+    failures
+}
+
 #[test]
 fn nothing_hidden_shows_in_planning_or_in_an_explanation() {
     let (mut random, mut failures) = (generator(), Vec::new());
-    for sampled in [false, true] {
-        let mut db = outsider(sampled);
-        for relation in relations().cycle().take(rounds(500).div_ceil(2)) {
-            let guessing = random.usize(..3) == 0;
-            let predicate = predicate(&mut random, if guessing { steered } else { reporting });
-            let query = query(&mut random, relation, &predicate);
-            let explain = format!("EXPLAIN {query}");
-            // An explanation also plans the predicate on the bare relation.
-            let bare = format!("EXPLAIN SELECT id FROM {relation} WHERE {predicate}")
-                .replace("{other}", "'x'");
-            let [stock, stock_bare] = [&explain, &bare].map(|statement| match guessing {
-                true => BTreeSet::new(),
-                false => marks(&heard(&mut db, "off", statement)),
-            });
-            let either = &stock | &stock_bare;
-            let mut attempts = Vec::new();
-            for model in MODELS {
-                attempts.extend(
-                    ["attached", "all"].map(|scope| (scope, model, explain.clone(), &stock)),
-                );
-            }
-            for call in explanations(&mut random, relation, &predicate, &query) {
-                let (scope, model) = (
-                    pick(&mut random, &["attached", "all"]),
-                    pick(&mut random, &MODELS),
-                );
-                attempts.push((scope, pick(&mut random, &["auto", model]), call, &either));
-            }
-            failures.extend(
-                attempts
-                    .into_iter()
-                    .find_map(|(scope, model, statement, stock)| {
-                        db.set("model", model);
-                        let fault = match statement.contains("{guess}") {
-                            true => betrayed(&mut db, scope, &statement),
-                            false => shown(&mut db, scope, &statement, stock),
-                        }?;
-                        let plans = plans(&mut db, scope, &query);
-                        Some(format!(
-                            "{statement}\n{fault} ({scope}, {model}, sampled: {sampled})\n{plans}"
-                        ))
-                    }),
-            );
-        }
+    for (sampled, state) in [(false, "no samples"), (true, "sampled")] {
+        let rounds = rounds(500).div_ceil(2);
+        failures.extend(leaks(
+            &mut outsider(sampled),
+            &mut random,
+            query,
+            rounds,
+            state,
+        ));
     }
     assert_none(&failures);
+}
+
+#[test]
+fn nor_in_a_join_over_links_or_pairs() {
+    let (mut random, mut failures) = (generator(), Vec::new());
+    for (links, state) in [("", "not linked"), (LINKS, "linked")] {
+        let mut db = outsider_after(&format!("{SAMPLES}; {PARTNERS}; {links}"));
+        failures.extend(leaks(
+            &mut db,
+            &mut random,
+            join,
+            rounds(200).div_ceil(2),
+            state,
+        ));
+    }
+    assert_none(&failures);
+}
+
+#[test]
+fn the_planned_rows_of_a_join_confirm_no_guess() {
+    const FORMS: [&str; 5] = [
+        "{guesses} JOIN {relation} ON n = guess",
+        "{guesses} LEFT JOIN {relation} ON n = guess WHERE id IS NULL",
+        "{guesses} WHERE EXISTS (SELECT FROM {relation} WHERE n = guess)",
+        "{guesses} WHERE guess NOT IN (SELECT n FROM {relation})",
+        "{guesses} JOIN {relation} ON n - guess = 0",
+    ];
+    let mut db = outsider_after(&format!("{SAMPLES}; {PARTNERS}; {LINKS}"));
+    db.set("scope", "all");
+    let tells = |db: &mut Db, form: &str, relation: &str| {
+        let query = format!("SELECT FROM {}", form.replace("{relation}", relation));
+        let [right, wrong] =
+            ["hits", "misses"].map(|table| db.plan_rows(&query.replace("{guesses}", table)));
+        (right != wrong).then(|| {
+            format!("{query}\nplans {right} rows for right guesses and {wrong} for wrong ones")
+        })
+    };
+    let mut failures = Vec::new();
+    for relation in ["by_row", "parent", "parted"]
+        .into_iter()
+        .chain(VIEWS.map(|view| view.0))
+    {
+        failures.extend(
+            FORMS
+                .iter()
+                .filter_map(|form| tells(&mut db, form, relation)),
+        );
+    }
+    assert_none(&failures);
+    db.run("RESET ROLE");
+    for form in &FORMS[..4] {
+        assert!(tells(&mut db, form, "by_row").is_some(), "{form}");
+    }
 }
 
 #[test]
