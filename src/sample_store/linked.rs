@@ -6,12 +6,12 @@ use pgrx::pg_sys::Oid;
 
 use super::loaded::Loaded;
 use super::sampled::{self, Sampled};
-use crate::estimate::LinkedKeys;
+use crate::estimate::{LinkedKeys, SampledColumn};
 use crate::model::linked::Age;
 use crate::pg::planner::Relation;
 use crate::pg::store::Patience;
 use crate::pg::{catalog, counters};
-use crate::sample::{KEYS, Reach, Segment};
+use crate::sample::{Bitmap, KEYS, Reach, Segment};
 use crate::stats::Columns;
 
 #[derive(Clone)]
@@ -130,6 +130,12 @@ impl Linked {
 
     pub fn keys(&self) -> Option<Rc<dyn LinkedKeys>> {
         Some(self.loaded.column(KEYS)?.0)
+    }
+
+    /// The rows of the sample that it starts from, whose key begins with a NULL.
+    pub fn null_keys(&self) -> Option<Bitmap> {
+        let (column, _) = self.source.column(self.reach().key.first()?[0])?;
+        Some(column.codes().scan(0..self.source.header.rows(), 0..1))
     }
 
     /// Its stored rows, for a filter to be marked on.

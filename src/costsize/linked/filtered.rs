@@ -64,6 +64,16 @@ impl Filtered {
         })
     }
 
+    /// The share of its passing rows whose key in a link is NULL, if the sample shows that.
+    pub fn null_share(&self, link: &Linked) -> Option<f64> {
+        let nulls = link.null_keys().filter(|_| self.uncounted == 1.0)?;
+        let both = self
+            .side
+            .survivors()
+            .map_or(nulls.count(), |rows| rows.count_with(&nulls));
+        Some(both as f64 / self.side.passing.max(1) as f64)
+    }
+
     /// The most of its passing rows that can be newer than its sample.
     pub fn new_rows(&self) -> f64 {
         self.side.rows.min(self.age.changed * self.table_rows)

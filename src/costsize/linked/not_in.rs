@@ -15,9 +15,8 @@ use crate::sample_store::linked::Linked;
 pub struct Exclusion {
     restriction: Expr,
     pub inner: Relation,
-    /// The columns that are compared, by their numbers and as they stand in the two queries.
+    /// The columns that are compared.
     pub key: Vec<[i16; 2]>,
-    columns: Vec<[Expr; 2]>,
 }
 
 impl Exclusion {
@@ -35,21 +34,18 @@ impl Exclusion {
                 catalog::family_strategy(operator, family) == pg_sys::BTEqualStrategyNumber
             };
             let [a, b] = columns.map(|column| plain_column(column, is_family, collation));
-            equality
-                .is::<pg_sys::OpExpr>()
-                .then_some(([a?.1, b?.1], columns))
+            equality.is::<pg_sys::OpExpr>().then_some([a?.1, b?.1])
         };
         let parts = if test.connective() == Some(Connective::And) {
             test.arguments()
         } else {
             vec![test]
         };
-        let (key, columns) = parts.into_iter().map(compared).collect::<Option<_>>()?;
+        let key = parts.into_iter().map(compared).collect::<Option<_>>()?;
         Some(Self {
             restriction,
             inner,
             key,
-            columns,
         })
     }
 
@@ -89,34 +85,25 @@ impl Exclusion {
             Filtered::by(relation, others, rows)?,
             Filtered::of(self.inner)?,
         );
-        let (arm, back) = (
+        let (arm, reverse) = (
             inner.reached_by(&forth, Some(&back), outer.side.clone())?,
             outer.reached_by(&back, Some(&forth), inner.side.clone()),
         );
-        let joined = linked::joined_rows(&arm, || back.as_deref());
+        let joined = linked::joined_rows(&arm, || reverse.as_deref());
         let unmatched = Existence::new(arm, Wanted::Unmatched, joined, 1.0)?
             .multiplier()
             .0;
         // The server's own figure is a half.
         let room = (outer.new_rows() + inner.new_rows()) / rows;
         let unmatched = outer.age.and(inner.age).allow_for(unmatched, 0.5, room);
-        // With one column, a NULL fails its own row, and one in the subquery fails all. Another
-        // restriction may be what keeps NULLs out.
-        let [[own, other]] = self.columns[..] else {
+        // With one column, a NULL fails its own row, and one in the subquery fails all. No row fails
+        // against a subquery that is empty.
+        if self.key.len() > 1 || self.inner.info().rows <= 1.0 {
             return Some(unmatched);
-        };
-        let nulls = |side: Relation, column: Expr| {
-            side.planner().null_share(column, side.info().relid as i32)
-        };
-        let is_void = self.inner.filter().is_empty()
-            && catalog::counted_rows(self.inner.table()?).is_some()
-            && nulls(self.inner, other) > 0.0;
-        // No row fails against a subquery that is empty.
-        let keeps_nulls = relation.filter().len() == 1 && self.inner.info().rows > 1.0;
-        match is_void {
+        }
+        match inner.null_share(&back).is_some_and(|share| share > 0.0) {
             true => Some(0.0),
-            false if keeps_nulls => Some((unmatched - nulls(relation, own)).max(0.0)),
-            false => Some(unmatched),
+            false => Some((unmatched - outer.null_share(&forth).unwrap_or(0.0)).max(0.0)),
         }
     }
 }
