@@ -20,6 +20,8 @@ create() {
     command -v micromamba >/dev/null ||
         die "a private server needs micromamba in PATH: https://mamba.readthedocs.io"
     micromamba create --quiet --yes --always-copy --prefix "$@" >&2
+    # It was built against a C library that had this header, which glibc 2.26 folded into locale.h.
+    echo '#include <locale.h>' >"$1/include/server/xlocale.h"
 }
 
 # The list of packages is written last, so an interrupted installation is made again.
