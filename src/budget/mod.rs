@@ -154,8 +154,7 @@ impl Budget {
     /// What a clause may still spend on statistics, or with `None`, what is left for the sample.
     pub fn left_for(&self, clause: Option<ClauseId>, allowance: f64, is_open: bool) -> f64 {
         let allowance = allowance / if self.compares.get() { 2.0 } else { 1.0 };
-        let in_account = self.account().running[usize::from(is_open)].get();
-        let left = in_account.min(allowance - self.all_spent.get());
+        let left = self.within_account(allowance - self.all_spent.get(), is_open);
         let parts = self.clauses.get().max(1) as f64;
         let part = allowance
             / parts
@@ -164,16 +163,19 @@ impl Budget {
             } else {
                 1.0
             };
-        let spent = |clause| self.spent.borrow().get(&clause).copied().unwrap_or(0.0);
         clause
-            .map_or(left, |clause| left.min(part - spent(clause)))
+            .map_or(left, |clause| left.min(self.left_of(clause, part, is_open)))
             .max(0.0)
     }
 
     /// What a clause may still spend of a sum that is all its own.
     pub fn left_of(&self, clause: ClauseId, sum: f64, is_open: bool) -> f64 {
         let spent = self.spent.borrow().get(&clause).copied().unwrap_or(0.0);
-        (sum - spent).min(self.account().running[usize::from(is_open)].get())
+        self.within_account(sum - spent, is_open)
+    }
+
+    fn within_account(&self, sum: f64, is_open: bool) -> f64 {
+        sum.min(self.account().running[usize::from(is_open)].get())
     }
 
     pub fn charge(&self, clause: Option<ClauseId>, cost: f64, is_open: bool) {
