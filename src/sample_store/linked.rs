@@ -42,7 +42,7 @@ pub(super) fn live_rows(sample: &Loaded) -> f64 {
 }
 
 /// The sample of the table that a direction leads to, unless that has been replaced since.
-pub(super) fn target_of(link: &Loaded) -> Option<Rc<Loaded>> {
+fn target_of(link: &Loaded) -> Option<Rc<Loaded>> {
     let reach = link.header.reach.as_ref()?;
     sample(reach.table.into()).filter(|sample| sample.header.id == reach.target)
 }

@@ -13,7 +13,7 @@ use super::draw::Drawn;
 use super::loaded::Loaded;
 use super::pieces::Pieces;
 use super::settings::{Settings, missing};
-use super::{follow, linked, locks, state};
+use super::{follow, locks, state};
 use crate::pg::error::{self, Code, Error};
 use crate::pg::store::Patience;
 use crate::pg::{catalog, compat, constraints, guard, tables};
@@ -117,11 +117,16 @@ pub fn check(link: &Link) {
 
 /// Why one direction should be made anew.
 fn fault(direction: &Link) -> Option<String> {
-    let sample = Loaded::of(direction.from, Patience::Wait).and_then(Result::ok);
+    let sample_of = |table: Oid| Loaded::of(table, Patience::Wait).and_then(Result::ok);
+    let [sample, target] = direction.tables().map(sample_of);
+    let leads_to_it = |link: &Loaded| {
+        let mut ends = link.header.reach.iter().zip(&target);
+        ends.any(|(reach, target)| reach.target == target.header.id)
+    };
     let mut links = sample
         .iter()
         .flat_map(|sample| sample.links(Patience::Wait));
-    match links.find(|link| link.place == direction.place() && linked::target_of(link).is_some()) {
+    match links.find(|link| link.place == direction.place() && leads_to_it(link)) {
         Some(loaded) => loaded.damage(),
         None => Some("it has not been made for the samples as they are now".to_owned()),
     }
@@ -242,7 +247,8 @@ pub(super) fn refresh(links: &[(Link, Origin)]) {
         // Rolling back frees the other table, which a lock held until commit could deadlock on.
         let made = guard::read_only(|| {
             if !link.tables().into_iter().all(locks::try_to_read) {
-                Error::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "a table is locked").raise();
+                // The code of a lock timeout would count as an interruption, and end the statement.
+                Error::new(Code::ERRCODE_OBJECT_IN_USE, "a table is locked").raise();
             }
             let is_due = link.tables().into_iter().all(has_rows)
                 && (*origin != Origin::ForeignKey || is_linkable(link));
