@@ -11,6 +11,7 @@ use crate::sample_store::linked::Linked;
 
 /// For a filter that cannot be marked whole on the table's sample: the restrictions that can, the
 /// rows that pass those, and the selectivity of the rest. The whole keeps `share` of the table.
+/// Where fewer rows pass than when the sample was taken, that loss is part of the rest.
 pub fn countable(
     relation: Relation,
     restrictions: &[Expr],
@@ -18,15 +19,17 @@ pub fn countable(
 ) -> (Vec<Expr>, Option<Bitmap>, f64) {
     let params = EstimateParams::for_planner(relation.planner(), 0, None);
     let (mut counted, mut all): (Vec<Expr>, Option<Bitmap>) = Default::default();
+    let mut is_outdated = false;
     for restriction in restrictions {
         let mark = |context: &EstimateContext| {
-            model::survivors(
+            model::typical_survivors(
                 &Reader::everything(context).read(&[*restriction]),
                 context.options,
                 context,
             )
         };
-        if let Ok(Some(own)) = params.run_for(&[*restriction], mark) {
+        if let Ok(Some((own, is_overruled))) = params.run_for(&[*restriction], mark) {
+            is_outdated |= is_overruled;
             counted.push(*restriction);
             match &mut all {
                 Some(all) => all.merge(Connective::And, &own),
@@ -35,7 +38,7 @@ pub fn countable(
         }
     }
     let uncounted = match &all {
-        Some(_) if counted.len() == restrictions.len() => 1.0,
+        Some(_) if counted.len() == restrictions.len() && !is_outdated => 1.0,
         Some(all) => (share * all.rows() as f64 / all.count().max(1) as f64).min(1.0),
         None => share,
     };

@@ -138,6 +138,21 @@ pub fn survivors(
     Some(whole.marks.filter(|_| !whole.overruled)?.holds)
 }
 
+/// The same, but newer statistics may have overruled their count, which the flag tells. They still
+/// show what the rows that pass are like, unless most of those are new.
+pub fn typical_survivors(
+    predicate: &Predicate,
+    options: Options,
+    evidence: &dyn Evidence,
+) -> Option<(Bitmap, bool)> {
+    let (context, sample) = (Context::new(options, evidence), evidence.sample()?);
+    let mut whole = combine::estimate(context, predicate);
+    counting::mark(context, sample, &mut whole);
+    let holds = whole.marks?.holds;
+    let expected = whole.estimate.own.selectivity() * sample.rows().len() as f64;
+    (!whole.overruled || 2.0 * holds.count() as f64 >= expected).then_some((holds, whole.overruled))
+}
+
 /// Counts on the sample the parts that the whole did not need counted. The whole stays as it is.
 pub fn elaborate(estimate: &mut Estimate, options: Options, evidence: &dyn Evidence) {
     if let Some(sample) = evidence.sample() {
