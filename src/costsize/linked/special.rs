@@ -116,34 +116,43 @@ impl Sizes {
         inner_rows: f64,
     ) -> Option<Covered> {
         let (graph, right) = (&self.graph, sides[1]);
-        self.edges
-            .all
-            .iter()
-            .enumerate()
-            .find_map(|(number, edge)| {
-                let [from, to] = sides.map(|side| each(edge.nodes() & side).next());
-                let (from, to) = (from?, to?);
-                let (gates, others): (Vec<Expr>, Vec<Expr>) =
-                    (self.conditions(join, sides, Some(edge)).into_iter())
-                        .partition(|own| graph.set(own.used_relations().into_iter()) & right == 0);
-                let (others, inside) = (
-                    graph.share(sides, &others),
-                    inner_rows / graph.nodes[to].info().rows,
-                );
-                let keys = match self.is_joined_by_key(edge, to, right) {
-                    true => inside
-                        .min(self.keys_left(to, right))
-                        .clamp(f64::MIN_POSITIVE, 1.0),
-                    false => 1.0,
-                };
-                Some(Covered {
-                    edge: number,
-                    ends: [from, to],
-                    gate: graph.share(sides, &gates) * keys,
-                    others,
-                    counted: self.count((number, right), from, wanted, others * inside / keys)?,
-                })
+        let by_edge = |(number, edge): (usize, &Edge)| {
+            let [from, to] = sides.map(|side| each(edge.nodes() & side).next());
+            let (from, to) = (from?, to?);
+            let (gates, others): (Vec<Expr>, Vec<Expr>) =
+                (self.conditions(join, sides, Some(edge)).into_iter())
+                    .partition(|own| graph.set(own.used_relations().into_iter()) & right == 0);
+            let (others, inside) = (
+                graph.share(sides, &others),
+                inner_rows / graph.nodes[to].info().rows,
+            );
+            let keys = match self.is_joined_by_key(edge, to, right) {
+                true => inside
+                    .min(self.keys_left(to, right))
+                    .clamp(f64::MIN_POSITIVE, 1.0),
+                false => 1.0,
+            };
+            Some(Covered {
+                edge: number,
+                ends: [from, to],
+                gate: graph.share(sides, &gates) * keys,
+                others,
+                counted: self.count((number, right), from, wanted, others * inside / keys)?,
             })
+        };
+        let mut edges = self.edges.all.iter().enumerate();
+        let first = edges.find_map(by_edge)?;
+        // If the row's key is linked to several inner tables, it needs a match in each.
+        let (from, classes) = (first.ends[0], self.edges.all[first.edge].classes);
+        let alike = edges.filter(|(_, edge)| {
+            wanted != Wanted::Kept && edge.classes == classes && edge.ends.contains(&from)
+        });
+        let matched = |own: &Covered| match wanted {
+            Wanted::Unmatched => own.gate * (1.0 - own.counted.multiplier),
+            _ => own.gate * own.counted.multiplier,
+        };
+        let all = std::iter::once(first).chain(alike.filter_map(by_edge));
+        all.min_by(|a, b| matched(a).total_cmp(&matched(b)))
     }
 
     /// The least share of a node's rows that have a match in one of the other nodes.
