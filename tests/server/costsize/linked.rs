@@ -243,6 +243,67 @@ fn outer_joins_add_the_rows_with_no_match() {
 }
 
 #[test]
+fn a_full_join_keeps_the_rows_that_a_small_side_leaves_unmatched() {
+    let mut db = tuned("", (ORDERED, "true"));
+    for (customers, orders) in [("id <= 80", "true"), ("vip AND region = 1", "rush")] {
+        let full = format!(
+            "(SELECT * FROM customers WHERE {customers}) c FULL JOIN (SELECT * FROM orders WHERE {orders}) o ON o.customer = c.id"
+        );
+        db.assert_planned_within(1.4, &full, "true");
+        db.assert_planned_within(1.4, &full, "c.id IS NULL");
+    }
+}
+
+#[test]
+fn a_condition_on_the_outer_side_alone_denies_a_row_all_its_matches() {
+    let on = "o.customer = c.id AND c.region < 3";
+    let mut db = tuned("", (ORDERED, "true"));
+    let left = format!("customers c LEFT JOIN orders o ON {on}");
+    let anti = format!("vip AND NOT EXISTS (SELECT FROM orders o WHERE {on})");
+    db.assert_planned_within(1.4, "customers c", &anti);
+    assert_corrected(
+        &mut db,
+        1.5,
+        &[(&left, "vip"), (&left, "vip AND o.id IS NULL")],
+    );
+}
+
+#[test]
+fn an_inner_side_may_have_two_tables() {
+    // A customer's orders all have a ticket or all have none. Their shelves differ.
+    let ticketed =
+        "SELECT FROM orders o JOIN tickets t USING (customer) WHERE customer = c.id AND urgent";
+    let shelved = "SELECT FROM orders o JOIN shelves USING (aisle, bin) WHERE customer = c.id AND aisle < 150";
+    let mut db = tuned(
+        "",
+        (
+            &format!("{BOTH_CHILDREN} JOIN shelves s USING (aisle, bin)"),
+            "true",
+        ),
+    );
+    for inner in [ticketed, shelved] {
+        for test in ["EXISTS", "NOT EXISTS"] {
+            db.assert_planned_within(1.7, "customers c", &format!("{test} ({inner})"));
+        }
+    }
+}
+
+#[test]
+fn further_conditions_are_counted_among_the_pairs_of_the_link() {
+    let mut db = tuned("", (ORDERED, "true"));
+    assert_corrected(
+        &mut db,
+        1.6,
+        &[
+            (ORDERED, "o.tenant = c.tenant"),
+            (ORDERED, "o.tenant = c.tenant AND vip"),
+            (ORDERED, "o.tenant >= c.tenant"),
+            (ORDERED, "o.payer <= c.id AND vip"),
+        ],
+    );
+}
+
+#[test]
 fn a_semi_join_counts_a_row_once() {
     assert_tuning_corrects(
         1.5,
@@ -343,6 +404,23 @@ fn a_null_defeats_not_in_beside_a_filter_that_keeps_the_null() {
 }
 
 #[test]
+fn a_null_key_fails_not_in_only_if_it_passes_the_filter_and_the_list_has_a_row() {
+    assert_tuning_corrects(
+        1.4,
+        &[
+            (
+                "customers",
+                "vip AND sponsor NOT IN (SELECT id FROM customers WHERE NOT vip)",
+            ),
+            (
+                "customers",
+                "sponsor NOT IN (SELECT id FROM customers WHERE id < 0)",
+            ),
+        ],
+    );
+}
+
+#[test]
 fn a_parameterized_scan_has_the_rows_of_one_lookup() {
     let mut db = tuned(
         "CREATE INDEX by_customer ON orders (customer)",
@@ -398,6 +476,30 @@ fn the_joins_of_partitions_add_up_to_the_whole() {
     for (node, rows) in [("Append", actual), ("Nested Loop", actual / 3.0)] {
         let planned = rows_of(&mut db, &query, node);
         assert!(q_error(planned, rows) < 1.7, "{node}: {planned} for {rows}");
+    }
+}
+
+#[test]
+fn partitions_of_unequal_sizes_get_unequal_shares() {
+    let parted = "c JOIN o ON o.customer = c.id";
+    let mut db = tuned(
+        "CREATE TABLE c (LIKE customers) PARTITION BY RANGE (id); CREATE TABLE o (LIKE orders) PARTITION BY RANGE (customer);
+         CREATE TABLE c0 PARTITION OF c FOR VALUES FROM (1) TO (801); CREATE TABLE c1 PARTITION OF c FOR VALUES FROM (801) TO (8001);
+         CREATE TABLE o0 PARTITION OF o FOR VALUES FROM (1) TO (801); CREATE TABLE o1 PARTITION OF o FOR VALUES FROM (801) TO (8001);
+         INSERT INTO c TABLE customers; INSERT INTO o TABLE orders; ANALYZE c, o",
+        (parted, "true"),
+    );
+    let actual = ["vip", "NOT vip"].map(|filter| db.actual(parted, filter));
+    db.run(
+        "SET enable_partitionwise_join = on; SET enable_hashjoin = off; SET enable_mergejoin = off",
+    );
+    let plan = db.text(&format!("EXPLAIN SELECT * FROM {parted}"));
+    let loops = plan.lines().filter(|line| line.contains("Nested Loop"));
+    let rows = loops.map(|line| line.split(['=', ' ']).rev().nth(2).unwrap());
+    let planned: Vec<f64> = rows.map(|rows| rows.parse().unwrap()).collect();
+    assert_eq!(planned.len(), 2, "{plan}");
+    for (planned, actual) in planned.into_iter().zip(actual) {
+        assert!(q_error(planned, actual) < 1.3, "{actual}: {plan}");
     }
 }
 
@@ -458,5 +560,77 @@ fn with_no_evidence_the_rows_lean_high() {
         // Independence gives 8,640.
         let planned = db.planned(ORDERED, filter);
         assert!((actual..2000.0).contains(&planned), "{planned}");
+    }
+}
+
+/// Each of 10,000 keys has one row in either child, and the first ten have 300 more.
+const HOT: &str = "
+    CREATE TABLE p AS SELECT g AS id FROM generate_series(11, 10000) g; ALTER TABLE p ADD PRIMARY KEY (id);
+    CREATE TABLE a AS SELECT CASE WHEN g <= 10000 THEN g ELSE g % 10 + 1 END AS id FROM generate_series(1, 13000) g;
+    CREATE TABLE b AS TABLE a; ANALYZE p, a, b; SET jit = off";
+const HOT_PARENTS: &str = "INSERT INTO p SELECT generate_series(1, 10)";
+const HOT_LINKS: &str =
+    "SELECT selectivity_create_link(t, '{id}', 'p') FROM unnest('{a,b}'::regclass[]) t";
+const HOT_JOINS: [&str; 2] = [
+    "a JOIN b USING (id)",
+    "p JOIN a USING (id) JOIN b USING (id)",
+];
+
+#[test]
+fn counting_reads_on_past_rows_that_look_alike_if_some_keys_are_hot() {
+    let mut db = all(&format!("{HOT}; {HOT_PARENTS}; ANALYZE p"));
+    for _ in 0..3 {
+        db.run(&format!(
+            "SELECT selectivity_create_sample('p'); {HOT_LINKS}"
+        ));
+        for from in HOT_JOINS {
+            db.assert_planned_within(2.0, from, "true");
+        }
+    }
+}
+
+#[test]
+fn two_children_meet_on_hot_keys_that_their_parents_sample_lacks() {
+    let mut db = all(&format!(
+        "{HOT}; SELECT selectivity_create_sample('p', 1000); {HOT_PARENTS}; {HOT_LINKS}"
+    ));
+    for from in HOT_JOINS {
+        db.assert_planned_within(2.0, from, "true");
+    }
+}
+
+#[test]
+fn an_aged_link_still_counts_and_allows_for_the_new_rows() {
+    // Every parent has a child, and the early ones have nine.
+    let mut db = all(
+        "CREATE TABLE p AS SELECT g AS id, g <= 2000 AS early FROM generate_series(1, 8000) g;
+         CREATE TABLE c AS SELECT g AS id, CASE WHEN g <= 8000 THEN g ELSE g % 2000 + 1 END AS parent FROM generate_series(1, 24000) g;
+         ANALYZE p, c; SELECT pg_stat_force_next_flush()",
+    );
+    db.run("SELECT selectivity_create_link('c', '{parent}', 'p', '{id}')");
+    // The library is not loaded there, so ANALYZE leaves the samples, as autovacuum does.
+    Db::connect(&db.name).run(
+        "INSERT INTO p SELECT g, false FROM generate_series(8001, 8800) g;
+         INSERT INTO c SELECT g, g % 8000 + 1 FROM generate_series(24001, 26400) g; ANALYZE p, c",
+    );
+    let joined = "p JOIN c ON c.parent = p.id";
+    assert_corrected(&mut db, 1.5, &[(joined, "early")]);
+    db.assert_planned_within(1.5, joined, "c.id > 24000");
+    db.assert_planned_within(1.5, "p", "NOT EXISTS (SELECT FROM c WHERE parent = p.id)");
+}
+
+#[test]
+fn an_aged_link_follows_a_filter_that_keeps_far_fewer_rows_or_far_more() {
+    let mut db = tuned("SELECT pg_stat_force_next_flush()", (ORDERED, "true"));
+    Db::connect(&db.name).run(
+        "UPDATE orders SET depot = 100 WHERE depot < 10 AND id > 2400; ANALYZE orders; SELECT pg_stat_force_next_flush()",
+    );
+    for filter in [
+        "depot < 10",
+        "depot < 10 AND vip",
+        "depot = 100",
+        "depot = 100 AND vip",
+    ] {
+        db.assert_planned_within(2.0, ORDERED, filter);
     }
 }

@@ -143,6 +143,15 @@ fn outer_semi_and_anti_joins() {
 }
 
 #[test]
+fn partners_are_not_counted_past_an_inner_filter_that_cannot_be_applied() {
+    let mut db = all(TABLES);
+    for test in ["EXISTS", "NOT EXISTS"] {
+        let inner = "SELECT FROM events e WHERE author = u.id AND e.tenant = (SELECT 3)";
+        db.assert_planned_within(1.5, "users u", &format!("{test} ({inner})"));
+    }
+}
+
+#[test]
 fn without_evidence_the_estimate_is_the_servers() {
     let mut db = all(TABLES);
     let assert_stock = |db: &mut Db, conditions: &str| {
@@ -222,6 +231,8 @@ fn code_gets_no_pair_that_the_executor_would_keep_from_it() {
         ", cities WHERE CASE WHEN city > 0 THEN zeros(city, id) = 3 END",
         ", cities WHERE now() IS NULL AND zeros(city, id) = 3",
         "RIGHT JOIN cities ON city > 0 AND zeros(city, id) = 3",
+        "WHERE EXISTS (SELECT FROM cities, users u WHERE city = u.id AND zeros(city, spans.id) = 3)",
+        "WHERE NOT EXISTS (SELECT FROM cities, users u WHERE city = u.id AND zeros(city, spans.id) = 3)",
     ] {
         db.run(&format!("EXPLAIN SELECT FROM spans {rest}"));
     }

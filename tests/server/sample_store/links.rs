@@ -155,9 +155,30 @@ fn its_link_goes_with_a_foreign_key() {
     let mut db = unlinked();
     db.run(&format!("{FOREIGN_KEY}; {SAMPLES}"));
     assert!(is_used(&mut db));
-    db.run(&format!("ALTER TABLE child DROP CONSTRAINT up; {REFRESH}"));
-    assert_eq!([LISTED, PIECES].map(|query| db.text(query)), ["", "0"]);
-    assert!(!is_used(&mut db));
+    for step in ["ALTER TABLE child DROP CONSTRAINT up", REFRESH] {
+        db.run(step);
+        let left = [LISTED, PIECES].map(|query| db.text(query));
+        assert_eq!(left, ["", "0"], "{step}");
+        assert!(!is_used(&mut db), "{step}");
+    }
+}
+
+#[test]
+fn a_foreign_key_that_cannot_be_a_link_is_passed_over_in_silence() {
+    for (change, columns) in [
+        ("ALTER TABLE parent ALTER id TYPE numeric", "NULL"),
+        ("", "'{id,kind}'"),
+    ] {
+        let mut db = unlinked();
+        db.run(&format!("{change}; {FOREIGN_KEY}"));
+        db.take_notices();
+        db.run(&format!(
+            "SELECT selectivity_create_sample('parent'), selectivity_create_sample('child', columns => {columns});
+             {REFRESH}; ANALYZE parent, child"
+        ));
+        assert_eq!(db.take_notices(), [""; 0], "{change}");
+        assert_eq!([LISTED, PIECES].map(|query| db.text(query)), ["", "0"]);
+    }
 }
 
 #[test]
@@ -203,12 +224,17 @@ fn a_bad_call_changes_nothing() {
 }
 
 #[test]
-fn only_the_owner_of_both_tables_makes_drops_or_lists_a_link() {
+fn making_a_link_takes_the_owner_of_both_tables_and_dropping_or_listing_that_of_either() {
     let mut db = linked();
     let role = db.role("app");
     db.run(&format!(
-        "GRANT SELECT, INSERT, UPDATE, DELETE, REFERENCES ON parent, child TO {role}"
+        "GRANT SELECT, INSERT, UPDATE, DELETE, REFERENCES ON parent, child TO {role}; SET ROLE {role}"
     ));
+    for call in [LINK, UNLINK] {
+        db.assert_error(call, "42501", "must be owner");
+    }
+    assert_eq!(db.text(LISTED), "");
+    db.run("RESET ROLE");
     for (own, other) in [("child", "parent"), ("parent", "child")] {
         db.run(&format!(
             "ALTER TABLE {own} OWNER TO {role}; ALTER TABLE {other} OWNER TO postgres"
@@ -217,14 +243,16 @@ fn only_the_owner_of_both_tables_makes_drops_or_lists_a_link() {
         db.run(&format!("SET ROLE {role}"));
         for call in [
             LINK,
-            UNLINK,
             "SELECT selectivity_create_link('child', '{id}', 'parent')",
         ] {
             db.assert_error(call, "42501", "must be owner");
         }
-        assert_eq!(db.text(LISTED), "");
+        assert_eq!(db.actual("selectivity_links", "true"), 1.0);
         db.run("RESET ROLE");
         assert_eq!(db.text(STORED), before);
+        db.run(&format!("SET ROLE {role}; {UNLINK}; RESET ROLE"));
+        assert_eq!([LISTED, PIECES].map(|query| db.text(query)), ["", "0"]);
+        db.run(LINK);
     }
     db.run(&format!(
         "ALTER TABLE child OWNER TO {role}; SET ROLE {role}; {UNLINK}; {LINK}"
@@ -354,6 +382,52 @@ fn refreshing_one_sample_makes_its_links_anew() {
         assert_eq!(db.text(STATE), "manual|f", "{refresh}");
         assert!(q_error(db.plan_rows(CHILDLESS), 500.0) < 1.3, "{refresh}");
     }
+}
+
+#[test]
+fn a_refresh_after_a_small_change_remakes_the_direction_that_leads_to_the_table() {
+    let mut db = linked();
+    db.run("DELETE FROM child WHERE parent <= 100; SELECT pg_stat_force_next_flush()");
+    db.run("SELECT selectivity_create_sample('child')");
+    assert_eq!(db.text(STATE), "manual|f");
+    db.assert_planned_within(1.2, &format!("({CHILDLESS}) s"), "true");
+}
+
+#[test]
+fn a_refresh_keeps_no_lock_on_the_other_table() {
+    let mut db = linked();
+    let mut other = Db::connect(&db.name);
+    let refresh = "BEGIN; SELECT selectivity_create_sample('child')";
+    db.run(refresh);
+    other.run("BEGIN; LOCK parent NOWAIT; COMMIT");
+    db.run("COMMIT");
+    assert_eq!(db.text(STATE), "manual|f");
+
+    // So that table can go meanwhile, and the next refresh deletes its values.
+    db.run(refresh);
+    other.run("SET lock_timeout = '20s'; DROP TABLE parent");
+    db.run("COMMIT");
+    db.run(REFRESH);
+    assert_eq!([LISTED, PIECES].map(|query| db.text(query)), ["", "0"]);
+}
+
+#[test]
+fn an_added_column_leaves_it_in_use_and_tuning_samples_that() {
+    let mut db = linked();
+    db.run(
+        "ALTER TABLE parent ADD flag bool DEFAULT true; ALTER TABLE child ADD size int DEFAULT 1",
+    );
+    assert!(is_used(&mut db));
+    let query = format!("{CHILDLESS} AND flag");
+    assert_eq!(
+        tune(&mut db, &query, ""),
+        "sample|created\nsample|created\nlink|created"
+    );
+    db.assert_planned_within(1.4, &format!("({query}) s"), "true");
+    assert_eq!(
+        tune(&mut db, &query, ""),
+        "sample|kept\nsample|kept\nlink|kept"
+    );
 }
 
 #[test]
