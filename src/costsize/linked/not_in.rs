@@ -1,6 +1,8 @@
 //! `NOT IN (subquery)`, which the planner makes a filter and takes to keep half the rows. On a link
 //! it is an anti join, but for NULLs.
 
+use std::rc::Rc;
+
 use pgrx::pg_sys;
 
 use super::filtered::Filtered;
@@ -85,8 +87,25 @@ impl Exclusion {
             Filtered::by(relation, others, rows)?,
             Filtered::of(self.inner)?,
         );
+        // With one column, a NULL fails its own row, and one in the subquery fails all. No row fails
+        // against a subquery that is empty.
+        let nulls = |side: &Filtered, link| {
+            let share = side.null_share(link).unwrap_or(0.0);
+            match self.key.len() == 1 && self.inner.info().rows > 1.0 {
+                true => share,
+                false => 0.0,
+            }
+        };
+        let keyed = 1.0 - nulls(&outer, &forth);
+        if keyed == 0.0 || nulls(&inner, &back) > 0.0 {
+            return Some(0.0);
+        }
+        let side = match keyed < 1.0 {
+            true => Rc::new(outer.side.without(forth.null_keys()?)),
+            false => outer.side.clone(),
+        };
         let (arm, reverse) = (
-            inner.reached_by(&forth, Some(&back), outer.side.clone())?,
+            inner.reached_by(&forth, Some(&back), side)?,
             outer.reached_by(&back, Some(&forth), inner.side.clone()),
         );
         let joined = linked::joined_rows(&arm, || reverse.as_deref());
@@ -95,16 +114,7 @@ impl Exclusion {
             .0;
         // The server's own figure is a half.
         let room = (outer.new_rows() + inner.new_rows()) / rows;
-        let unmatched = outer.age.and(inner.age).allow_for(unmatched, 0.5, room);
-        // With one column, a NULL fails its own row, and one in the subquery fails all. No row fails
-        // against a subquery that is empty.
-        if self.key.len() > 1 || self.inner.info().rows <= 1.0 {
-            return Some(unmatched);
-        }
-        match inner.null_share(&back).is_some_and(|share| share > 0.0) {
-            true => Some(0.0),
-            false => Some((unmatched - outer.null_share(&forth).unwrap_or(0.0)).max(0.0)),
-        }
+        Some(keyed * outer.age.and(inner.age).allow_for(unmatched, 0.5, room))
     }
 }
 

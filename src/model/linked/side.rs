@@ -2,6 +2,7 @@
 
 use std::cell::{Ref, RefCell};
 
+use crate::estimate::Connective;
 use crate::sample::Bitmap;
 
 pub struct Side {
@@ -64,6 +65,22 @@ impl Side {
         Self {
             passing: self.sampled,
             survivors: None,
+            found: RefCell::default(),
+            ..*self
+        }
+    }
+
+    /// Its rows that are not among some of the sample's.
+    #[must_use]
+    pub fn without(&self, others: Bitmap) -> Self {
+        let mut kept = others.inverted();
+        if let Some(survivors) = &self.survivors {
+            kept.merge(Connective::And, survivors);
+        }
+        Self {
+            rows: self.rows * kept.count() as f64 / self.passing as f64,
+            passing: kept.count(),
+            survivors: Some(kept),
             found: RefCell::default(),
             ..*self
         }
