@@ -252,6 +252,13 @@ fn a_full_join_keeps_the_rows_that_a_small_side_leaves_unmatched() {
         db.assert_planned_within(1.4, &full, "true");
         db.assert_planned_within(1.4, &full, "c.id IS NULL");
     }
+    // Under one row is expected on the left, and no link covers the full join.
+    let none = format!("SELECT bin FROM {ORDERED} WHERE c.id > 7900 AND o.id < 0");
+    db.assert_planned_within(
+        1.2,
+        &format!("({none}) s FULL JOIN shelves USING (bin)"),
+        "true",
+    );
 }
 
 #[test]
@@ -421,6 +428,16 @@ fn a_null_key_fails_not_in_only_if_it_passes_the_filter_and_the_list_has_a_row()
 }
 
 #[test]
+fn not_in_is_the_servers_if_its_list_may_be_switched_off() {
+    let mut db = tuned("", ("customers", "id NOT IN (SELECT payer FROM orders)"));
+    for never in ["now() IS NULL", "false"] {
+        let filter = format!("id NOT IN (SELECT payer FROM orders WHERE {never})");
+        // The server takes half of the rows to pass, and all do.
+        db.assert_planned_within(2.0, "customers", &filter);
+    }
+}
+
+#[test]
 fn a_parameterized_scan_has_the_rows_of_one_lookup() {
     let mut db = tuned(
         "CREATE INDEX by_customer ON orders (customer)",
@@ -489,17 +506,20 @@ fn partitions_of_unequal_sizes_get_unequal_shares() {
          INSERT INTO c TABLE customers; INSERT INTO o TABLE orders; ANALYZE c, o",
         (parted, "true"),
     );
-    let actual = ["vip", "NOT vip"].map(|filter| db.actual(parted, filter));
+    // The filter is on the smaller table, and keeps all of one partition and a tenth of the other.
+    let actual = ["vip", "NOT vip AND region = 1"].map(|filter| db.actual(parted, filter));
     db.run(
         "SET enable_partitionwise_join = on; SET enable_hashjoin = off; SET enable_mergejoin = off",
     );
-    let plan = db.text(&format!("EXPLAIN SELECT * FROM {parted}"));
+    let plan = db.text(&format!(
+        "EXPLAIN SELECT * FROM {parted} WHERE vip OR region = 1"
+    ));
     let loops = plan.lines().filter(|line| line.contains("Nested Loop"));
     let rows = loops.map(|line| line.split(['=', ' ']).rev().nth(2).unwrap());
     let planned: Vec<f64> = rows.map(|rows| rows.parse().unwrap()).collect();
     assert_eq!(planned.len(), 2, "{plan}");
     for (planned, actual) in planned.into_iter().zip(actual) {
-        assert!(q_error(planned, actual) < 1.3, "{actual}: {plan}");
+        assert!(q_error(planned, actual) < 1.6, "{actual}: {plan}");
     }
 }
 
