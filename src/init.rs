@@ -11,6 +11,8 @@ fn start() {
     // passes the answer on to every backend.
     crc32fast::Hasher::new();
     hooks::after_paths(costsize::adjust);
-    hooks::after_join_paths(costsize::linked::adjust_join);
+    hooks::after_join_paths(costsize::adjust_join);
+    hooks::after_upper_paths(costsize::adjust_upper);
+    hooks::for_derived_columns(costsize::distinct_values);
     hooks::after_analyze(sample_store::manage::refresh_analyzed);
 }

@@ -169,6 +169,13 @@ pub fn cannot_fail(clause: Expr) -> bool {
 }
 
 impl EstimateContext {
+    /// For work on the values of expressions, in which no predicate is read.
+    pub fn for_values(planner: Planner, exprs: &[Expr]) -> Self {
+        let context = EstimateParams::for_planner(planner, 0, None).context(None);
+        _ = context.predicate.set(exprs.to_vec());
+        context
+    }
+
     pub fn add(&self, clause: Clause) -> ClauseId {
         if clause.shown != clause.working {
             self.translations

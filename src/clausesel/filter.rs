@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 use super::context::{EstimateContext, EstimateParams, cannot_fail};
 use super::read::Reader;
 use super::server;
-use crate::estimate::{ClauseId, Connective, Estimate, Selectivity, Shape};
+use crate::estimate::{ClauseId, Connective, Estimate, Method, Selectivity, Shape};
 use crate::guc::{SCOPE, Scope};
 use crate::model;
 use crate::operators::{Kind, Operator, Stock};
@@ -30,6 +30,8 @@ pub struct Estimated {
     pub own: FxHashMap<Expr, Selectivity>,
     /// The sampled rows that pass, if all of the clauses were marked on them.
     pub survivors: Option<Bitmap>,
+    /// Some part of it is a constant, or has a subquery's value guessed.
+    pub is_guess: bool,
 }
 
 thread_local! {
@@ -53,7 +55,7 @@ pub fn covers_all(restrictions: &[Expr]) -> bool {
     SCOPE.get() == Scope::All && (guard::can_trap() || restrictions.iter().all(is_safe))
 }
 
-/// For an estimator, or for a table of a join. `restrictions` are the relation's filter.
+/// For an estimator, or for a table whose rows will be looked at again. `restrictions` are the relation's filter.
 pub fn estimate_and_keep(relation: Relation, restrictions: &[Expr]) -> Option<Rc<Estimated>> {
     let estimated = of_relation(relation, restrictions)?;
     Memo::with(&FILTERS, relation.planner(), |known| {
@@ -71,6 +73,18 @@ pub fn of_relation(relation: Relation, restrictions: &[Expr]) -> Option<Rc<Estim
                 (relation.is_stored() || relation.is_foreign()) && covers_all(restrictions);
             estimate(planner, 0, restrictions, everything).map(Rc::new)
         })
+}
+
+/// The share of the rows that pass a table's filter, which pass further clauses too.
+pub fn among_passing(relation: Relation, clauses: &[Expr]) -> Option<f64> {
+    let (planner, filter) = (relation.planner(), relation.filter());
+    let share = |clauses: &[Expr]| Some(estimate(planner, 0, clauses, true)?.whole.get());
+    let before = match &filter[..] {
+        [] => 1.0,
+        _ if relation.is_stored() => of_relation(relation, &filter)?.whole.get(),
+        _ => share(&filter)?,
+    };
+    (before > 0.0).then_some((share(&[&filter, clauses].concat())? / before).min(1.0))
 }
 
 /// `only` is the planner's `varRelid`. Without `everything`, clauses that carry no estimator of
@@ -91,12 +105,31 @@ pub fn estimate(
             model::estimate_and_mark(&reader.read(clauses), context.options, context);
         Estimated {
             survivors,
+            is_guess: rests_on_guess(context, &estimate),
             clauses: clauses.to_vec(),
             whole: estimate.own.selectivity,
             own: own_selectivities(context, &estimate),
         }
     });
     outcome.ok()
+}
+
+fn rests_on_guess(context: &EstimateContext, estimate: &Estimate) -> bool {
+    guard::checkpoint();
+    match (&estimate.children[..], estimate.own.method) {
+        ([], _)
+            if estimate
+                .clauses
+                .iter()
+                .map(|id| context.clause(*id))
+                .any(|own| own.shown != own.working) =>
+        {
+            true
+        }
+        ([], _) => model::is_guess(&estimate.own),
+        (_, Method::Sample) => false,
+        (parts, _) => parts.iter().any(|part| rests_on_guess(context, part)),
+    }
 }
 
 fn own_selectivities(

@@ -7,13 +7,18 @@ mod context;
 mod declared;
 mod evidence;
 pub mod filter;
+pub mod filtered;
 pub mod join;
+pub mod known;
 pub mod pairs;
+pub mod population;
 mod previous;
 pub mod read;
 mod run;
 mod server;
 pub mod stored;
+pub mod subplans;
 
 pub use context::{EstimateContext, EstimateParams};
 pub use previous::PreviousEstimator;
+pub use run::is_harmless;

@@ -1,4 +1,4 @@
-//! Marks a table's filter on stored rows, for the joins of `costsize/linked/`.
+//! Marks a table's filter on stored rows, for joins, groups and subqueries.
 
 use super::context::{EstimateContext, EstimateParams};
 use super::read::Reader;
@@ -7,6 +7,7 @@ use crate::model;
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
 use crate::sample::Bitmap;
+use crate::sample_store::Sampled;
 use crate::sample_store::linked::Linked;
 
 /// For a filter that cannot be marked whole on the table's sample: the restrictions that can, the
@@ -45,14 +46,16 @@ pub fn countable(
     (counted, all, uncounted)
 }
 
-/// The rows that a link has stored of the relation, that pass.
-pub fn survivors(relation: Relation, restrictions: &[Expr], link: &Linked) -> Option<Bitmap> {
+/// The stored rows of the relation that pass: those of a link, or else its own sample's, which the
+/// reader would not look at for a lookup by key.
+pub fn survivors(
+    relation: Relation,
+    restrictions: &[Expr],
+    link: Option<&Linked>,
+) -> Option<Bitmap> {
     (!restrictions.is_empty()).then_some(())?;
     let mark = |context: &EstimateContext| {
-        context
-            .sampled
-            .set(link.rows(&context.columns, relation)?)
-            .ok()?;
+        context.sampled.set(rows(context, relation, link)?).ok()?;
         context.columns.budget.has_sample.set(true);
         model::marked(
             &Reader::everything(context).read(restrictions),
@@ -63,4 +66,15 @@ pub fn survivors(relation: Relation, restrictions: &[Expr], link: &Linked) -> Op
     EstimateParams::for_planner(relation.planner(), 0, None)
         .run_for(restrictions, mark)
         .ok()?
+}
+
+pub(super) fn rows(
+    context: &EstimateContext,
+    relation: Relation,
+    link: Option<&Linked>,
+) -> Option<Sampled> {
+    match link.filter(|link| !link.reach().is_borrowed) {
+        Some(link) => link.rows(&context.columns, relation),
+        None => Sampled::find(&context.columns, relation),
+    }
 }

@@ -5,23 +5,29 @@
 //! first called when the first relation has its paths. So that call sizes them all again. Later
 //! relations then get their paths with the new rows, and only the first needs them made anew.
 //!
-//! `init.rs` installs it as `set_rel_pathlist_hook`. It stands in for parts of the server's
-//! `costsize.c`.
+//! `init.rs` installs it as `set_rel_pathlist_hook`, beside the hooks for joins and for the steps after
+//! them. They stand in for parts of the server's `costsize.c`.
 
+mod derived;
+mod doubts;
 mod joins;
 pub mod linked;
+mod ordered;
 mod pairs;
 mod paths;
 mod sizes;
 
+use pgrx::pg_sys::UpperRelationKind;
 use rustc_hash::FxHashMap;
+
+pub use derived::keys::distinct_values;
 
 use crate::clausesel::filter;
 use crate::estimate::Method;
 use crate::guc::{self, SCOPE, Scope};
 use crate::model::Model;
 use crate::pg::memo::Memo;
-use crate::pg::planner::{NewPaths, Relation};
+use crate::pg::planner::{JoinPaths, NewPaths, Planner, Relation, UpperPaths};
 use crate::pg::{guard, store};
 use sizes::Change;
 
@@ -31,10 +37,37 @@ thread_local! {
     static CHANGES: Memo<Option<FxHashMap<Relation, Change>>> = Memo::default();
 }
 
+/// Whether joins and derived rows are ours to estimate.
+fn counts() -> bool {
+    SCOPE.get() == Scope::All
+        && guc::options().model == Model::Auto
+        && guc::options().method == Method::Sample
+        && guard::can_trap()
+}
+
+fn replan_if_busy(planner: Planner) {
+    if store::take_was_busy() {
+        planner.make_transient();
+    }
+}
+
 pub fn adjust(paths: &NewPaths) {
     resize(paths);
-    if store::take_was_busy() {
-        paths.relation().planner().make_transient();
+    replan_if_busy(paths.relation().planner());
+}
+
+pub fn adjust_join(paths: &JoinPaths) {
+    doubts::adjust(paths);
+    linked::adjust_join(&paths.joined);
+}
+
+pub fn adjust_upper(paths: &UpperPaths) {
+    if let Some(step) = derived::steps::due(paths).filter(|_| counts()) {
+        _ = guard::attempt(|| step(paths));
+        replan_if_busy(paths.planner);
+    }
+    if paths.stage == UpperRelationKind::UPPERREL_FINAL {
+        derived::keys::forget(paths.planner);
     }
 }
 
@@ -48,11 +81,9 @@ fn resize(paths: &NewPaths) {
     if is_first && SCOPE.get() != Scope::Off {
         let mut changes = sizes::resize_all(planner);
         let is_all = SCOPE.get() == Scope::All && guard::can_trap();
-        let counts = is_all
-            && guc::options().model == Model::Auto
-            && guc::options().method == Method::Sample;
+        let counts = counts();
         if counts {
-            linked::exclude(planner, &mut changes);
+            derived::resize_all(planner, &mut changes);
         }
         // An index scan inside a nested loop is costed by the rows of the outer side.
         if relation.is_joined()
@@ -68,6 +99,8 @@ fn resize(paths: &NewPaths) {
                 !relation.info().indexlist.is_null();
         }
         if counts {
+            derived::settle(planner);
+            doubts::note_others(planner);
             linked::prepare(planner);
             pairs::settle(planner);
         } else if is_all && guc::options().model != Model::Auto {
@@ -81,4 +114,7 @@ fn resize(paths: &NewPaths) {
         paths::refresh(paths, change, is_first);
     }
     linked::adjust_lookups(paths);
+    if ordered::is_limited(relation) && counts() {
+        ordered::adjust(paths);
+    }
 }

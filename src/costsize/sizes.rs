@@ -4,6 +4,7 @@
 use pgrx::pg_sys::RestrictInfo;
 use rustc_hash::FxHashMap;
 
+use super::{doubts, ordered};
 use crate::clausesel::filter::{self, Estimated};
 use crate::estimate::Connective;
 use crate::guc;
@@ -61,10 +62,15 @@ fn resize(planner: Planner, relation: Relation) -> Option<Change> {
     {
         return None;
     }
-    let estimated = match covers_all && relation.is_base() && relation.is_joined() {
+    let is_revisited = ordered::is_limited(relation)
+        || (relation.is_base() && (relation.is_joined() || !planner.is_plain()));
+    let estimated = match covers_all && is_revisited {
         true => filter::estimate_and_keep(relation, &restrictions),
         false => filter::of_relation(relation, &restrictions),
     }?;
+    if estimated.is_guess && super::counts() {
+        doubts::note(relation);
+    }
     let rows = planner::clamp_rows(relation.tuples() * estimated.whole.get());
     let unwrapped =
         covers_all && relation.is_stored() && unwrap_declared(planner, relation, &estimated);

@@ -8,11 +8,14 @@ mod combine;
 mod comparison;
 mod counting;
 mod db2;
+pub mod extreme;
+pub mod groups;
 mod histogram;
 mod informix;
 pub mod linked;
 mod logic;
 mod node;
+pub mod ordered;
 pub mod pairs;
 mod range;
 mod rdm;
@@ -20,7 +23,7 @@ mod subquery;
 mod uniform;
 mod vendor;
 
-pub use auto::{Bar, sketch};
+pub use auto::{Bar, is_guess, sketch};
 pub use comparison::comparison;
 
 use crate::estimate::{ClauseEstimate, Estimate, Evidence, Join, Method, Predicate};

@@ -401,3 +401,29 @@ pub unsafe fn begin_index_scan(
         return pg_sys::index_beginscan(table, index, snapshot, null_mut(), keys as c_int, 0);
     }
 }
+
+/// The keys of GROUP BY and of DISTINCT. From PostgreSQL 16 the planner leaves out redundant ones.
+pub fn key_clauses(root: &PlannerInfo) -> [*mut pg_sys::List; 2] {
+    #[cfg(feature = "pg15")]
+    // SAFETY: a query that is being planned has its parse tree.
+    return unsafe { [(*root.parse).groupClause, (*root.parse).distinctClause] };
+    #[cfg(not(feature = "pg15"))]
+    return [root.processed_groupClause, root.processed_distinctClause];
+}
+
+/// # Safety
+/// The planner has made the path.
+pub unsafe fn run_condition(window: &pg_sys::WindowAggPath) -> *mut pg_sys::List {
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    // SAFETY: the caller's promise.
+    return unsafe { (*window.winclause).runCondition };
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    return window.runCondition;
+}
+
+pub fn is_descending(key: &pg_sys::PathKey) -> bool {
+    #[cfg(feature = "pg18")]
+    return key.pk_cmptype == pg_sys::CompareType::COMPARE_GT;
+    #[cfg(not(feature = "pg18"))]
+    return key.pk_strategy == pg_sys::BTGreaterStrategyNumber as c_int;
+}

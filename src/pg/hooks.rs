@@ -7,16 +7,22 @@ use std::ffi::{CStr, c_char};
 use pgrx::pg_sys::{self, Oid, PlannedStmt, PlannerInfo, RelOptInfo};
 
 use super::error::boundary;
-use super::planner::{NewPaths, Planner, Relation};
-use super::{ddl, list};
+use super::planner::{JoinPaths, NewPaths, Planner, Relation, UpperPaths};
+use super::{ddl, list, statistic};
 
 thread_local! {
     static PATHS: OnceCell<(AfterPaths, pg_sys::set_rel_pathlist_hook_type)> = const { OnceCell::new() };
-    static JOINS: OnceCell<(AfterPaths, pg_sys::set_join_pathlist_hook_type)> = const { OnceCell::new() };
+    static JOINS: OnceCell<(AfterJoinPaths, pg_sys::set_join_pathlist_hook_type)> = const { OnceCell::new() };
+    static UPPER: OnceCell<(AfterUpperPaths, pg_sys::create_upper_paths_hook_type)> = const { OnceCell::new() };
+    static STATISTICS: OnceCell<(DistinctValues, pg_sys::get_relation_stats_hook_type)> = const { OnceCell::new() };
     static UTILITY: OnceCell<(AfterAnalyze, pg_sys::ProcessUtility_hook_type)> = const { OnceCell::new() };
 }
 
 pub type AfterPaths = fn(&NewPaths);
+pub type AfterJoinPaths = fn(&JoinPaths);
+pub type AfterUpperPaths = fn(&UpperPaths);
+/// It is given a column of a relation that is no table.
+pub type DistinctValues = fn(Planner, &pg_sys::RangeTblEntry, i16) -> Option<f64>;
 pub type AfterAnalyze = fn(&Analyzed);
 
 /// An ANALYZE that has just been run.
@@ -85,7 +91,7 @@ pub fn after_paths(handler: AfterPaths) {
 }
 
 /// `set_join_pathlist_hook`, which is called for each way of making a join from two relations.
-pub fn after_join_paths(handler: AfterPaths) {
+pub fn after_join_paths(handler: AfterJoinPaths) {
     unsafe extern "C-unwind" fn hook(
         root: *mut PlannerInfo,
         relation: *mut RelOptInfo,
@@ -97,10 +103,9 @@ pub fn after_join_paths(handler: AfterPaths) {
         let (handler, previous) = installed(&JOINS);
         // SAFETY: as in `after_paths`.
         unsafe {
-            if let Some(relation) =
-                Planner::new(root).and_then(|planner| Relation::new(planner, relation))
-            {
-                boundary(|| handler(&NewPaths::new(relation)));
+            let handle = |own| Relation::new(Planner::new(root)?, own);
+            if let [Some(joined), Some(outer), Some(inner)] = [relation, outer, inner].map(handle) {
+                boundary(|| handler(&JoinPaths::new([joined, outer, inner], kind, extra)));
             }
             if let Some(previous) = previous {
                 previous(root, relation, outer, inner, kind, extra);
@@ -114,6 +119,71 @@ pub fn after_join_paths(handler: AfterPaths) {
             .is_ok()
         {
             pg_sys::set_join_pathlist_hook = Some(hook);
+        }
+    }
+}
+
+/// `create_upper_paths_hook`.
+pub fn after_upper_paths(handler: AfterUpperPaths) {
+    unsafe extern "C-unwind" fn hook(
+        root: *mut PlannerInfo,
+        stage: pg_sys::UpperRelationKind::Type,
+        input: *mut RelOptInfo,
+        output: *mut RelOptInfo,
+        extra: *mut std::ffi::c_void,
+    ) {
+        let (handler, previous) = installed(&UPPER);
+        // SAFETY: as in `after_paths`.
+        unsafe {
+            let paths = Planner::new(root)
+                .and_then(|planner| UpperPaths::new(planner, stage, [input, output], extra));
+            if let Some(paths) = paths {
+                boundary(|| handler(&paths));
+            }
+            if let Some(previous) = previous {
+                previous(root, stage, input, output, extra);
+            }
+        }
+    }
+    // SAFETY: the backend has one thread, and the library is never unloaded.
+    unsafe {
+        if UPPER
+            .with(|own| own.set((handler, pg_sys::create_upper_paths_hook)))
+            .is_ok()
+        {
+            pg_sys::create_upper_paths_hook = Some(hook);
+        }
+    }
+}
+
+/// `get_relation_stats_hook`, for the columns that an earlier hook has no statistics of.
+pub fn for_derived_columns(handler: DistinctValues) {
+    unsafe extern "C-unwind" fn hook(
+        root: *mut PlannerInfo,
+        entry: *mut pg_sys::RangeTblEntry,
+        column: pg_sys::AttrNumber,
+        data: *mut pg_sys::VariableStatData,
+    ) -> bool {
+        let (handler, previous) = installed(&STATISTICS);
+        // SAFETY: as in `after_paths`.
+        unsafe {
+            let make_up = || {
+                let distinct = handler(Planner::new(root)?, &*entry, column)?;
+                statistic::make_up(&mut *data, distinct);
+                Some(())
+            };
+            previous.is_some_and(|previous| previous(root, entry, column, data))
+                || ((*entry).rtekind != pg_sys::RTEKind::RTE_RELATION
+                    && boundary(make_up).is_some())
+        }
+    }
+    // SAFETY: the backend has one thread, and the library is never unloaded.
+    unsafe {
+        if STATISTICS
+            .with(|own| own.set((handler, pg_sys::get_relation_stats_hook)))
+            .is_ok()
+        {
+            pg_sys::get_relation_stats_hook = Some(hook);
         }
     }
 }

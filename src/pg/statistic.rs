@@ -224,6 +224,34 @@ impl VariableStats {
     }
 }
 
+/// Gives a column statistics that have its number of distinct values, and no value.
+pub(super) fn make_up(data: &mut pg_sys::VariableStatData, distinct: f64) {
+    unsafe extern "C-unwind" fn free(tuple: pg_sys::HeapTuple) {
+        // SAFETY: it is one allocation, and this frame holds nothing to drop.
+        unsafe { super::error::boundary(|| pg_sys::pfree(tuple.cast())) };
+    }
+    #[repr(C)]
+    #[derive(Default)]
+    struct Made {
+        tuple: pg_sys::HeapTupleData,
+        header: pg_sys::HeapTupleHeaderData,
+        aligned: [f64; 0],
+        row: pg_sys::FormData_pg_statistic,
+    }
+    let start = std::mem::offset_of!(Made, header);
+    let made = super::memory::allocate(Made::default());
+    // SAFETY: just allocated. The columns that follow the fixed ones read as NULL, and no slot has a kind.
+    unsafe {
+        (*made).row.stadistinct = distinct as f32;
+        (*made).header.t_hoff = (std::mem::offset_of!(Made, row) - start) as u8;
+        (*made).header.t_infomask2 = pg_sys::Anum_pg_statistic_stacoll5 as u16;
+        (*made).tuple.t_len = (size_of::<Made>() - start) as u32;
+        (*made).tuple.t_data = &raw mut (*made).header;
+    }
+    (data.statsTuple, data.acl_ok) = (made.cast(), true);
+    data.freefunc = Some(free);
+}
+
 impl Drop for VariableStats {
     fn drop(&mut self) {
         // During an error the resource owner releases the row.

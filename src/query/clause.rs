@@ -160,3 +160,33 @@ pub fn is_unique_lookup(relation: Relation, clauses: &[Expr]) -> bool {
         |operator: Oid| Operator::get(operator).is_some_and(|own| own.wrapper == Some(Kind::Eq));
     relation.is_unique_lookup(clauses, is_equality)
 }
+
+/// The column, if an equality of these families and this collation is its type's own.
+pub fn plain_column(
+    expr: Expr,
+    is_family: impl Fn(Oid) -> bool,
+    collation: Oid,
+) -> Option<(i32, i16)> {
+    let expr = expr.without_relabel();
+    let column = expr
+        .get::<pg_sys::Var>()
+        .filter(|column| column.varattno > 0 && column.varlevelsup == 0)?;
+    let is_bytewise = |collation| collation == Oid::INVALID || catalog::is_deterministic(collation);
+    let agrees =
+        collation == column.varcollid || (is_bytewise(collation) && is_bytewise(column.varcollid));
+    (agrees && is_family(catalog::ordering(catalog::base_type(column.vartype))?.family))
+        .then_some((column.varno, column.varattno))
+}
+
+/// The two operands as plain columns, if `equality` would compare them as their types do.
+pub fn equated_columns(equality: Expr, operands: [Expr; 2]) -> Option<[Expr; 2]> {
+    equality.get::<pg_sys::OpExpr>()?;
+    let (operator, collation) = equality.operator()?;
+    let is_family =
+        |family| catalog::family_strategy(operator, family) == pg_sys::BTEqualStrategyNumber;
+    let is_plain = |operand: &Expr| plain_column(*operand, is_family, collation).is_some();
+    operands
+        .iter()
+        .all(is_plain)
+        .then(|| operands.map(Expr::without_relabel))
+}

@@ -10,7 +10,7 @@ use crate::pg::store::Patience;
 use crate::pg::{catalog, compat, guard, tables};
 
 /// The size of a sample that a link needs, as `selectivity_create_sample` has it by default.
-const DEFAULT_ROWS: i32 = 30_000;
+pub const DEFAULT_ROWS: i32 = 30_000;
 
 pub struct Outcome {
     pub kind: &'static str,

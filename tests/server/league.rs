@@ -16,6 +16,13 @@ pub const JOINS: [(&str, [f64; 2]); 5] = [
     ("outer", [1.4, 1.2]),
 ];
 
+pub const DERIVED: [(&str, [f64; 2]); 4] = [
+    ("group", [2.0, 1.3]),
+    ("having", [15.0, 3.0]),
+    ("ranked", [2.5, 1.5]),
+    ("subquery", [4.0, 2.0]),
+];
+
 pub fn family(name: &str) -> Vec<Query> {
     workload::parse(include_str!("../data/league.tsv"), name)
 }

@@ -113,7 +113,7 @@ impl<'a> Code<'a> {
         let earlier = earlier.iter().map(|own| own.tested(BoolTestType::IS_TRUE));
         let parts: Vec<Expr> = earlier.chain([*last]).collect();
         let whole = Expr::joined(Connective::And, &parts);
-        let program = run::on_pairs(samples.context, whole, samples.is_guarded).ok()?;
+        let program = run::on_rows(samples.context, whole, samples.is_guarded).ok()?;
         let inputs = program.inputs().iter().map(|id| samples.column(*id));
         Some(Self {
             samples,

@@ -10,7 +10,7 @@ use pgrx::pg_sys;
 pub use condition::compared;
 
 use super::context::{Clause, EstimateContext};
-use super::declared;
+use super::{declared, subplans};
 use crate::estimate::{
     ClauseEstimate, ClauseId, Condition, Connective, Method, Predicate, Subquery, Test,
 };
@@ -49,6 +49,10 @@ impl<'a> Reader<'a> {
             subqueries: None,
             joins: None,
         }
+    }
+
+    fn judges_subplans(&self) -> bool {
+        self.ours.is_none() && self.context.join.is_none() && subplans::are_judged(self.context)
     }
 
     /// A lookup by unique key needs no sample.
@@ -159,9 +163,14 @@ impl<'a> Reader<'a> {
             }
             _ => {}
         }
-        let working = (self.translate)(shown);
+        let guessed = self
+            .judges_subplans()
+            .then(|| subplans::scalar::guessed(self.context.planner, shown));
+        let guessed = guessed.flatten();
+        let working = guessed.unwrap_or_else(|| (self.translate)(shown));
+        let is_cached = given != shown && guessed.is_none() && !is_ours(shown);
         let id = self.context.add(Clause {
-            foreign: (foreign || (given != shown && !is_ours(shown))).then_some(given),
+            foreign: (foreign || is_cached).then_some(given),
             ..Clause::new(shown, working, place.parent)
         });
         let mut condition = Condition {
@@ -196,6 +205,12 @@ impl<'a> Reader<'a> {
                 measure(place.siblings[place.index]),
                 condition,
             );
+        }
+        if self.judges_subplans() && working.has_subquery() {
+            condition.settled = subplans::membership::estimate(context, working);
+            if condition.settled.is_some() {
+                return;
+            }
         }
         let plain = wrapper::unwrap(working).unwrap_or(working);
         // The executor calls a function in a later arm only if the earlier ones leave it to.

@@ -14,5 +14,5 @@ mod stake;
 
 pub use guards::{Family, turn};
 pub use hazard::is_harmless;
-pub use program::{Runnable, may_afford, on_pairs, on_sample, on_statistics};
-pub use stake::{JoinStake, Stake, statement_share};
+pub use program::{Runnable, may_afford, on_rows, on_sample, on_statistics};
+pub use stake::{JoinStake, Stake, affordable_runs, statement_share};

@@ -56,9 +56,9 @@ pub fn on_sample<'a>(
     )
 }
 
-/// For the sampled rows of two tables, whose caller finds the inputs' values and keeps to a
-/// `JoinStake`. `is_guarded` says that it gives only rows that have passed all their guards.
-pub fn on_pairs(
+/// For rows or pairs of them, whose caller finds the inputs' values and keeps to an allowance.
+/// `is_guarded` says that it gives only rows that have passed all their guards.
+pub fn on_rows(
     context: &EstimateContext,
     given: Expr,
     is_guarded: bool,

@@ -30,6 +30,40 @@ const EXPENSIVE: f64 = 10.0;
 /// A lookup is followed through this many joins. A guess; the work grows fast with it.
 const MOST_JOINS: usize = 2;
 
+fn is_cheap(expr: Expr) -> bool {
+    let (.., per_operator) = settings::costs();
+    let is_dear = |function| {
+        !catalog::is_built_in(function) || catalog::call_cost(function) >= EXPENSIVE * per_operator
+    };
+    !expr.any(|node| node.calls(is_dear))
+}
+
+/// What may be spent on estimating work of that cost.
+fn allowance(cost: f64, is_cheap: bool) -> f64 {
+    let worth = match is_cheap {
+        true => cost,
+        false => (cost * PART_OF_SCAN).max(cost.min(ONE_PASS)),
+    };
+    guc::budget() * (worth / guc::DEFAULT_BUDGET)
+}
+
+/// How often an expression may be run at that cost, if the query runs it on so many rows.
+pub fn affordable_runs(context: &EstimateContext, expr: Expr, cost: f64, rows: f64) -> usize {
+    /// A few milliseconds' worth, at most. A choice.
+    const MOST_RUNS: usize = 8192;
+    if rows <= FEW_ROWS && expr.calls_user_code() {
+        return 0;
+    }
+    let (per_row, ..) = settings::costs();
+    let allowance = allowance(rows * (per_row + context.cost(expr)), is_cheap(expr));
+    let left = context.columns.budget.left_for(
+        None,
+        allowance.min(statement_share(context)),
+        context.is_open(),
+    );
+    MOST_RUNS.min((left / cost) as usize)
+}
+
 #[derive(Clone, Copy)]
 pub struct Stake {
     /// The rows that the cheapest way into the table reads, or for a join, the pairs.
@@ -57,7 +91,7 @@ impl Stake {
                 0.0,
             ),
         };
-        let (per_row, per_page, per_operator) = settings::costs();
+        let (per_row, per_page, _) = settings::costs();
         let clauses = || {
             conjuncts
                 .iter()
@@ -65,20 +99,11 @@ impl Stake {
         };
         let filter: f64 = clauses().map(|clause| context.cost(clause)).sum();
         let cost = rows * (per_row + filter) + pages * per_page;
-        let is_dear = |function| {
-            !catalog::is_built_in(function)
-                || catalog::call_cost(function) >= EXPENSIVE * per_operator
-        };
-        let is_cheap = !clauses().any(|clause| clause.any(|node| node.calls(is_dear)));
-        let worth = match is_cheap {
-            true => cost,
-            false => (cost * PART_OF_SCAN).max(cost.min(ONE_PASS)),
-        };
-        let part = worth / guc::DEFAULT_BUDGET;
+        let is_cheap = clauses().all(is_cheap);
         Self {
             rows,
             is_cheap,
-            allowance: (guc::budget() * part).min(statement_share(context)),
+            allowance: allowance(cost, is_cheap).min(statement_share(context)),
         }
     }
 
@@ -163,9 +188,7 @@ impl JoinStake {
 
     /// In the planner's cost units, if that share of the pairs is tested.
     pub fn allowance(&self, tested: f64) -> f64 {
-        let cost = self.cost(tested);
-        let worth = (cost * PART_OF_SCAN).max(cost.min(ONE_PASS));
-        (guc::budget() * worth / guc::DEFAULT_BUDGET).min(self.share)
+        allowance(self.cost(tested), false).min(self.share)
     }
 
     /// Whether the join costs enough to go through that many sampled rows, which runs no code.

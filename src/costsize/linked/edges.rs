@@ -5,8 +5,8 @@ use std::cell::OnceCell;
 use std::cmp::Reverse;
 use std::rc::Rc;
 
-use super::filtered::Filtered;
 use super::graph::{Graph, Set};
+use crate::clausesel::filtered::Filtered;
 use crate::model::linked::{self, Arm, Side, Spread};
 use crate::pg::planner::Relation;
 use crate::query::clause;
@@ -146,6 +146,16 @@ impl Edge {
             .iter()
             .position(is_borrowed)
             .is_some_and(|end| self.ends[end] == node)
+    }
+
+    /// The direction from a node, if that finds one row at most.
+    pub fn lookup_from(&self, node: usize) -> Option<&Linked> {
+        let Evidence::Link(directions) = &self.evidence else {
+            return None;
+        };
+        directions[usize::from(self.ends[1] == node)]
+            .as_ref()
+            .filter(|link| link.is_unique())
     }
 
     /// The server's estimate for an inner join of its ends.

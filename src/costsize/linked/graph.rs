@@ -8,7 +8,8 @@ use pgrx::pg_sys::{self, JoinType, Oid, RestrictInfo};
 
 use crate::pg::node::Expr;
 use crate::pg::planner::{Planner, Relation, Special};
-use crate::pg::{Few, catalog, compat};
+use crate::pg::{Few, compat};
+use crate::query::clause::{equated_columns, plain_column};
 
 /// A bit for each node, or for each class.
 pub type Set = u64;
@@ -79,23 +80,6 @@ pub struct Graph {
     /// A join that has all of one of these is left to the server.
     pub awkward: Vec<Set>,
     equated: Vec<([usize; 2], Set)>,
-}
-
-/// The column, if an equality of these families and this collation is its type's own.
-pub fn plain_column(
-    expr: Expr,
-    is_family: impl Fn(Oid) -> bool,
-    collation: Oid,
-) -> Option<(c_int, i16)> {
-    let expr = expr.without_relabel();
-    let column = expr
-        .get::<pg_sys::Var>()
-        .filter(|column| column.varattno > 0 && column.varlevelsup == 0)?;
-    let is_bytewise = |collation| collation == Oid::INVALID || catalog::is_deterministic(collation);
-    let agrees =
-        collation == column.varcollid || (is_bytewise(collation) && is_bytewise(column.varcollid));
-    (agrees && is_family(catalog::ordering(catalog::base_type(column.vartype))?.family))
-        .then_some((column.varno, column.varattno))
 }
 
 impl Graph {
@@ -245,15 +229,11 @@ impl Graph {
     /// The columns of two nodes that a restriction says are equal.
     fn equated(&self, restriction: Expr) -> Option<Few<(usize, i16)>> {
         let clause = restriction.without_restriction();
-        clause.get::<pg_sys::OpExpr>()?;
-        let (operator, collation) = clause.operator()?;
-        let is_family =
-            |family| catalog::family_strategy(operator, family) == pg_sys::BTEqualStrategyNumber;
         let column = |side: Expr| {
-            let (relation, number) = plain_column(side, is_family, collation)?;
-            Some((self.node(relation)?, number))
+            let column = side.get::<pg_sys::Var>()?;
+            Some((self.node(column.varno)?, column.varattno))
         };
-        let [left, right] = clause.pair()?.map(column);
+        let [left, right] = equated_columns(clause, clause.pair()?)?.map(column);
         let [left, right] = [left?, right?];
         (left.0 != right.0).then(|| Few::from_slice(&[left, right]))
     }

@@ -6,11 +6,10 @@
 //! kept under the address of a join, which the genetic optimizer frees.
 
 mod edges;
-mod filtered;
 mod graph;
 pub mod needs;
-mod not_in;
 mod partitions;
+mod roots;
 mod rows;
 mod servers;
 mod special;
@@ -20,15 +19,15 @@ use std::ffi::c_int;
 use std::rc::Rc;
 
 use pgrx::pg_sys::RelOptKind;
-use rustc_hash::FxHashMap;
+
+pub use roots::Roots;
 
 use super::paths;
-use super::sizes::Change;
 use crate::estimate::Connective;
 use crate::pg::guard;
 use crate::pg::memo::Memo;
 use crate::pg::node::Expr;
-use crate::pg::planner::{self, NewPaths, Planner, Probe, Relation};
+use crate::pg::planner::{NewPaths, Planner, Probe, Relation};
 use crate::sample_store;
 use edges::Edges;
 use graph::{Graph, Set, each};
@@ -40,32 +39,6 @@ thread_local! {
 
 fn sizes(planner: Planner) -> Option<Rc<Sizes>> {
     Memo::peek(&SIZES, planner, Option::clone).flatten()
-}
-
-/// Gives the tables that NOT IN filters their rows.
-pub fn exclude(planner: Planner, changes: &mut FxHashMap<Relation, Change>) {
-    let is_candidate = |relation: &Relation| {
-        relation.is_stored()
-            && !relation.is_proven_empty()
-            && not_in::Exclusion::all(*relation).next().is_some()
-            && relation
-                .table()
-                .is_some_and(sample_store::linked::has_links)
-    };
-    for relation in planner
-        .relations()
-        .filter(|_| planner.has_subplans())
-        .filter(is_candidate)
-    {
-        if let Ok(Some(rows)) = guard::attempt(|| not_in::rows(relation)) {
-            let former_rows = relation.info().rows;
-            changes.entry(relation).or_insert(Change {
-                former_rows,
-                affects_indexes: false,
-            });
-            relation.set_rows(planner::clamp_rows(rows));
-        }
-    }
 }
 
 /// Finds the links that a query can use, once its tables have their rows.

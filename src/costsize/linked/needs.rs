@@ -7,11 +7,12 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, Oid};
 
 use super::graph::{Graph, Joined, Origin, Set, each};
-use super::not_in::Exclusion;
+use crate::clausesel::subplans::membership::Membership;
 use crate::pg::planner::{Planner, Relation};
 use crate::pg::{catalog, guard, statement};
 use crate::query::clause;
 use crate::sample_store::links::Link;
+use crate::sample_store::tune::DEFAULT_ROWS;
 
 #[derive(Default)]
 pub struct Needs {
@@ -59,9 +60,13 @@ pub fn note(planner: Planner) {
     }
     let is_estimated = |relation: &Relation| {
         let filter = relation.filter();
+        // A subquery may look a constant up in a small table.
+        let is_small = !planner.is_plain() && relation.tuples() <= f64::from(DEFAULT_ROWS);
+        let is_lookup = clause::is_unique_lookup(*relation, &filter) && !is_small;
         relation.named() == *relation
             && (relation.is_joined()
-                || !(filter.is_empty() || clause::is_unique_lookup(*relation, &filter)))
+                || !relation.info().lateral_referencers.is_null()
+                || !(is_lookup || (filter.is_empty() && planner.is_plain())))
     };
     let tables: Vec<Oid> = planner
         .relations()
@@ -71,14 +76,20 @@ pub fn note(planner: Planner) {
     let mut links = Graph::of(planner)
         .map(|graph| links(&graph))
         .unwrap_or_default();
-    for relation in planner.relations() {
-        let link = |own: Exclusion| {
+    let bases = planner
+        .relations()
+        .filter(|own| planner.has_subplans() && own.is_base());
+    for restriction in bases.flat_map(Relation::restrictions) {
+        let link = |own: Membership| {
             Some(Link::new(
-                [table_of(relation)?, table_of(own.inner)?],
-                &own.key,
+                [table_of(own.outer)?, table_of(own.inner)?],
+                &own.key(),
             ))
         };
-        links.extend(Exclusion::all(relation).filter_map(link));
+        restriction.without_restriction().any(|node| {
+            links.extend(Membership::of(planner, node).and_then(link));
+            false
+        });
     }
     NOTED.with_borrow_mut(|noted| {
         let Some((_, needs)) = noted else { return };

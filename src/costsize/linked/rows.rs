@@ -78,13 +78,16 @@ impl Sizes {
     pub fn of(&self, nodes: Set) -> Option<Size> {
         self.known(nodes).unwrap_or_else(|| {
             guard::checkpoint();
-            let size = self.work_out(nodes).filter(|size| size.rows.is_finite());
+            let size = self
+                .work_out(nodes)
+                .map(|product| product.size)
+                .filter(|size| size.rows.is_finite());
             self.known.borrow_mut().insert(nodes, size);
             size
         })
     }
 
-    fn work_out(&self, nodes: Set) -> Option<Size> {
+    pub(super) fn work_out(&self, nodes: Set) -> Option<Product> {
         let graph = &self.graph;
         (!graph
             .awkward
@@ -136,7 +139,7 @@ impl Sizes {
         for node in each(core) {
             product.size.rows *= self.correction(node, &product);
         }
-        Some(product.size)
+        Some(product)
     }
 
     /// The pairs among those that some class has yet to join, each with those classes.

@@ -32,7 +32,7 @@ impl Sizes {
         }
     }
 
-    fn factors(&self, node: usize, seen: Set, product: &Product) -> Vec<Factor> {
+    pub(super) fn factors(&self, node: usize, seen: Set, product: &Product) -> Vec<Factor> {
         let factor = |(_, spoke, special): &(usize, Spoke, Option<Rc<Existence>>)| {
             let edge = Some(&self.edges.all[spoke.0]).filter(|edge| edge.nodes() & seen == 0)?;
             if let Some(existence) = special {

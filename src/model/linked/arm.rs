@@ -164,6 +164,20 @@ impl Arm {
         })
     }
 
+    /// For each of the side's first rows, the place of its one match among the stored rows, if that
+    /// passes.
+    pub fn parents(&self, count: usize) -> Vec<Option<u32>> {
+        let (keys, passes) = (self.keys.keys(), self.target.survivors.as_ref());
+        let parent = |code: u32| {
+            let place = keys.matches(code).known.next()?;
+            passes
+                .is_none_or(|rows| rows.has(place))
+                .then_some(place as u32)
+        };
+        let codes = keys.codes.gather(&self.side.first(count));
+        codes.into_iter().map(parent).collect()
+    }
+
     /// See [`mean_degree`].
     pub fn degree(&self) -> f64 {
         let rows = self.enough().rows as usize;

@@ -20,7 +20,7 @@ pub use existence::{Existence, Wanted};
 pub use pair::{bridged_rows, joined_rows, work};
 pub use side::Side;
 pub use spread::Spread;
-pub use star::{Factor, correction};
+pub use star::{Factor, correction, presence};
 
 /// Rows are read until a mean's variance, over its square, is this small: an error of 7%.
 const SMALL_ENOUGH: f64 = 1.0 / 200.0;

@@ -87,7 +87,7 @@ impl Side {
     }
 
     /// A uniform choice of so many passing rows, which any larger choice begins with.
-    pub(super) fn first(&self, count: usize) -> Ref<'_, [u32]> {
+    pub fn first(&self, count: usize) -> Ref<'_, [u32]> {
         let count = count.min(self.passing);
         if self.found.borrow().0.len() < count {
             let (found, next) = &mut *self.found.borrow_mut();

@@ -5,7 +5,7 @@ use std::cell::{Ref, RefCell};
 use std::rc::Rc;
 
 use super::arm::Read;
-use super::{Arm, Existence, Sums, steps, weigh};
+use super::{Arm, Existence, Sums, Wanted, steps, weigh};
 
 /// One of the joins.
 #[derive(Clone)]
@@ -198,4 +198,33 @@ pub fn correction(factors: &[Factor], most_rows: usize) -> f64 {
         side.unseen(rows as f64).max(f64::EPSILON)
     };
     weights.ratio(unseen, degrees.ratio(1.0, 1.0))
+}
+
+/// For each of the side's first rows, the chance that it is left after all the joins, and the rows
+/// that it then makes. A link that has not seen every match cannot tell, and is left out.
+pub fn presence(factors: &[Factor], rows: usize) -> Vec<(f32, f32)> {
+    let mut all = vec![(1.0, 1.0); rows];
+    for factor in factors
+        .iter()
+        .filter(|own| !own.is_even() && own.arm().is_exact)
+    {
+        let existence = match factor {
+            Factor::Inner(arm) if !arm.is_unique && arm.target.share < 1.0 => {
+                let joined = arm.side.rows * arm.enough().mean();
+                Existence::new(arm.clone(), Wanted::Matched, joined, 1.0)
+            }
+            _ => None,
+        };
+        let chances = existence.as_ref().map(|own| own.first(rows));
+        for (row, weight) in factor.weights(rows).iter().enumerate() {
+            let chance = chances.as_ref().map_or(weight.min(1.0), |own| own[row]);
+            all[row].0 *= chance;
+            all[row].1 *= if chance > 0.0 {
+                (weight / chance).max(1.0)
+            } else {
+                1.0
+            };
+        }
+    }
+    all
 }

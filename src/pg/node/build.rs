@@ -21,6 +21,82 @@ impl Expr {
         unsafe { Self::new_constant(pg_sys::BOOLOID, Some(holds.into())) }
     }
 
+    pub fn new_value(value: datum::Typed) -> Self {
+        // SAFETY: a value of that type, which the copy takes into the statement's memory.
+        unsafe { Self::new_constant(value.type_id(), Some(value.datum())) }.copy()
+    }
+
+    /// The number of rows that `unnest` or one of its kind for JSON arrays returns. `None` for any
+    /// other call.
+    pub fn new_length_of(call: Self) -> Option<Self> {
+        let length = match call.get::<pg_sys::FuncExpr>()?.funcid.to_u32() {
+            pg_sys::F_UNNEST_ANYARRAY => pg_sys::F_CARDINALITY,
+            pg_sys::F_JSONB_ARRAY_ELEMENTS | pg_sys::F_JSONB_ARRAY_ELEMENTS_TEXT => {
+                pg_sys::F_JSONB_ARRAY_LENGTH
+            }
+            pg_sys::F_JSON_ARRAY_ELEMENTS | pg_sys::F_JSON_ARRAY_ELEMENTS_TEXT => {
+                pg_sys::F_JSON_ARRAY_LENGTH
+            }
+            _ => return None,
+        };
+        // SAFETY: each takes the same argument as the call does, and returns an integer.
+        Some(unsafe {
+            Self::new_call(
+                length.into(),
+                pg_sys::INT4OID,
+                &call.arguments(),
+                Oid::INVALID,
+            )
+        })
+    }
+
+    /// The value that a call of `generate_series` has after so many steps, but for the way in which
+    /// months add up. `None` for any other call.
+    pub fn new_series_term(call: Self, steps: f64) -> Option<Self> {
+        use pg_sys::{FLOAT8OID, INT4OID, INT8OID, NUMERICOID, TIMESTAMPOID, TIMESTAMPTZOID};
+        let (name, arguments) = call.built_in_call()?;
+        let result = call.type_id();
+        let (add, multiply, factor) = match result {
+            _ if name != "generate_series" || arguments.len() > 3 => return None,
+            INT4OID => (pg_sys::F_INT4PL, pg_sys::F_INT4MUL, result),
+            INT8OID => (pg_sys::F_INT8PL, pg_sys::F_INT8MUL, result),
+            NUMERICOID => (pg_sys::F_NUMERIC_ADD, pg_sys::F_NUMERIC_MUL, result),
+            TIMESTAMPOID => (
+                pg_sys::F_TIMESTAMP_PL_INTERVAL,
+                pg_sys::F_INTERVAL_MUL,
+                FLOAT8OID,
+            ),
+            TIMESTAMPTZOID => (
+                pg_sys::F_TIMESTAMPTZ_PL_INTERVAL,
+                pg_sys::F_INTERVAL_MUL,
+                FLOAT8OID,
+            ),
+            _ => return None,
+        };
+        let steps = Self::new_parsed(
+            factor,
+            &crate::pg::text::to_server(&format!("{steps:.0}")),
+            Oid::INVALID,
+        );
+        // SAFETY: the functions take the types that the series of that result takes.
+        unsafe {
+            let way = arguments.get(2).map_or(steps, |step| {
+                Self::new_call(
+                    multiply.into(),
+                    step.type_id(),
+                    &[*step, steps],
+                    Oid::INVALID,
+                )
+            });
+            Some(Self::new_call(
+                add.into(),
+                result,
+                &[arguments[0], way],
+                Oid::INVALID,
+            ))
+        }
+    }
+
     /// A constant from its text form, or the type's error.
     pub fn new_parsed(type_id: Oid, source: &CStr, collation: Oid) -> Self {
         // SAFETY: the type's input function makes the value, and the node is new.

@@ -55,6 +55,8 @@ tagged!(
     TargetEntry = T_TargetEntry,
     Var = T_Var,
     Aggref = T_Aggref,
+    AlternativeSubPlan = T_AlternativeSubPlan,
+    WindowFunc = T_WindowFunc,
     FieldSelect = T_FieldSelect,
     FromExpr = T_FromExpr,
     GroupingFunc = T_GroupingFunc,
@@ -226,6 +228,35 @@ impl Expr {
         unsafe { Self::new(self.get::<pg_sys::SubLink>()?.testexpr) }
     }
 
+    /// The number of a parameter that the plan itself sets.
+    pub fn executor_parameter(self) -> Option<std::ffi::c_int> {
+        let parameter = self.get::<pg_sys::Param>()?;
+        (parameter.paramkind == pg_sys::ParamKind::PARAM_EXEC).then_some(parameter.paramid)
+    }
+
+    /// The name and the arguments of a call of one of the server's own functions. An aggregate with
+    /// DISTINCT or FILTER is none.
+    pub fn built_in_call(self) -> Option<(String, Vec<Self>)> {
+        let (function, arguments) = if let Some(call) = self.get::<pg_sys::Aggref>() {
+            (call.aggdistinct.is_null() && call.aggfilter.is_null()).then_some(())?;
+            // SAFETY: a list of TargetEntries of the same tree.
+            let entries = unsafe { Self::all(call.args) };
+            (
+                call.aggfnoid,
+                entries.into_iter().flat_map(Self::arguments).collect(),
+            )
+        } else if let Some(call) = self.get::<pg_sys::WindowFunc>() {
+            // SAFETY: a list of expressions of the same tree.
+            (call.winfnoid, unsafe { Self::all(call.args) })
+        } else {
+            (self.get::<pg_sys::FuncExpr>()?.funcid, self.arguments())
+        };
+        catalog::is_built_in(function).then_some(())?;
+        // SAFETY: NULL, or a C string.
+        let name = unsafe { std::ffi::CStr::from_ptr(pg_sys::get_func_name(function).as_ref()?) };
+        Some((name.to_str().ok()?.to_owned(), arguments))
+    }
+
     pub fn connective(self) -> Option<Connective> {
         match self.get::<pg_sys::BoolExpr>()?.boolop {
             pg_sys::BoolExprType::AND_EXPR => Some(Connective::And),
@@ -305,6 +336,7 @@ macro_rules! properties {
 
 properties! {
     collation -> Oid = exprCollation;
+    returns_set -> bool = expression_returns_set;
     is_volatile -> bool = contain_volatile_functions;
     is_lenient -> bool = contain_nonstrict_functions;
 }

@@ -119,6 +119,12 @@ impl Relation {
         }
     }
 
+    /// The rows before its filter.
+    pub fn set_tuples(self, tuples: f64) {
+        // SAFETY: the planner's relation, of which only a number changes.
+        unsafe { (*self.raw()).tuples = tuples };
+    }
+
     /// A partitioned table, or a UNION ALL, has the sum of its members' rows.
     pub fn set_rows(self, rows: f64) {
         let added = rows - self.info().rows;
@@ -128,7 +134,12 @@ impl Relation {
                 tuples,
                 ..
             } = *member.info();
-            let (info, rows) = (member.raw(), (before + added).max(1.0));
+            let own = if member == self {
+                rows
+            } else {
+                (before + added).max(1.0)
+            };
+            let (info, rows) = (member.raw(), own);
             // SAFETY: the planner's relation, of which only numbers change.
             unsafe {
                 (*info).rows = rows;

@@ -38,9 +38,6 @@ pub struct Special {
     pub call: JoinCall,
 }
 
-/// A subquery's columns, each after the number of the parameter that stands for it.
-type Outputs = Vec<(c_int, Expr)>;
-
 impl Planner {
     pub fn equalities(self) -> Vec<Equal> {
         // SAFETY: the lists hold these nodes.
@@ -93,48 +90,6 @@ impl Planner {
                 .into_iter()
                 .filter_map(special)
                 .collect()
-        }
-    }
-
-    /// For `... op ANY (SELECT columns FROM one table WHERE ...)` that uses nothing of the outer query:
-    /// the test, the table and the columns.
-    pub fn listed_by(self, subquery: Expr) -> Option<(Expr, Relation, Outputs)> {
-        let plan = subquery.get::<pg_sys::SubPlan>()?;
-        (plan.subLinkType == pg_sys::SubLinkType::ANY_SUBLINK && plan.parParam.is_null())
-            .then_some(())?;
-        // SAFETY: the planner keeps each subquery's state, and the lists hold these kinds of cell.
-        unsafe {
-            let all = list::items::<pg_sys::PlannerInfo>((*self.info().glob).subroots);
-            let inner = Self::new(*all.get(plan.plan_id as usize - 1)?)?;
-            let query = &*inner.info().parse;
-            let is_plain = !(inner.info().hasPseudoConstantQuals
-                || query.hasAggs
-                || query.hasWindowFuncs
-                || query.hasTargetSRFs
-                || query.hasDistinctOn)
-                && [
-                    query.limitCount,
-                    query.limitOffset,
-                    query.havingQual,
-                    query.setOperations,
-                ]
-                .iter()
-                .all(|part| part.is_null());
-            let mut tables = inner.relations().filter(|relation| relation.is_base());
-            let table = tables
-                .next()
-                .filter(|table| is_plain && !table.is_proven_empty() && tables.next().is_none())?;
-            let parameters = list::cells::<pg_sys::ListCell>(plan.paramIds)
-                .iter()
-                .map(|cell| cell.int_value);
-            let columns = Expr::all(query.targetList)
-                .into_iter()
-                .flat_map(Expr::arguments);
-            Some((
-                Expr::new(plan.testexpr)?,
-                table,
-                parameters.zip(columns).collect(),
-            ))
         }
     }
 
@@ -201,6 +156,19 @@ impl Relation {
     pub fn members(self) -> impl Iterator<Item = c_int> {
         // SAFETY: a set of the relation's.
         unsafe { list::members(self.info().relids) }
+    }
+
+    /// The same, with the tables that the query names in the place of their partitions.
+    pub fn named_members(self) -> impl Iterator<Item = c_int> {
+        let tops = self.info().top_parent_relids;
+        // SAFETY: sets of the relation's.
+        unsafe {
+            list::members(if tops.is_null() {
+                self.info().relids
+            } else {
+                tops
+            })
+        }
     }
 
     /// The columns of each index that keeps them unique in the whole table.

@@ -3,11 +3,16 @@
 mod access;
 mod changes;
 mod graph;
+mod grouping;
 mod indexes;
 mod join;
+mod loops;
+mod ordered;
 mod paths;
+mod query;
 mod question;
 mod relation;
+mod upper;
 
 use std::ffi::c_int;
 use std::ptr::{NonNull, null_mut};
@@ -17,9 +22,13 @@ use pgrx::pg_sys::{self, PlannerInfo};
 pub use graph::Special;
 pub use indexes::IndexInfo;
 pub use join::JoinCall;
+pub use loops::JoinPaths;
+pub use ordered::OrderedScan;
 pub use paths::{NewPaths, Probe};
+pub use query::{SetTree, Subplan};
 pub use question::Question;
 pub use relation::Relation;
+pub use upper::UpperPaths;
 
 use super::list::{self, Few};
 use super::node::Expr;
@@ -61,8 +70,7 @@ impl Planner {
 
     /// The rows that a LIMIT or EXISTS takes of the query's join, unless all must be made first.
     pub fn first_rows(self) -> Option<f64> {
-        // SAFETY: a query that is being planned has its parse tree.
-        let query = unsafe { &*self.info().parse };
+        let query = self.query();
         let is_blocking = query.hasAggs || query.hasWindowFuncs || !query.groupClause.is_null();
         Some(self.info().tuple_fraction).filter(|rows| *rows >= 1.0 && !is_blocking)
     }

@@ -79,6 +79,16 @@ impl Relation {
         }
     }
 
+    /// Whether it is on the inner side of a semi or anti join, so that its rows are not in the result.
+    pub fn is_only_tested(self) -> bool {
+        use pg_sys::JoinType::{JOIN_ANTI, JOIN_SEMI};
+        let joins = self.planner.special_joins();
+        let mut tests = joins
+            .iter()
+            .filter(|join| [JOIN_SEMI, JOIN_ANTI].contains(&join.kind));
+        tests.any(|join| join.whole_right.contains(&(self.info().relid as c_int)))
+    }
+
     pub fn is_proven_empty(self) -> bool {
         // SAFETY: only looks at the relation's paths.
         unsafe { pg_sys::is_dummy_rel(self.raw()) }

@@ -94,6 +94,8 @@ cured! {
     cast_to_date: 17 within 2.0 by ALL;
     coalesce: 22 within 2.0 by ALL;
     ascending_key: 33 within 2.0 by ALL;
+    group_by_a_cast_with_no_sample: 57 within 2.0 by ALL;
+    series_with_no_sample: 47 within 2.0 by ALL;
     uuid_range: 37 within 2.0 by ALL;
     box_containment: 6 within 3.0 by &sample("r06", 30_000);
     jsonb_fields: 19 within 3.0 by &sample("r19", 30_000);
@@ -132,7 +134,37 @@ tuned! {
     filter_correlates_with_join_key: 40;
     composite_key_join: 41;
     left_join_is_null: 42;
+    row_number_is_one: 46;
+    series_joined_on_a_range: 47;
     spatial_join_needs_postgis: 52;
+    or_of_subqueries: 55;
+    group_by_a_cast: 57;
+    expanded_array: 59;
+}
+
+#[test]
+fn a_limit_walks_the_key_only_where_the_matches_are_near() {
+    let mut case = Case::tuned(48);
+    let old = case.statement();
+    assert_has(&case.db.shape(&old), "r48_swipes_at_idx");
+    let recent = old.replace("01-04", "02-06").replace("01-02", "02-03");
+    assert_has(&case.db.shape(&recent), "Backward using r48_swipes_pkey");
+    let highest = |window: &str| {
+        window
+            .replace("id, door_id", "max(id)")
+            .replace(" ORDER BY id DESC LIMIT 50", "")
+    };
+    assert_has(&case.db.shape(&highest(&old)), "r48_swipes_at_idx");
+    assert_has(
+        &case.db.shape(&highest(&recent)),
+        "Backward using r48_swipes_pkey",
+    );
+    assert_has(
+        &case.db.shape(&old.replace(" DESC", "")),
+        "using r48_swipes_pkey",
+    );
+    case.db.set("scope", "off");
+    assert_has(&case.db.shape(&old), "Backward using r48_swipes_pkey");
 }
 
 /// The default budget's 4,000 calls try 666 rows, and one sample in 17 has a hit among those.

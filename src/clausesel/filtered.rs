@@ -2,15 +2,16 @@
 
 use std::rc::Rc;
 
-use crate::clausesel::{filter, stored};
+use super::{filter, stored};
 use crate::model::linked::{Age, Arm, Side, Spread, Target};
 use crate::pg::node::Expr;
-use crate::pg::planner::Relation;
+use crate::pg::planner::{Relation, clamp_rows};
 use crate::sample::Bitmap;
 use crate::sample_store::linked::Linked;
 
+#[derive(Clone)]
 pub struct Filtered {
-    relation: Relation,
+    pub relation: Relation,
     pub side: Rc<Side>,
     /// The restrictions that can be marked, and the selectivities of the others and of all.
     counted: Vec<Expr>,
@@ -22,19 +23,23 @@ pub struct Filtered {
 
 impl Filtered {
     pub fn of(relation: Relation) -> Option<Self> {
-        Self::by(relation, relation.filter(), relation.info().rows)
+        Self::by(relation, relation.filter(), Some(relation.info().rows))
     }
 
-    /// By some of its restrictions, which leave so many rows.
-    pub fn by(relation: Relation, restrictions: Vec<Expr>, rows: f64) -> Option<Self> {
+    /// By some of its restrictions, and the rows that those leave if that is known.
+    pub fn by(relation: Relation, restrictions: Vec<Expr>, rows: Option<f64>) -> Option<Self> {
         let sample = Linked::sample_of(relation)?;
+        let whole = (relation.is_stored() && !restrictions.is_empty())
+            .then(|| filter::of_relation(relation, &restrictions));
+        let rows = rows.or_else(|| match &whole {
+            Some(whole) => Some(clamp_rows(sample.table_rows * whole.as_ref()?.whole.get())),
+            None => restrictions.is_empty().then_some(sample.table_rows),
+        })?;
         let share = if restrictions.is_empty() {
             1.0
         } else {
             (rows / sample.table_rows).min(1.0)
         };
-        let whole = (relation.is_stored() && !restrictions.is_empty())
-            .then(|| filter::of_relation(relation, &restrictions));
         let (counted, survivors, uncounted) =
             match whole.flatten().and_then(|whole| whole.survivors.clone()) {
                 Some(survivors) => (restrictions, Some(survivors), 1.0),
@@ -62,6 +67,11 @@ impl Filtered {
             table_rows: sample.table_rows,
             age: sample.age,
         })
+    }
+
+    /// Whether its sampled rows are known to pass all of the filter.
+    pub fn is_exact(&self) -> bool {
+        self.counted.len() == self.relation.filter().len()
     }
 
     /// The share of its passing rows whose key in a link is NULL, if the sample shows that.
@@ -94,9 +104,8 @@ impl Filtered {
     ) -> Option<Rc<Arm>> {
         let survivors = match link.reach().is_borrowed {
             true => self.side.survivors().map(Bitmap::in_order),
-            false => {
-                stored::survivors(self.relation, &self.counted, link).map(|rows| rows.in_order())
-            }
+            false => stored::survivors(self.relation, &self.counted, Some(link))
+                .map(|rows| rows.in_order()),
         };
         let target = Target {
             uncounted: if survivors.is_some() {
