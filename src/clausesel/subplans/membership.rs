@@ -160,14 +160,20 @@ impl Membership {
             let reverse =
                 LazyCell::new(|| outer.reached_by(&back, Some(&forth), inner.side.clone()));
             let joined = linked::joined_rows(&arm, || reverse.as_deref());
-            let (counted, _) = Existence::new(arm, Wanted::Matched, joined, 1.0)?.multiplier();
-            // The rows with a match or those without may be asked for, so the fewer are allowed for.
+            // The rows with a match or those without may be asked for, so the fewer are counted.
+            let share = |wanted| {
+                Some(
+                    Existence::new(arm.clone(), wanted, joined, 1.0)?
+                        .multiplier()
+                        .0,
+                )
+            };
             let room = (outer.new_rows() + inner.new_rows()) / outer.side.rows;
-            let fewer = outer
-                .age
-                .and(inner.age)
-                .allow_for(counted.min(1.0 - counted), HALF, room);
-            Some(if counted < HALF { fewer } else { 1.0 - fewer })
+            let aged = |share: f64| outer.age.and(inner.age).allow_for(share, HALF, room);
+            Some(match share(Wanted::Matched)? {
+                matched @ ..HALF => aged(matched),
+                _ => 1.0 - aged(share(Wanted::Unmatched)?),
+            })
         };
         let matched = if keyed > 0.0 {
             keyed * among_keyed()?
@@ -186,7 +192,8 @@ impl Membership {
     }
 
     /// As `eqjoinsel_semi` has it, the subquery's values are taken to be among the outer table's. That
-    /// cannot tell how few rows lack a match, so it only ever lowers the server's figure.
+    /// cannot tell how few rows lack a match, so it only ever lowers the server's figure, and leaves
+    /// that of NOT IN and NOT EXISTS as it is.
     fn on_statistics(&self, context: &EstimateContext) -> Option<ClauseEstimate> {
         let [[own, other]] = self.columns[..] else {
             return None;
@@ -213,12 +220,11 @@ impl Membership {
         let (rows, ours) = (self.inner.tuples().max(1.0), distinct(context, own)?);
         let listed = groups::left_of(theirs, rows, kept * rows);
         let inputs = [listed.into(), ours.into()];
-        Some(ClauseEstimate::new(
-            Method::Uniform,
-            DESCRIBED,
-            (listed / ours).min(HALF),
-            inputs,
-        ))
+        let matched = (listed / ours).min(HALF);
+        Some(
+            ClauseEstimate::new(Method::Uniform, DESCRIBED, matched, inputs)
+                .with_unknown(HALF - matched),
+        )
     }
 }
 

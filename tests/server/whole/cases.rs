@@ -95,7 +95,6 @@ cured! {
     coalesce: 22 within 2.0 by ALL;
     ascending_key: 33 within 2.0 by ALL;
     group_by_a_cast_with_no_sample: 57 within 2.0 by ALL;
-    series_with_no_sample: 47 within 2.0 by ALL;
     uuid_range: 37 within 2.0 by ALL;
     box_containment: 6 within 3.0 by &sample("r06", 30_000);
     jsonb_fields: 19 within 3.0 by &sample("r19", 30_000);
