@@ -1,9 +1,9 @@
-//! Keeps the planner from staking a nested loop on a guess that its outer side has hardly a row.
+//! Keeps the planner from staking a nested loop on a guess that one of its sides has hardly a row.
 //!
-//! If that is so, reading all of the inner side once costs the same by a loop as by a hash join, and
-//! the loop wins by starting sooner. If it is not, the loop reads it thousands of times. So where the
-//! rows are in doubt, such a loop is made to lose the tie. No estimate changes, and nor does a loop
-//! that looks its inner side up.
+//! If that is so, comparing all pairs costs the same by a loop as by a hash join, and the loop wins by
+//! starting sooner. If it is not, the loop takes thousands of times longer. So where the rows are in
+//! doubt, such a loop is made to lose the tie. No estimate changes, and nor does a loop that looks its
+//! inner side up.
 
 use std::ffi::c_int;
 
@@ -14,7 +14,7 @@ use crate::pg::node::Expr;
 use crate::pg::planner::{JoinPaths, Planner, Relation};
 use crate::pg::{Few, settings};
 
-/// An outer side that is in doubt is taken to have so many rows at least. A choice.
+/// A side that is in doubt is taken to have so many rows at least. A choice.
 const DOUBTED_ROWS: f64 = 100.0;
 /// The planner takes costs within 1% to be equal (`STD_FUZZ_FACTOR`).
 const CLEARLY_MORE: f64 = 1.03;
@@ -92,19 +92,32 @@ pub fn note_others(planner: Planner) {
 }
 
 pub fn adjust(paths: &JoinPaths) {
-    let (outer, inner) = (paths.outer.info().rows, paths.inner.info().rows);
-    let is_doubted = |doubts: &Vec<Few<c_int>>| {
-        let members: Few<c_int> = paths.outer.named_members().collect();
-        doubts
-            .iter()
-            .any(|doubt| doubt.iter().all(|own| members.contains(own)))
+    let sides = [paths.outer, paths.inner];
+    let feared = |doubts: &Vec<Few<c_int>>| {
+        let rows = |side: &Relation| {
+            let is_doubted = || {
+                let members: Few<c_int> = side.named_members().collect();
+                doubts
+                    .iter()
+                    .any(|doubt| doubt.iter().all(|own| members.contains(own)))
+            };
+            let rows = side.info().rows;
+            if rows < DOUBTED_ROWS && is_doubted() {
+                DOUBTED_ROWS
+            } else {
+                rows
+            }
+        };
+        sides.iter().map(rows).product::<f64>()
     };
-    if outer < DOUBTED_ROWS
-        && Memo::peek(&DOUBTS, paths.outer.planner(), is_doubted) == Some(true)
+    let pairs: f64 = sides.iter().map(|side| side.info().rows).product();
+    if let Some(feared) = Memo::peek(&DOUBTS, paths.outer.planner(), feared)
+        && feared > pairs
         && paths.has_needless_rescans()
     {
         let (per_row, _, per_operator) = settings::costs();
-        let further = (DOUBTED_ROWS - outer) * inner * (per_row + per_operator);
-        paths.reprice_rescans(|cost| cost * CLEARLY_MORE + further);
+        paths.reprice_rescans(|cost| {
+            cost * CLEARLY_MORE + (feared - pairs) * (per_row + per_operator)
+        });
     }
 }

@@ -10,6 +10,7 @@ mod aged_sample;
 mod db2;
 mod extended;
 mod fallback;
+mod groups;
 mod informix;
 mod joins;
 mod logic;

@@ -6,6 +6,7 @@
 use fastrand::Rng;
 use serde_json::Value;
 
+use crate::costsize::scope_all::PARALLEL;
 use crate::harness::*;
 use crate::seeded::{assert_none, generator, pick, rounds};
 
@@ -398,4 +399,88 @@ fn joins_on_links_give_no_new_error_and_no_other_result() {
         with_rows * 3 > rounds,
         "only {with_rows} of {rounds} joins had rows"
     );
+}
+
+/// `{t}` is a table with a wide filter, `{n}` one with a narrow filter, and `{a}` and `{b}` are keys.
+const DERIVED: [&str; 18] = [
+    "SELECT {a}, {b}, count(*), sum(r) FROM {t} GROUP BY 1, 2",
+    "SELECT {a}, count(DISTINCT few), max(word) FROM {t} GROUP BY 1 HAVING count(*) > 3 AND sum(item) < 9000",
+    "SELECT {a}, string_agg(few::text, '' ORDER BY id) FROM {n} GROUP BY 1",
+    "SELECT {a}, {b}, count(*) FROM {t} GROUP BY ROLLUP (1, 2)",
+    "SELECT {a}, {b} FROM {t} GROUP BY 2, 1",
+    "SELECT DISTINCT {a}, {b} FROM {t}",
+    "SELECT DISTINCT ON ({a}) id FROM {t} ORDER BY {a}, id",
+    "SELECT {a} FROM {t} UNION SELECT {a} FROM {n}",
+    "SELECT {a} FROM {t} EXCEPT SELECT {a} FROM {n}",
+    "SELECT id FROM (SELECT id, rank() OVER (PARTITION BY {a} ORDER BY {b}) AS place FROM {n}) r WHERE place <= 2",
+    "WITH w AS MATERIALIZED (SELECT {a} AS k, few, count(*) AS c FROM {n} GROUP BY 1, 2)
+        SELECT * FROM w x JOIN w y USING (k) WHERE x.few = 1 AND x.c > 1 AND y.few = 2",
+    "WITH w AS MATERIALIZED (SELECT id, few FROM {n} UNION ALL SELECT r, 1 FROM {n})
+        SELECT * FROM w x LEFT JOIN w y USING (id) WHERE x.few = 1",
+    "SELECT id FROM {t} WHERE few = 2 OR id IN (SELECT r FROM {n})",
+    "SELECT id FROM {t} WHERE item > (SELECT avg(item) FROM {n}) AND few = (SELECT max(few) FROM t)",
+    "SELECT id, tag FROM {n}, unnest(tags) tag",
+    "SELECT g, count(id) FROM generate_series(0, 8) g LEFT JOIN {n} ON few = g GROUP BY g",
+    "SELECT id FROM {t} WHERE area = 7 ORDER BY id DESC LIMIT 9",
+    "SELECT min(id), max(r) FROM {t} WHERE shop < 40",
+];
+
+/// The last fails on the rows that some of the wide filters guard against.
+const GROUP_KEYS: [&str; 9] = [
+    "few",
+    "area",
+    "shop",
+    "live",
+    "at::date",
+    "left(word, 3)",
+    "odd(item)",
+    "price::int % 50",
+    "CASE WHEN few > 0 THEN 12 / few END",
+];
+
+#[test]
+fn derived_rows_give_no_new_error_and_no_other_result() {
+    let mut db = Db::with(TABLES);
+    db.run(
+        "CREATE INDEX ON t (id); CREATE INDEX ON t (r); CREATE INDEX ON t (shop, area); CREATE INDEX ON p (id); CREATE INDEX ON p (few);
+        SET default_statistics_target = 10; ANALYZE t, p;
+        SELECT selectivity_tune('SELECT FROM t, p WHERE t.id = p.r', 2000), selectivity_create_link('t', '{id}', 't', '{r}')",
+    );
+    let parallel = PARALLEL.replace("SET", "SET LOCAL");
+    let (mut random, mut failures) = (generator(), Vec::new());
+    for shape in DERIVED.iter().cycle().take(rounds(108)) {
+        let (wide, narrow) = (
+            pick(&mut random, &WIDE).replace("{#}", ""),
+            filter(&mut random),
+        );
+        let mut table = |filter: &str| {
+            format!(
+                "(SELECT * FROM {} WHERE {filter}) s",
+                pick(&mut random, &["t", "t", "p"])
+            )
+        };
+        let query = shape
+            .replace("{t}", &table(&wide))
+            .replace("{n}", &table(&narrow));
+        let keys = random.choose_multiple(GROUP_KEYS.into_iter(), 2);
+        let query = query.replace("{a}", keys[0]).replace("{b}", keys[1]);
+        let settings = [
+            "",
+            &parallel,
+            &parallel,
+            "SET LOCAL work_mem = '64kB'",
+            "SET LOCAL enable_hashagg = off",
+            "SET LOCAL enable_partitionwise_aggregate = on",
+        ];
+        let setting = settings[random.usize(..settings.len())];
+        let query = format!("{setting}; SELECT count(*), sum(hashtext(q::text)) FROM ({query}) q");
+        db.set("scope", "off");
+        let stock = db.query(&query);
+        db.set("scope", "all");
+        match db.try_query(&query) {
+            Ok(ours) if ours == stock => {}
+            ours => failures.push(format!("{query}\n{ours:?} in place of {stock:?}")),
+        }
+    }
+    assert_none(&failures);
 }

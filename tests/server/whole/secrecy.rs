@@ -454,6 +454,72 @@ fn the_planned_rows_of_a_join_confirm_no_guess() {
     }
 }
 
+fn derived(random: &mut Rng, relation: &str, predicate: &str) -> String {
+    const SHAPES: [&str; 8] = [
+        "SELECT count(*) FROM {relation} GROUP BY {predicate}",
+        "SELECT DISTINCT {predicate} FROM {relation}",
+        "SELECT id FROM {relation} GROUP BY id HAVING sum(({predicate})::int) > 1",
+        "WITH w AS MATERIALIZED (TABLE {relation}) SELECT id FROM w WHERE {predicate}",
+        "SELECT id FROM (SELECT * FROM {relation} LIMIT 3000) s WHERE {predicate}",
+        "SELECT FROM (SELECT row_number() OVER (PARTITION BY {predicate}) AS place FROM {relation}) r WHERE place = 1",
+        "SELECT FROM guests WHERE number = 1 OR guest IN (SELECT id FROM {relation} WHERE {predicate})",
+        "SELECT FROM guests WHERE peek_attached(word, (SELECT max(body) FROM {relation} WHERE {predicate}))",
+    ];
+    let shape = pick(random, &SHAPES).replace("{relation}", relation);
+    shape
+        .replace("{predicate}", predicate)
+        .replace("{other}", "'x'")
+}
+
+#[test]
+fn nor_in_groups_or_subqueries() {
+    let mut db = outsider_after(&format!("{SAMPLES}; {PARTNERS}; {LINKS}"));
+    assert_none(&leaks(
+        &mut db,
+        &mut generator(),
+        derived,
+        rounds(200),
+        "linked",
+    ));
+}
+
+#[test]
+fn the_planned_rows_of_groups_and_subqueries_confirm_no_guess() {
+    const FORMS: [&str; 5] = [
+        "SELECT DISTINCT CASE WHEN n = 98765{guess} THEN id END FROM {relation}",
+        "SELECT id FROM {relation} GROUP BY id HAVING sum((n = 98765{guess})::int) > 0",
+        "WITH w AS MATERIALIZED (TABLE {relation}) SELECT FROM w WHERE n - 98765{guess} = 0",
+        "SELECT FROM guests WHERE 98765{guess} + number = (SELECT min(n) FROM {relation} WHERE n >= 98765{guess})",
+        "SELECT FROM generate_series(0, 0) g JOIN {relation} ON n - 98765{guess} = g",
+    ];
+    let mut db = outsider_after(&format!("{SAMPLES}; {PARTNERS}; {LINKS}"));
+    db.set("scope", "all");
+    let tells = |db: &mut Db, form: &str, relation: &str| {
+        let query = form.replace("{relation}", relation);
+        let [right, wrong] =
+            [PLANTED, ABSENT].map(|guess| db.plan_rows(&query.replace("{guess}", guess)));
+        (right != wrong).then(|| {
+            format!("{query}\nplans {right} rows for a right guess and {wrong} for a wrong one")
+        })
+    };
+    let mut failures = Vec::new();
+    for relation in ["by_row", "parent", "parted"]
+        .into_iter()
+        .chain(VIEWS.map(|view| view.0))
+    {
+        failures.extend(
+            FORMS
+                .iter()
+                .filter_map(|form| tells(&mut db, form, relation)),
+        );
+    }
+    assert_none(&failures);
+    db.run("RESET ROLE");
+    for form in FORMS {
+        assert!(tells(&mut db, form, "by_row").is_some(), "{form}");
+    }
+}
+
 #[test]
 fn the_planned_rows_confirm_no_guess_behind_a_mask() {
     const FORMS: [&str; 4] = [
