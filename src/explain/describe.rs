@@ -54,7 +54,7 @@ impl Describer<'_> {
         let investigator = describer.investigator();
         let policies =
             investigator.policies(|| describer.count(explaining.probe, statement.predicate, false));
-        diagnose(&mut explanation, &investigator.commands(), policies);
+        diagnose(&mut explanation, &super::facts::commands(), policies);
         explanation
             .root
             .advice

@@ -25,17 +25,16 @@ pub struct Investigator<'a> {
     pub part: &'a Part,
 }
 
-impl Investigator<'_> {
-    pub fn commands(&self) -> Commands {
-        let extension = Extension::get();
-        Commands {
-            covers_all: SCOPE.get() == Scope::All,
-            schema: extension
-                .map(|extension| extension.qualified(""))
-                .unwrap_or_default(),
-        }
+pub fn commands() -> Commands {
+    Commands {
+        covers_all: SCOPE.get() == Scope::All,
+        schema: Extension::get()
+            .map(|extension| extension.qualified(""))
+            .unwrap_or_default(),
     }
+}
 
+impl Investigator<'_> {
     /// One of the planner's expressions, with bare column names.
     pub fn sql(&self, expr: Expr) -> String {
         self.explaining
@@ -179,7 +178,7 @@ impl Investigator<'_> {
             reason,
             [format!(
                 "SELECT {}selectivity_refresh_samples()",
-                self.commands().schema
+                commands().schema
             )],
         ))
     }
