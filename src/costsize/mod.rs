@@ -68,6 +68,9 @@ pub fn adjust_upper(paths: &UpperPaths) {
     }
     if paths.stage == UpperRelationKind::UPPERREL_FINAL {
         derived::keys::forget(paths.planner);
+        if paths.planner.info().hasAlternativeSubPlans && counts() {
+            paths.planner.charge_repeated_subplans();
+        }
     }
 }
 

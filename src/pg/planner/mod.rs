@@ -1,6 +1,7 @@
 //! Safe handles to the planner's state for one query: `PlannerInfo` here, and its parts beside it.
 
 mod access;
+mod alternatives;
 mod changes;
 mod graph;
 mod grouping;

@@ -166,17 +166,23 @@ impl Planner {
         unsafe { read(self.query().setOperations) }
     }
 
+    /// The joins that have been planned, those of partitions aside. The one of all relations is last.
+    pub fn joins(self) -> Vec<Relation> {
+        // SAFETY: the list holds this query's relations.
+        let all = unsafe {
+            list::items(self.info().join_rel_list)
+                .into_iter()
+                .filter_map(|join| Relation::new(self, join))
+        };
+        all.filter(|join| join.info().reloptkind == RelOptKind::RELOPT_JOINREL)
+            .collect()
+    }
+
     /// The rows of the join of all its relations, once that has been planned.
     pub fn joined_total(self) -> Option<f64> {
-        // SAFETY: the list holds this query's relations.
-        let joins = unsafe { list::items(self.info().join_rel_list) }.into_iter();
-        // SAFETY: likewise.
-        let joins = joins.filter_map(|join| unsafe { Relation::new(self, join) });
-        let mut whole = joins
-            .rev()
-            .filter(|join| join.info().reloptkind == RelOptKind::RELOPT_JOINREL);
-        let top = whole
-            .next()
+        let top = self
+            .joins()
+            .pop()
             .or_else(|| self.relations().find(|own| own.is_base()));
         top.map(|top| top.info().rows)
     }

@@ -51,3 +51,14 @@ fn a_lookup_a_known_row_and_a_forced_loop_stay() {
     assert!(has_loop(&mut db, "all", &guessed));
     assert_eq!(db.text("SHOW enable_nestloop"), "on");
 }
+
+#[test]
+fn exists_is_hashed_if_a_loop_repeats_the_scan_that_tests_it() {
+    let mut db = all(&format!(
+        "{TABLES}; CREATE UNIQUE INDEX ON a (id); CREATE TABLE c AS SELECT id % 1000 AS x FROM b; ANALYZE c"
+    ));
+    let statement = "SELECT * FROM b JOIN a USING (id) WHERE b.x <= 500 AND (a.x = 1 OR EXISTS (SELECT FROM c WHERE c.x = a.x))";
+    assert!(has_loop(&mut db, "off", statement) && !db.shape(statement).contains("hashed"));
+    assert!(has_loop(&mut db, "all", statement));
+    assert_has(&db.shape(statement), "hashed");
+}
