@@ -360,6 +360,17 @@ RETURNS TABLE (kind text, target text, action text, detail text)
 LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION @extschema@.selectivity_tune IS 'takes the samples and makes the links that a statement''s estimates need';
 
+CREATE FUNCTION @extschema@.explain_plan_selectivity(query text, actual boolean DEFAULT false)
+RETURNS TABLE (
+    node integer, operation text, method text, rows float8, stock_rows float8, actual_rows float8,
+    q_error float8, cause text, fix text)
+LANGUAGE c VOLATILE PARALLEL UNSAFE ROWS 10 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.explain_plan_selectivity IS 'each node of a statement''s plan, and where its errors start, why, and their fix';
+
+CREATE FUNCTION @extschema@.explain_plan_selectivity_text(query text, actual boolean DEFAULT false)
+RETURNS SETOF text LANGUAGE c VOLATILE PARALLEL UNSAFE ROWS 30 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.explain_plan_selectivity_text IS 'explain_plan_selectivity as lines to read, the costliest error first';
+
 CREATE FUNCTION @extschema@.selectivity_link_states()
 RETURNS TABLE (relation regclass, columns name[], other regclass, other_columns name[], origin text, bytes bigint, reason text)
 LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 10 AS 'MODULE_PATHNAME';

@@ -3,6 +3,7 @@
 use pgrx::pg_sys::REGCLASSOID;
 
 use super::required;
+use crate::costsize::linked::needs;
 use crate::explain::{self, Subject};
 use crate::guc::{self, METHOD, MODEL};
 use crate::model::Options;
@@ -80,7 +81,12 @@ fn lines(call: &Call) -> Returned {
 sql_function!(explain_query_selectivity, query);
 fn query(call: &Call) -> Returned {
     let source = required(call.source(0), "query");
-    let found = explain::explain_query(&source, call.boolean(1).unwrap_or(false), options(call, 2));
+    let found = explain::explain_query(
+        &source,
+        call.boolean(1).unwrap_or(false),
+        options(call, 2),
+        needs::of,
+    );
     call.rows(found.iter().flat_map(|explanation| {
         rows(explanation).map(|row| {
             [text(&explanation.relation)]
@@ -89,6 +95,39 @@ fn query(call: &Call) -> Returned {
                 .collect()
         })
     }))
+}
+
+fn plan_report(call: &Call) -> report::plan::Report {
+    explain::plan::explain(
+        &required(call.source(0), "query"),
+        call.boolean(1).unwrap_or(false),
+        needs::of,
+    )
+}
+
+sql_function!(explain_plan_selectivity, plan);
+fn plan(call: &Call) -> Returned {
+    let report = plan_report(call);
+    call.rows(report.steps.iter().enumerate().map(|(place, step)| {
+        let finding = report.findings.iter().find(|own| own.step == place);
+        vec![
+            Field::Int(place as i32 + 1),
+            text("  ".repeat(step.depth) + &step.operation),
+            text(report.evidence[place]),
+            Field::Float(Some(step.rows)),
+            Field::Float(report.stock_rows[place]),
+            Field::Float(step.actual_rows),
+            Field::Float(step.q_error()),
+            Field::Text(finding.map(|own| own.cause.clone())),
+            Field::Text(finding.and_then(|own| own.fix_text())),
+        ]
+    }))
+}
+
+sql_function!(explain_plan_selectivity_text, plan_lines);
+fn plan_lines(call: &Call) -> Returned {
+    let lines = report::plan::to_lines(&plan_report(call), Glyphs::new(is_unicode()));
+    call.rows(lines.into_iter().map(|line| vec![text(line)]))
 }
 
 sql_function!(explain_access_paths, access_paths);

@@ -26,6 +26,7 @@ use crate::sample::Bitmap;
 pub struct Estimated {
     clauses: Vec<Expr>,
     pub whole: Selectivity,
+    pub method: Method,
     /// For every node that was ours to estimate.
     pub own: FxHashMap<Expr, Selectivity>,
     /// The sampled rows that pass, if all of the clauses were marked on them.
@@ -108,6 +109,7 @@ pub fn estimate(
             is_guess: rests_on_guess(context, &estimate),
             clauses: clauses.to_vec(),
             whole: estimate.own.selectivity,
+            method: estimate.own.method,
             own: own_selectivities(context, &estimate),
         }
     });

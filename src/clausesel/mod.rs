@@ -14,6 +14,7 @@ pub mod pairs;
 pub mod population;
 mod previous;
 pub mod read;
+pub mod record;
 mod run;
 mod server;
 pub mod stored;

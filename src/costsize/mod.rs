@@ -22,7 +22,7 @@ use rustc_hash::FxHashMap;
 
 pub use derived::keys::distinct_values;
 
-use crate::clausesel::filter;
+use crate::clausesel::{filter, record};
 use crate::estimate::Method;
 use crate::guc::{self, SCOPE, Scope};
 use crate::model::Model;
@@ -63,7 +63,9 @@ pub fn adjust_join(paths: &JoinPaths) {
 
 pub fn adjust_upper(paths: &UpperPaths) {
     if let Some(step) = derived::steps::due(paths).filter(|_| counts()) {
-        _ = guard::attempt(|| step(paths));
+        if let Ok(Some(())) = guard::attempt(|| step(paths)) {
+            record::note(paths.planner, [], record::TRACED);
+        }
         replan_if_busy(paths.planner);
     }
     if paths.stage == UpperRelationKind::UPPERREL_FINAL {

@@ -5,6 +5,7 @@ use pgrx::pg_sys::{self, JoinType, RestrictInfo, Var};
 
 use super::linked;
 use crate::clausesel::pairs::{self, Counted, Join, Kind, Tables};
+use crate::clausesel::record;
 use crate::estimate::{Method, Selectivity};
 use crate::guc;
 use crate::model::pairs::apportion;
@@ -56,6 +57,8 @@ pub fn settle(planner: Planner) {
     for found in &all {
         if let Some(counted) = pairs::count(&found.join, &tables, sharers) {
             store(found, &counted);
+            let ends = found.join.relations.into_iter().flat_map(Relation::members);
+            record::note(planner, ends, Method::Sample.name());
         }
     }
 }

@@ -6,7 +6,7 @@ use pgrx::pg_sys::NodeTag;
 use super::sizes::Change;
 use crate::pg::node::Expr;
 use crate::pg::planner::{self, NewPaths};
-use crate::pg::settings;
+use crate::pg::settings::divisor;
 
 /// `made_before` says that the paths were made with the former rows. A foreign table's always
 /// were, since its wrapper keeps its own figure.
@@ -32,15 +32,6 @@ pub fn refresh(paths: &NewPaths, change: Change, made_before: bool) {
             }
         });
     }
-}
-
-/// The planner's count of the processes that share a scan: the leader helps less as workers grow.
-pub fn divisor(workers: i32) -> f64 {
-    /// From `get_parallel_divisor`.
-    const LEADER_SPENDS_ON_EACH: f64 = 0.3;
-    let helps = settings::leader_participates();
-    let leader = (1.0 - LEADER_SPENDS_ON_EACH * f64::from(workers)).max(0.0);
-    f64::from(workers) + if helps { leader } else { 0.0 }
 }
 
 /// It changes nothing if the join has those rows already.

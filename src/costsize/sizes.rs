@@ -6,6 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::{doubts, ordered};
 use crate::clausesel::filter::{self, Estimated};
+use crate::clausesel::record;
 use crate::estimate::Connective;
 use crate::guc;
 use crate::model::Model;
@@ -68,6 +69,7 @@ fn resize(planner: Planner, relation: Relation) -> Option<Change> {
         true => filter::estimate_and_keep(relation, &restrictions),
         false => filter::of_relation(relation, &restrictions),
     }?;
+    record::note(planner, relation.members(), estimated.method.name());
     if estimated.is_guess && super::counts() {
         doubts::note(relation);
     }

@@ -8,6 +8,7 @@ mod facts;
 mod outline;
 mod part;
 mod paths;
+pub mod plan;
 
 use std::ffi::{CStr, CString};
 
@@ -63,8 +64,24 @@ pub fn explain(subject: &Subject, actual: bool, pictures: bool) -> Explanation {
     without_writing(|| explain_predicate(subject, actual, pictures))
 }
 
-pub fn explain_query(source: &CStr, actual: bool, options: Options) -> Vec<Explanation> {
-    without_writing(|| explain_conditions(source, actual, options))
+pub fn explain_query(
+    source: &CStr,
+    actual: bool,
+    options: Options,
+    needs: plan::FindNeeds,
+) -> Vec<Explanation> {
+    without_writing(|| {
+        let mut all = explain_conditions(source, actual, options);
+        let source = tidy::tidy(source, Syntax::Statement);
+        let beyond = actual
+            .then(|| guard::attempt(|| plan::beyond_conditions(&source, options, needs)).ok()?);
+        all.extend(beyond.flatten().into_iter().flatten());
+        all
+    })
+}
+
+fn counting_for(statement_cost: f64) -> Counting {
+    Counting::UpTo(COUNT_COST_ALLOWANCE + COUNT_COST_RATIO * statement_cost)
 }
 
 pub fn access_paths(subject: &Subject) -> Vec<AccessPath> {
@@ -90,7 +107,7 @@ fn explain_predicate(subject: &Subject, actual: bool, pictures: bool) -> Explana
 fn explain_conditions(source: &CStr, actual: bool, options: Options) -> Vec<Explanation> {
     let conditions = Conditions::of(&tidy::tidy(source, Syntax::Statement));
     let counting = match actual {
-        true => Counting::UpTo(COUNT_COST_ALLOWANCE + COUNT_COST_RATIO * conditions.cost),
+        true => counting_for(conditions.cost),
         false => Counting::Never,
     };
     let explain = |statement: &Statement| {

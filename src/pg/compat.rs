@@ -427,3 +427,49 @@ pub fn is_descending(key: &pg_sys::PathKey) -> bool {
     #[cfg(not(feature = "pg18"))]
     return key.pk_strategy == pg_sys::BTGreaterStrategyNumber as c_int;
 }
+
+/// # Safety
+/// `plan` may be changed.
+pub unsafe fn ask_only_to_read(plan: &mut pg_sys::PlannedStmt) {
+    // SAFETY: the list is the plan's own.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        let entries = list::items::<pg_sys::RangeTblEntry>(plan.rtable);
+        #[cfg(not(feature = "pg15"))]
+        let entries = list::items::<pg_sys::RTEPermissionInfo>(plan.permInfos);
+        for entry in entries {
+            (*entry).requiredPerms &= pg_sys::ACL_SELECT as pg_sys::AclMode;
+        }
+    }
+}
+
+/// From PostgreSQL 16 a flag of the executor does this.
+///
+/// # Safety
+/// `node` is one of a plan that may be changed.
+pub unsafe fn forget_pruning(node: *mut pg_sys::Plan) {
+    #[cfg(not(feature = "pg15"))]
+    let _ = node;
+    #[cfg(feature = "pg15")]
+    // SAFETY: the tag gives its type.
+    unsafe {
+        match (*node).type_ {
+            pg_sys::NodeTag::T_Append => {
+                (*node.cast::<pg_sys::Append>()).part_prune_info = null_mut()
+            }
+            pg_sys::NodeTag::T_MergeAppend => {
+                (*node.cast::<pg_sys::MergeAppend>()).part_prune_info = null_mut()
+            }
+            _ => {}
+        }
+    }
+}
+
+/// The executor's flags for EXPLAIN.
+pub fn only_explained(lacks_values: bool) -> c_int {
+    #[cfg(feature = "pg15")]
+    let generic = 0;
+    #[cfg(not(feature = "pg15"))]
+    let generic = pg_sys::EXEC_FLAG_EXPLAIN_GENERIC;
+    (pg_sys::EXEC_FLAG_EXPLAIN_ONLY | if lacks_values { generic } else { 0 }) as c_int
+}

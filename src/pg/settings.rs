@@ -71,7 +71,16 @@ pub fn costs() -> (f64, f64, f64) {
     }
 }
 
-pub fn leader_participates() -> bool {
+/// The planner's count of the processes that share a scan: the leader helps less as workers grow.
+pub fn divisor(workers: i32) -> f64 {
+    /// From `get_parallel_divisor`.
+    const LEADER_SPENDS_ON_EACH: f64 = 0.3;
+    let leader = (1.0 - LEADER_SPENDS_ON_EACH * f64::from(workers)).max(0.0);
     // SAFETY: the backend has one thread.
-    unsafe { pg_sys::parallel_leader_participation }
+    f64::from(workers)
+        + if unsafe { pg_sys::parallel_leader_participation } {
+            leader
+        } else {
+            0.0
+        }
 }

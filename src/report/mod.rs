@@ -5,6 +5,7 @@ mod advice;
 mod diagnosis;
 mod histogram;
 mod json;
+pub mod plan;
 mod text;
 
 pub use advice::{Advice, Commands, Facts, Source, Unestimated};
@@ -48,6 +49,25 @@ pub struct Node {
 }
 
 impl Node {
+    /// For a node of the whole statement's plan, with its planned and its true rows.
+    pub fn of_plan(clause: String, [rows, actual]: [f64; 2], advice: Advice) -> Self {
+        Self {
+            clause,
+            method: Method::Combined,
+            rule: "plan",
+            inputs: Vec::new(),
+            formula: "the plan's rows, under all the conditions before it".to_owned(),
+            selectivity: 1.0,
+            rows: rows.round(),
+            planner_rows: Some(rows.round()),
+            actual_rows: Some(actual.round() as i64),
+            facts: None,
+            picture: None,
+            advice: vec![advice],
+            children: Vec::new(),
+        }
+    }
+
     /// Every node with its depth, each before its children.
     pub fn flattened(&self) -> Vec<(usize, &Self)> {
         let mut all = Vec::new();

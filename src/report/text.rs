@@ -7,7 +7,7 @@ use super::{Explanation, Glyphs, Node, Picture};
 use crate::estimate::format_number;
 
 /// psql puts a space before each line, and they must still fit in 100 columns.
-const WIDTH: usize = 98;
+pub(super) const WIDTH: usize = 98;
 /// Deeper nodes are not indented further. An arbitrary limit.
 const DEEPEST: usize = 8;
 /// The cells of the longest bar. Arbitrary, within what `WIDTH` leaves.
@@ -38,7 +38,7 @@ pub fn to_lines(explanation: &Explanation, glyphs: Glyphs) -> Vec<String> {
     lines
 }
 
-fn wrap(lines: &mut Vec<String>, first: &str, rest: &str, text: &str) {
+pub(super) fn wrap(lines: &mut Vec<String>, first: &str, rest: &str, text: &str) {
     let options = textwrap::Options::new(WIDTH)
         .initial_indent(first)
         .subsequent_indent(rest);

@@ -12,6 +12,13 @@ use crate::pg::{catalog, compat, guard, tables};
 /// The size of a sample that a link needs, as `selectivity_create_sample` has it by default.
 pub const DEFAULT_ROWS: i32 = 30_000;
 
+/// What a statement's estimates would use.
+#[derive(Default)]
+pub struct Needs {
+    pub tables: Vec<Oid>,
+    pub links: Vec<Link>,
+}
+
 pub struct Outcome {
     pub kind: &'static str,
     pub target: String,

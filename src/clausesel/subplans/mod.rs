@@ -8,6 +8,7 @@ use super::context::EstimateContext;
 use crate::estimate::Method;
 use crate::model::Model;
 use crate::pg::guard;
+use crate::pg::node::Expr;
 use crate::pg::planner::{Planner, Relation};
 
 /// An explanation's subqueries have no plans.
@@ -20,6 +21,18 @@ pub(super) fn are_judged(context: &EstimateContext) -> bool {
         && access.retry_reason.is_none()
         && !access.unprotected
         && guard::can_trap()
+}
+
+/// Whether every subquery in a clause has a shape that samples and links can tell of.
+pub fn can_judge(planner: Planner, clause: Expr) -> bool {
+    let is_beyond = |node: Expr| match planner.giving(node) {
+        Some(inner) => only_table(inner).is_none() || !inner.query().groupClause.is_null(),
+        None => {
+            node.is::<pgrx::pg_sys::SubPlan>()
+                && membership::Membership::of(planner, node).is_none()
+        }
+    };
+    !clause.any(is_beyond)
 }
 
 /// The one table whose passing rows a subquery goes through, unless it keeps only some of those.

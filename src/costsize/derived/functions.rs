@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, JoinType, RestrictInfo};
 
 use crate::clausesel::known::Known;
-use crate::clausesel::{filter, is_harmless};
+use crate::clausesel::{filter, is_harmless, record};
 use crate::estimate::{Connective, Selectivity};
 use crate::model::pairs::apportion;
 use crate::pg::datum::position;
@@ -126,6 +126,11 @@ pub fn settle_series(series: Relation) -> Option<()> {
         else {
             continue;
         };
+        record::note(
+            planner,
+            [series, table].into_iter().flat_map(Relation::members),
+            record::TRACED,
+        );
         let servers = |own: &Expr| {
             planner
                 .selectivity(

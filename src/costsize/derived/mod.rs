@@ -22,6 +22,7 @@ mod summaries;
 use rustc_hash::FxHashMap;
 
 use super::sizes::Change;
+use crate::clausesel::record;
 use crate::pg::guard;
 use crate::pg::planner::{Planner, Relation, clamp_rows};
 
@@ -54,6 +55,7 @@ pub fn resize_all(planner: Planner, changes: &mut FxHashMap<Relation, Change>) {
             && rows.is_finite()
             && rows > 0.0
         {
+            record::note(planner, relation.members(), record::TRACED);
             relation.set_rows(rows);
             let change = Change {
                 former_rows,

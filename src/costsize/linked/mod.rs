@@ -23,6 +23,7 @@ use pgrx::pg_sys::RelOptKind;
 pub use roots::Roots;
 
 use super::paths;
+use crate::clausesel::record;
 use crate::estimate::Connective;
 use crate::pg::guard;
 use crate::pg::memo::Memo;
@@ -144,6 +145,7 @@ pub fn adjust_join(paths: &NewPaths) {
     let Some(size) = size.filter(|size| size.is_counted) else {
         return;
     };
+    record::note(planner, joined.named_members(), "link");
     match joined.info().reloptkind {
         RelOptKind::RELOPT_JOINREL => paths::set_joined_rows(paths, size.rows),
         _ => partitions::adjust(paths, nodes, size.rows),

@@ -9,16 +9,11 @@ use pgrx::pg_sys::{self, Oid};
 use super::graph::{Graph, Joined, Origin, Set, each};
 use crate::clausesel::subplans::membership::Membership;
 use crate::pg::planner::{Planner, Relation};
-use crate::pg::{catalog, guard, statement};
+use crate::pg::statement::Pasted;
+use crate::pg::{catalog, guard};
 use crate::query::clause;
 use crate::sample_store::links::Link;
-use crate::sample_store::tune::DEFAULT_ROWS;
-
-#[derive(Default)]
-pub struct Needs {
-    pub tables: Vec<Oid>,
-    pub links: Vec<Link>,
-}
+use crate::sample_store::tune::{DEFAULT_ROWS, Needs};
 
 thread_local! {
     static NOTED: RefCell<Option<(Vec<Planner>, Needs)>> = const { RefCell::new(None) };
@@ -33,7 +28,7 @@ pub fn of(source: &CStr) -> Needs {
         }
     }
     let _restore = Restore(NOTED.replace(Some(Default::default())));
-    guard::read_only(|| statement::plan_text(source)).unwrap_or_else(|error| error.raise());
+    guard::read_only(|| Pasted::parse(source).plan()).unwrap_or_else(|error| error.raise());
     NOTED.take().unwrap_or_default().1
 }
 

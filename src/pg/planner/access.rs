@@ -19,6 +19,14 @@ impl Planner {
 }
 
 impl Relation {
+    /// The restrictions of a lower level than this come from its row security policies.
+    pub fn security_levels(self) -> usize {
+        // SAFETY: a list with an item for each level.
+        self.entry().map_or(0, |entry| {
+            unsafe { list::items::<pg_sys::List>(entry.securityQuals) }.len()
+        })
+    }
+
     /// Whether it may be inside a security-barrier view. The server checks privileges there as the
     /// view's owner, yet brings in the user's conditions: the leakproof ones, or all of them if
     /// the view is a UNION ALL.

@@ -40,12 +40,6 @@ unsafe fn plan(query: *mut Query) -> f64 {
     }
 }
 
-/// The same for its text.
-pub fn plan_text(source: &CStr) -> f64 {
-    // SAFETY: it was just analysed.
-    unsafe { plan(parse::query(source)) }
-}
-
 impl Conditions {
     /// Raises an error unless the user may run the statement.
     pub fn of(source: &CStr) -> Self {

@@ -4,10 +4,12 @@
 mod conditions;
 mod ctes;
 mod deparse;
+mod describe;
 mod detach;
 mod isolate;
 pub mod nested;
 pub mod parse;
+mod pasted;
 mod plan;
 
 use std::ffi::{CStr, c_int};
@@ -15,7 +17,9 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid, Query};
 
-pub use conditions::{Conditions, plan_text};
+pub use conditions::Conditions;
+pub use describe::{Described, Scanned};
+pub use pasted::Pasted;
 pub use plan::{Plan, install_hook};
 
 use super::node::Expr;

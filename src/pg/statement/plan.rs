@@ -14,8 +14,8 @@ use crate::pg::{compat, guard, list};
 
 thread_local! {
     static PREVIOUS_HOOK: Cell<pg_sys::create_upper_paths_hook_type> = const { Cell::new(None) };
-    /// The parameter list that marks the planning to be watched, and what was seen of it.
-    static WATCH: Cell<(pg_sys::ParamListInfo, *mut PlannerInfo)> =
+    /// The parameter list that marks the planning to be watched, and its query levels so far.
+    static WATCH: Cell<(pg_sys::ParamListInfo, *mut pg_sys::List)> =
         const { Cell::new((null_mut(), null_mut())) };
 }
 
@@ -28,7 +28,7 @@ pub fn install_hook() {
         output: *mut RelOptInfo,
         extra: *mut c_void,
     ) {
-        let (marker, _) = WATCH.get();
+        let (marker, levels) = WATCH.get();
         // SAFETY: the planner's own arguments. This frame holds nothing to drop, so an error
         // may jump over it.
         unsafe {
@@ -40,9 +40,7 @@ pub fn install_hook() {
                 // columns can still be translated to partitions afterwards.
                 let keep = || pg_sys::copyObjectImpl((*root).append_rel_list.cast());
                 (*root).append_rel_list = boundary(keep).cast();
-                if (*root).parent_root.is_null() {
-                    WATCH.set((marker, root));
-                }
+                WATCH.set((marker, boundary(|| pg_sys::lappend(levels, root.cast()))));
             }
             if let Some(previous) = PREVIOUS_HOOK.get() {
                 previous(root, stage, input, output, extra);
@@ -58,15 +56,27 @@ pub fn install_hook() {
 
 #[derive(Clone, Copy)]
 pub struct Plan {
-    plan: *mut PlannedStmt,
+    pub(super) plan: *mut PlannedStmt,
     pub planner: Planner,
+    levels: *mut pg_sys::List,
 }
 
 impl Plan {
     /// # Safety
     /// `query` is a rewritten statement that may be scribbled on.
     pub unsafe fn new(query: *mut Query) -> Self {
-        struct Restore((pg_sys::ParamListInfo, *mut PlannerInfo));
+        // SAFETY: the caller's promise.
+        unsafe { Self::with(query, pg_sys::makeParamList(0), 0) }
+    }
+
+    /// # Safety
+    /// As for [`Self::new`], and `marker` holds the values of its parameters, or none.
+    pub(super) unsafe fn with(
+        query: *mut Query,
+        marker: pg_sys::ParamListInfo,
+        options: u32,
+    ) -> Self {
+        struct Restore((pg_sys::ParamListInfo, *mut pg_sys::List));
         impl Drop for Restore {
             fn drop(&mut self) {
                 WATCH.set(self.0);
@@ -74,15 +84,33 @@ impl Plan {
         }
         // SAFETY: the caller's promise. The planner's state stays in the current memory context.
         unsafe {
-            let marker = pg_sys::makeParamList(0);
             let _restore = Restore(WATCH.replace((marker, null_mut())));
             (*query).queryId = 0;
-            let plan = pg_sys::pg_plan_query(query, c"".as_ptr(), 0, marker);
-            let planner = Planner::new(WATCH.get().1).unwrap_or_else(|| {
+            let plan = pg_sys::pg_plan_query(query, c"".as_ptr(), options as i32, marker);
+            let levels = WATCH.get().1;
+            let top = list::items::<PlannerInfo>(levels)
+                .last()
+                .and_then(|top| Planner::new(*top));
+            let planner = top.unwrap_or_else(|| {
                 let message = "another extension planned the statement in place of PostgreSQL";
                 Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message).raise()
             });
-            Self { plan, planner }
+            Self {
+                plan,
+                planner,
+                levels,
+            }
+        }
+    }
+
+    /// Its query levels, in the order in which they were finished. Any plan of one statement has the same.
+    pub fn levels(self) -> Vec<Planner> {
+        // SAFETY: the list holds their states, which last as long as the plan.
+        unsafe {
+            list::items(self.levels)
+                .into_iter()
+                .filter_map(|level| Planner::new(level))
+                .collect()
         }
     }
 

@@ -132,6 +132,13 @@ fn fault(direction: &Link) -> Option<String> {
     }
 }
 
+/// Whether it has been made, for the samples as they are.
+pub fn is_ready(link: &Link) -> bool {
+    link.directions()
+        .iter()
+        .all(|direction| fault(direction).is_none())
+}
+
 /// Makes the directions that need it, of a link whose tables are locked.
 fn remake(link: &Link) -> Vec<(Link, Drawn)> {
     let outdated = link

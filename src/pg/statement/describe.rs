@@ -1,0 +1,240 @@
+//! Has the server's EXPLAIN describe a plan in JSON, after running it or not.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, CmdType, NodeTag, Oid, PlannedStmt};
+
+use super::{Pasted, Plan};
+use crate::pg::error::{Code, Error};
+use crate::pg::node::Expr;
+use crate::pg::planner::Relation;
+use crate::pg::{compat, guard, list, memory, text};
+
+/// What a scan of the plan reads.
+pub struct Scanned {
+    pub alias: String,
+    pub table: Option<Oid>,
+    /// The scans for `min()` and `max()` have none.
+    pub relation: Option<Relation>,
+}
+
+pub struct Described {
+    pub json: String,
+    pub scans: Vec<Scanned>,
+}
+
+/// # Safety
+/// `plans` is NIL or a list of plans, whose cells hold their pointers.
+unsafe fn cells(plans: *mut pg_sys::List) -> Vec<*mut *mut pg_sys::Plan> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        (0..list::items::<pg_sys::Plan>(plans).len())
+            .map(|place| (*plans).elements.add(place).cast())
+            .collect()
+    }
+}
+
+fn roots(plan: &mut PlannedStmt) -> Vec<*mut *mut pg_sys::Plan> {
+    // SAFETY: such a list.
+    [
+        unsafe { cells(plan.subplans) },
+        vec![&raw mut plan.planTree],
+    ]
+    .concat()
+}
+
+/// Keeps the executor from pruning partitions by parameters that have no values.
+///
+/// # Safety
+/// `node` is NULL, or one of a plan that may be changed.
+unsafe fn keep_partitions(node: *mut pg_sys::Plan) {
+    guard::checkpoint();
+    if !node.is_null() {
+        // SAFETY: the caller's promise.
+        unsafe {
+            compat::forget_pruning(node);
+            inputs(node)
+                .into_iter()
+                .for_each(|input| keep_partitions(*input));
+        }
+    }
+}
+
+/// The places of a node's inputs.
+///
+/// # Safety
+/// `node` is a plan's.
+unsafe fn inputs(node: *mut pg_sys::Plan) -> Vec<*mut *mut pg_sys::Plan> {
+    // SAFETY: the tag gives its type.
+    unsafe {
+        match (*node).type_ {
+            NodeTag::T_Append => cells((*node.cast::<pg_sys::Append>()).appendplans),
+            NodeTag::T_MergeAppend => cells((*node.cast::<pg_sys::MergeAppend>()).mergeplans),
+            NodeTag::T_CustomScan => cells((*node.cast::<pg_sys::CustomScan>()).custom_plans),
+            NodeTag::T_SubqueryScan => {
+                vec![&raw mut (*node.cast::<pg_sys::SubqueryScan>()).subplan]
+            }
+            _ => vec![&raw mut (*node).lefttree, &raw mut (*node).righttree],
+        }
+    }
+}
+
+/// Puts nodes that do nothing in the place of those that write or lock rows. `is_written` says that
+/// this node's rows would be written, so that `nextval()` and its like are not needed for them. False
+/// if a foreign table would be written to by its scan.
+///
+/// # Safety
+/// `place` holds NULL, or a node of a plan that may be changed.
+unsafe fn disarm(place: *mut *mut pg_sys::Plan, is_written: bool) -> bool {
+    guard::checkpoint();
+    // SAFETY: the tag gives each node's type. A Result passes on its input, as LockRows does.
+    unsafe {
+        let Some(node) = (*place).as_mut() else {
+            return true;
+        };
+        let (tag, mut below) = (node.type_, is_written && node.type_ == NodeTag::T_Append);
+        if tag == NodeTag::T_ForeignScan
+            && (*(*place).cast::<pg_sys::ForeignScan>()).operation != CmdType::CMD_SELECT
+        {
+            return false;
+        }
+        for entry in list::items::<pg_sys::TargetEntry>(node.targetlist)
+            .into_iter()
+            .filter(|_| is_written)
+        {
+            let value = Expr::of((*entry).expr);
+            if value.is_volatile() && !value.returns_set() {
+                (*entry).expr = Expr::new_null(value.type_id()).raw().cast();
+            }
+        }
+        if [NodeTag::T_ModifyTable, NodeTag::T_LockRows].contains(&tag) {
+            below = tag == NodeTag::T_ModifyTable;
+            let plan = pg_sys::Plan {
+                type_: NodeTag::T_Result,
+                targetlist: if below { null_mut() } else { node.targetlist },
+                ..*node
+            };
+            *place = memory::allocate(pg_sys::Result {
+                plan,
+                ..Default::default()
+            })
+            .cast();
+        }
+        inputs(*place).into_iter().all(|input| disarm(input, below))
+    }
+}
+
+impl Plan {
+    /// A copy that only finds the rows.
+    fn reading_only(self) -> Result<*mut PlannedStmt, Error> {
+        // SAFETY: the copy is ours, and its lists hold plans.
+        unsafe {
+            let copy = &mut *pg_sys::copyObjectImpl(self.plan.cast()).cast::<PlannedStmt>();
+            if copy.hasModifyingCTE || !roots(copy).into_iter().all(|place| disarm(place, false)) {
+                let message = "it writes in a WITH query or to a foreign table";
+                return Err(Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message));
+            }
+            (copy.commandType, copy.hasReturning) = (CmdType::CMD_SELECT, false);
+            (copy.resultRelations, copy.rowMarks) = (null_mut(), null_mut());
+            compat::ask_only_to_read(copy);
+            Ok(copy)
+        }
+    }
+
+    /// # Safety
+    /// `plan` is this one or a copy, and if it is to be run, its parameters have values.
+    unsafe fn explain(self, plan: *mut PlannedStmt, statement: &Pasted, runs: bool) -> Described {
+        let (values, lacks_values) = (statement.values, statement.lacks_values());
+        use pg_sys::InstrumentOption::{INSTRUMENT_ROWS, INSTRUMENT_TIMER};
+        // SAFETY: the executor's protocol as `ExplainOnePlan` follows it, under the snapshot of the
+        // statement that called us. The final range table shares each entry's names with the planner's.
+        unsafe {
+            let query = pg_sys::CreateQueryDesc(
+                plan,
+                c"".as_ptr(),
+                pg_sys::GetActiveSnapshot(),
+                null_mut(),
+                pg_sys::CreateDestReceiver(pg_sys::CommandDest::DestNone),
+                values,
+                null_mut(),
+                if runs {
+                    (INSTRUMENT_ROWS | INSTRUMENT_TIMER) as i32
+                } else {
+                    0
+                },
+            );
+            pg_sys::ExecutorStart(
+                query,
+                if runs {
+                    0
+                } else {
+                    compat::only_explained(lacks_values)
+                },
+            );
+            if runs {
+                compat::run_to_end(query);
+                pg_sys::ExecutorFinish(query);
+            }
+            let state = pg_sys::NewExplainState();
+            ((*state).analyze, (*state).timing) = (runs, runs);
+            (*state).format = pg_sys::ExplainFormat::EXPLAIN_FORMAT_JSON;
+            pg_sys::ExplainBeginOutput(state);
+            pg_sys::ExplainOpenGroup(c"Query".as_ptr(), null_mut(), true, state);
+            pg_sys::ExplainPrintPlan(state, query);
+            pg_sys::ExplainCloseGroup(c"Query".as_ptr(), null_mut(), true, state);
+            pg_sys::ExplainEndOutput(state);
+            pg_sys::ExecutorEnd(query);
+            pg_sys::FreeQueryDesc(query);
+
+            let relations = self
+                .levels()
+                .into_iter()
+                .flat_map(|level| level.relations());
+            let relations: std::collections::HashMap<_, _> = relations
+                .filter_map(|own| Some((own.entry()?.eref, own)))
+                .collect();
+            let names = list::items::<std::ffi::c_char>((*state).rtable_names).into_iter();
+            let named = names.zip(list::items::<pg_sys::RangeTblEntry>((*self.plan).rtable));
+            let scans = named
+                .filter(|(name, _)| !name.is_null())
+                .map(|(name, entry)| Scanned {
+                    alias: text::read(name),
+                    table: ((*entry).rtekind == pg_sys::RTEKind::RTE_RELATION)
+                        .then_some((*entry).relid),
+                    relation: relations.get(&(*entry).eref).copied(),
+                });
+            Described {
+                scans: scans.collect(),
+                json: text::read((*(*state).str_).data),
+            }
+        }
+    }
+
+    /// `statement` is the one that it is a plan of, here and below.
+    pub fn describe(self, statement: &Pasted) -> Described {
+        // SAFETY: a copy of this plan.
+        unsafe {
+            let copy = pg_sys::copyObjectImpl(self.plan.cast()).cast::<PlannedStmt>();
+            if statement.lacks_values() {
+                roots(&mut *copy)
+                    .into_iter()
+                    .for_each(|root| keep_partitions(*root));
+            }
+            self.explain(copy, statement, false)
+        }
+    }
+
+    /// Runs the part that finds the rows, unable to write. The error is why it cannot be run at all.
+    pub fn run(self, statement: &Pasted) -> Result<Described, Error> {
+        if statement.lacks_values() {
+            let message = "its parameters have no values";
+            return Err(Error::new(Code::ERRCODE_UNDEFINED_PARAMETER, message));
+        }
+        let copy = self.reading_only()?;
+        // SAFETY: a copy, and the values that were just checked for.
+        Ok(
+            guard::read_only(|| unsafe { self.explain(copy, statement, true) })
+                .unwrap_or_else(|error| error.raise()),
+        )
+    }
+}
