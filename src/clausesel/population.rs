@@ -17,6 +17,9 @@ use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
 use crate::sample_store::linked::Linked;
 
+/// Joins that add less than this to the rows are taken to be lookups. A choice.
+const HARDLY_MORE: f64 = 1.2;
+
 /// A table, with what links know of its joins.
 pub struct Root {
     pub filtered: Filtered,
@@ -38,6 +41,8 @@ pub struct Population {
     pub weights: Vec<f64>,
     pub rate: f64,
     pub joined_rows: f64,
+    /// No join that links know nothing of adds to those. Its rows may fall on any groups.
+    pub has_true_weights: bool,
     /// The executor has no condition that the drawn rows are not known to pass.
     is_guarded: bool,
 }
@@ -109,16 +114,22 @@ impl Population {
         let looked_up = (root.lookups.iter())
             .map(|(other, link, arm)| member(*other, Some(link.clone()), arm.parents(count)));
         let planner = relation.planner();
+        let is_alone = planner
+            .relations()
+            .all(|other| other == relation || !other.is_base());
+        let is_linked =
+            root.joins.len() + 1 == planner.relations().filter(|own| own.is_base()).count();
         Some(Self {
+            has_true_weights: is_linked
+                || (draw.rest < HARDLY_MORE && !planner.relations().any(Relation::is_derived)),
             members: [member(relation, None, own)]
                 .into_iter()
                 .chain(looked_up)
                 .collect(),
             is_guarded: root.filtered.is_exact()
+                && !relation.has_late_values()
                 && !planner.info().hasPseudoConstantQuals
-                && planner
-                    .relations()
-                    .all(|other| other == relation || !other.is_base()),
+                && is_alone,
             rate: draw.rate,
             weights: draw.weights,
             joined_rows,

@@ -34,12 +34,29 @@ pub fn note(relation: Relation) {
     }
 }
 
-fn has_one_row_at_most(relation: Relation) -> bool {
-    relation.inner_query().is_some_and(|inner| {
-        let query = inner.query();
-        let is_total = query.hasAggs && query.groupClause.is_null() && query.groupingSets.is_null();
-        !query.hasTargetSRFs && (is_total || inner.info().limit_tuples == 1.0)
-    })
+/// Whether it cannot have more rows than it is given.
+fn is_bounded(relation: Relation) -> bool {
+    let is_listed = |call: Expr| {
+        let is_known = Expr::new_length_of(call)
+            .or_else(|| Expr::new_series_term(call, 0.0))
+            .is_some();
+        is_known
+            && call
+                .arguments()
+                .into_iter()
+                .all(|own| own.constant().is_some())
+            && relation.info().rows == relation.tuples()
+    };
+    relation.function().is_some_and(is_listed)
+        || relation.inner_query().is_some_and(|inner| {
+            let query = inner.query();
+            let is_total =
+                query.hasAggs && query.groupClause.is_null() && query.groupingSets.is_null();
+            (is_total && !query.hasTargetSRFs)
+                || inner
+                    .limit()
+                    .is_some_and(|limit| limit <= relation.info().rows)
+        })
 }
 
 /// Derived rows are never counted as a table's are, and the server has little but constants for a join
@@ -53,7 +70,7 @@ pub fn note_others(planner: Planner) {
         .filter(|own| own.is_base() && own.is_joined())
     {
         has_classes |= relation.info().has_eclass_joins;
-        if relation.is_derived() && !has_one_row_at_most(relation) {
+        if relation.is_derived() && !is_bounded(relation) {
             note(relation);
         }
         let is_plain = |own: &Expr| {
@@ -116,8 +133,9 @@ pub fn adjust(paths: &JoinPaths) {
         && paths.has_needless_rescans()
     {
         let (per_row, _, per_operator) = settings::costs();
-        paths.reprice_rescans(|cost| {
-            cost * CLEARLY_MORE + (feared - pairs) * (per_row + per_operator)
-        });
+        // A loop that stops at its first match compares fewer than all pairs.
+        let repeated =
+            |spent: f64| spent.min(pairs * (per_row + per_operator)) * (feared / pairs - 1.0);
+        paths.reprice_rescans(|total, spent| total * CLEARLY_MORE + repeated(spent));
     }
 }

@@ -10,6 +10,7 @@
 
 mod derived;
 mod doubts;
+mod hashing;
 mod joins;
 pub mod linked;
 mod ordered;
@@ -57,19 +58,22 @@ pub fn adjust(paths: &NewPaths) {
 }
 
 pub fn adjust_join(paths: &JoinPaths) {
-    doubts::adjust(paths);
     linked::adjust_join(&paths.joined);
+    doubts::adjust(paths);
 }
 
 pub fn adjust_upper(paths: &UpperPaths) {
     if let Some(step) = derived::steps::due(paths).filter(|_| counts()) {
+        let before = paths.rows().unwrap_or(1.0);
         if let Ok(Some(())) = guard::attempt(|| step(paths)) {
+            hashing::note(paths.planner, paths.rows().unwrap_or(1.0) / before.max(1.0));
             record::note(paths.planner, [], record::TRACED);
         }
         replan_if_busy(paths.planner);
     }
     if paths.stage == UpperRelationKind::UPPERREL_FINAL {
         derived::keys::forget(paths.planner);
+        hashing::settle(paths);
         if paths.planner.info().hasAlternativeSubPlans && counts() {
             paths.planner.charge_repeated_subplans();
         }
@@ -84,11 +88,15 @@ fn resize(paths: &NewPaths) {
     }
     let is_first = Memo::with(&CHANGES, planner, |changes| changes.is_none());
     if is_first && SCOPE.get() != Scope::Off {
+        let volume = (!planner.info().parent_root.is_null()).then(|| hashing::volume(planner));
         let mut changes = sizes::resize_all(planner);
         let is_all = SCOPE.get() == Scope::All && guard::can_trap();
         let counts = counts();
         if counts {
             derived::resize_all(planner, &mut changes);
+        }
+        if let Some(before) = volume.filter(|_| is_all) {
+            hashing::note(planner, (hashing::volume(planner) - before).exp());
         }
         // An index scan inside a nested loop is costed by the rows of the outer side.
         if relation.is_joined()

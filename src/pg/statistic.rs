@@ -72,8 +72,16 @@ impl VariableStats {
         Some(sane.then_some((nulls, distinct)).ok_or(Weakness::Corrupt))
     }
 
+    /// Whether new rows are taken to get higher values, as in a serial key.
+    pub fn ascends(&self) -> bool {
+        /// A guess.
+        const NEARLY_SORTED: f32 = 0.95;
+        self.correlation()
+            .is_some_and(|correlation| correlation >= NEARLY_SORTED)
+    }
+
     /// How far the values rise with the rows' places in the table, from -1 to 1.
-    pub fn correlation(&self) -> Option<f32> {
+    fn correlation(&self) -> Option<f32> {
         self.row()?;
         let mut slot = pg_sys::AttStatsSlot::default();
         let (kind, flags) = (

@@ -13,6 +13,8 @@ use crate::pg::{catalog, guard};
 /// The branches that one question may visit. CTEs that each use the one before twice have
 /// exponentially many. A choice.
 const MOST_BRANCHES: usize = 64;
+/// The nodes that a traced expression may have. A choice.
+const MOST_NODES: usize = 256;
 
 #[derive(Clone, Copy)]
 pub enum Source {
@@ -22,12 +24,23 @@ pub enum Source {
     Query(Planner),
 }
 
+impl Source {
+    pub fn planner(self) -> Planner {
+        match self {
+            Self::Member(member) => member.planner(),
+            Self::Query(inner) => inner,
+        }
+    }
+}
+
 /// One of the places that a relation's rows come from.
 pub struct Branch {
     pub source: Source,
     pub rows: f64,
     /// The traced expressions, in the source's terms.
     pub exprs: Vec<Expr>,
+    /// Only some of them are kept, as by INTERSECT.
+    pub is_picked: bool,
 }
 
 #[derive(Default)]
@@ -57,7 +70,14 @@ fn substitute(expr: Expr, outputs: &[Expr]) -> Option<Expr> {
         .variables()
         .into_iter()
         .all(|column| output(column).is_some());
-    is_whole.then(|| expr.rewrite(output))
+    // Each level may repeat the expression of the one below several times.
+    let mut nodes = 0;
+    let restated = is_whole.then(|| expr.rewrite(output))?;
+    let is_huge = restated.any(|_| {
+        nodes += 1;
+        nodes > MOST_NODES
+    });
+    (!is_huge).then_some(restated)
 }
 
 impl Tracer {
@@ -83,6 +103,7 @@ impl Tracer {
                 source: Source::Member(member),
                 rows: member.info().rows,
                 exprs: translated.collect::<Option<_>>()?,
+                is_picked: false,
             })
         };
         planner.relations().filter(is_member).map(branch).collect()
@@ -105,6 +126,7 @@ impl Tracer {
         let outputs = inner.outputs();
         Some(vec![Branch {
             source: Source::Query(inner),
+            is_picked: false,
             rows: inner.result_rows()?,
             exprs: exprs
                 .iter()
@@ -122,6 +144,8 @@ impl Tracer {
                 let mut all = self.of_sets(planner, &sides[0], exprs)?;
                 if *kind == SetOperation::SETOP_UNION {
                     all.extend(self.of_sets(planner, &sides[1], exprs)?);
+                } else {
+                    all.iter_mut().for_each(|own| own.is_picked = true);
                 }
                 Some(all)
             }

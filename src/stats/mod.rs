@@ -37,9 +37,6 @@ use unpacked::Unpacked;
 /// The first few columns are found quicker by a search than through a hash table. A guess.
 const UNINDEXED: usize = 12;
 
-/// From this correlation on, new rows are taken to get higher values, as in a serial key. A guess.
-const NEARLY_SORTED: f32 = 0.95;
-
 /// Who will see what is made from the statistics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Audience {
@@ -328,9 +325,7 @@ impl Columns {
                 is_inline: is_inline && inline::are_comparable(type_id, type_id),
                 cached: RefCell::default(),
                 alphabet: Rc::default(),
-                is_ascending: stored
-                    .correlation()
-                    .is_some_and(|correlation| correlation >= NEARLY_SORTED),
+                is_ascending: stored.ascends(),
                 has_wide_values: stored.has_wider_than(&listed),
                 listed,
             }))

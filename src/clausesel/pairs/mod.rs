@@ -168,7 +168,10 @@ impl<'a> Counting<'a> {
         (is_worth_it || !context.is_open()).then_some(())?;
         let [a, b] = [0, 1].map(|side| tables.filtered(join, side, &samples.sampled[side]));
         let (a, b) = a.zip(b).filter(|_| is_worth_it)?;
-        samples.is_guarded = a.is_exact && b.is_exact && !join.has_other_guards;
+        samples.is_guarded = a.is_exact
+            && b.is_exact
+            && !join.has_other_guards
+            && !join.relations.iter().any(|own| own.has_late_values());
 
         let mut conditions = join.conditions.clone();
         // The planner has allowed for the filters that it drew from an OR, and so must the count.

@@ -165,7 +165,7 @@ impl<'a> Reader<'a> {
         }
         let guessed = self
             .judges_subplans()
-            .then(|| subplans::scalar::guessed(self.context.planner, shown));
+            .then(|| subplans::scalar::guessed(self.context, shown));
         let guessed = guessed.flatten();
         let working = guessed.unwrap_or_else(|| (self.translate)(shown));
         let is_cached = given != shown && guessed.is_none() && !is_ours(shown);

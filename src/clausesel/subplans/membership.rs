@@ -191,20 +191,10 @@ impl Membership {
         )
     }
 
-    /// As `eqjoinsel_semi` has it, the subquery's values are taken to be among the outer table's. That
-    /// cannot tell how few rows lack a match, so it only ever lowers the server's figure, and leaves
-    /// that of NOT IN and NOT EXISTS as it is.
-    fn on_statistics(&self, context: &EstimateContext) -> Option<ClauseEstimate> {
+    /// The distinct values of the inner table's passing rows, if the key is one column.
+    fn listed(&self) -> Option<(Expr, f64)> {
         let [[own, other]] = self.columns[..] else {
             return None;
-        };
-        let distinct = |context: &EstimateContext, column: Expr| {
-            context
-                .columns
-                .get(context.columns.exact(column))
-                .column
-                .statistics
-                .distinct
         };
         let theirs = distinct(
             &EstimateContext::for_values(self.inner.planner(), &[other]),
@@ -217,15 +207,42 @@ impl Membership {
                 .whole
                 .get(),
         };
-        let (rows, ours) = (self.inner.tuples().max(1.0), distinct(context, own)?);
-        let listed = groups::left_of(theirs, rows, kept * rows);
-        let inputs = [listed.into(), ours.into()];
-        let matched = (listed / ours).min(HALF);
-        Some(
-            ClauseEstimate::new(Method::Uniform, DESCRIBED, matched, inputs)
-                .with_unknown(HALF - matched),
-        )
+        let rows = self.inner.tuples().max(1.0);
+        Some((own, groups::left_of(theirs, rows, kept * rows)))
     }
+}
+
+fn distinct(context: &EstimateContext, column: Expr) -> Option<f64> {
+    context
+        .columns
+        .get(context.columns.exact(column))
+        .column
+        .statistics
+        .distinct
+}
+
+/// Any other list has no more values than rows.
+fn listed_rows(planner: Planner, leaf: Expr) -> Option<(Expr, f64)> {
+    let plan = planner
+        .subplan(leaf)
+        .filter(|own| own.kind == SubLinkType::ANY_SUBLINK && own.arguments.is_empty())?;
+    let [own, _] = clause::equated_columns(plan.test?, [plan.test?.pair()?[0]; 2])?;
+    Some((own, plan.planner.result_rows()?))
+}
+
+/// As `eqjoinsel_semi` has it, the subquery's values are taken to be among those of the column. That
+/// cannot tell how few rows lack a match, so it only ever lowers the server's figure, and leaves that of
+/// NOT IN and NOT EXISTS as it is.
+fn on_statistics(
+    context: &EstimateContext,
+    (column, listed): (Expr, f64),
+) -> Option<ClauseEstimate> {
+    let values = distinct(context, column)?;
+    let (matched, inputs) = ((listed / values).min(HALF), [listed.into(), values.into()]);
+    Some(
+        ClauseEstimate::new(Method::Uniform, DESCRIBED, matched, inputs)
+            .with_unknown(HALF - matched),
+    )
 }
 
 pub(in crate::clausesel) fn estimate(
@@ -237,8 +254,14 @@ pub(in crate::clausesel) fn estimate(
     Memo::peek(&ESTIMATES, planner, |known| known.get(&leaf).cloned())
         .flatten()
         .unwrap_or_else(|| {
-            let found = Membership::of(planner, leaf)
-                .and_then(|own| own.on_link().or_else(|| own.on_statistics(context)));
+            let found = match Membership::of(planner, leaf) {
+                Some(own) => own
+                    .on_link()
+                    .or_else(|| on_statistics(context, own.listed()?)),
+                None => {
+                    listed_rows(planner, leaf).and_then(|listed| on_statistics(context, listed))
+                }
+            };
             Memo::with(&ESTIMATES, planner, |known| {
                 known.insert(leaf, found.clone())
             });

@@ -65,7 +65,8 @@ fn looked_up(table: Relation, column: Expr) -> Option<(Expr, Fidelity)> {
         rows.as_ref().is_none_or(|rows| rows.has(*row))
     };
     let rows = match &table.filter()[..] {
-        [] => None,
+        // The subquery gives the only row, or NULL.
+        filter if filter.is_empty() || (sampled.rows.len() == 1 && sampled.is_complete()) => None,
         filter => Some(stored::survivors(table, filter, None)?),
     };
     (rows
@@ -130,14 +131,21 @@ fn guess(planner: Planner, parameter: Expr) -> Option<Guess> {
         })
 }
 
-/// The leaf with guesses in the place of its subqueries. Only the server's own code is given one.
-pub fn guessed(planner: Planner, leaf: Expr) -> Option<Expr> {
+/// The leaf with guesses in the place of its subqueries. Only the server's own code is given one,
+/// or is in a filter that has one, since a guess is no guard.
+pub fn guessed(context: &EstimateContext, leaf: Expr) -> Option<Expr> {
+    let planner = context.planner;
     let mut guesses = FxHashMap::default();
     leaf.any(|node| {
         guesses.extend(guess(planner, node).map(|found| (node, found)));
         false
     });
-    (!guesses.is_empty() && !leaf.has_subquery() && run::is_harmless(leaf)).then_some(())?;
+    let is_harmless = || {
+        let filters = context.relations().iter().flat_map(|own| own.filter());
+        let mut all = filters.chain(context.predicate.get().into_iter().flatten().copied());
+        all.all(|own| run::is_harmless(own.without_restriction()))
+    };
+    (!guesses.is_empty() && !leaf.has_subquery() && is_harmless()).then_some(())?;
     let comparison = leaf
         .operator()
         .and_then(|(operator, _)| Operator::get(operator)?.comparison);

@@ -110,12 +110,10 @@ pub fn varying(planner: Planner, keys: &[Expr]) -> Vec<Expr> {
 /// `keys` have no aggregate or window function.
 pub fn among(tracer: &Tracer, rows: Rows, keys: &[Expr]) -> Distinct {
     let keys = varying(rows.planner, keys);
-    let is_same =
-        |own: &[Expr]| own.len() == keys.len() && own.iter().zip(&keys).all(|(a, b)| a.same(*b));
     let known = Memo::peek(&COUNTS, rows.planner, Clone::clone).unwrap_or_default();
     if let Some(known) = known
         .iter()
-        .find(|own| own.1 == rows.only && is_same(&own.0))
+        .find(|own| own.1 == rows.only && Expr::are_same(&own.0, &keys))
     {
         return known.2;
     }

@@ -4,12 +4,20 @@ use pgrx::pg_sys;
 
 use crate::clausesel::population::{Population, Root};
 use crate::costsize::linked::Roots;
+use crate::pg::memo::Memo;
 use crate::pg::node::Expr;
 use crate::pg::planner::{Planner, Relation};
 use crate::sample_store::linked::Linked;
 
 /// The sampled rows that are tried, in turn. Choices.
 const SIZES: [usize; 3] = [1024, 8192, usize::MAX];
+
+/// The rows that a statement's estimates may draw in all. A choice, of some tens of milliseconds.
+const MOST_DRAWN: usize = 400_000;
+
+thread_local! {
+    static DRAWN: Memo<usize> = Memo::default();
+}
 
 /// The rows of a query's whole join, or of one of its relations.
 #[derive(Clone, Copy)]
@@ -118,12 +126,27 @@ impl Choice {
         self.exprs.iter().copied().collect()
     }
 
+    fn draw(&self, most: usize) -> Option<Population> {
+        let (filtered, planner) = (&self.root.filtered, self.root.filtered.relation.planner());
+        let rows = most.min(filtered.side.passing);
+        // The second half of the limit is kept for small draws.
+        let limit = if rows > SIZES[0] {
+            MOST_DRAWN / 2
+        } else {
+            MOST_DRAWN
+        };
+        Memo::with(&DRAWN, planner.and_outer().last()?, |drawn| {
+            (*drawn < limit).then(|| *drawn += rows)
+        })?;
+        Population::draw(&self.root, most, self.rows)
+    }
+
     /// What `count` makes of ever larger draws, until it says that it has enough, or cannot afford one.
     pub fn count<T>(&self, count: impl Fn(&Population) -> Option<(T, bool)>) -> Option<T> {
         let mut found = None;
         for most in SIZES {
             let is_last = most >= self.root.filtered.side.passing;
-            if let Some(population) = Population::draw(&self.root, most, self.rows) {
+            if let Some(population) = self.draw(most) {
                 let Some((own, is_enough)) = count(&population) else {
                     break;
                 };
@@ -146,6 +169,6 @@ impl Choice {
             .rev()
             .filter(|most| *most < self.root.filtered.side.passing);
         let mut sizes = [usize::MAX].into_iter().chain(smaller);
-        sizes.find_map(|most| count(&Population::draw(&self.root, most, self.rows)?))
+        sizes.find_map(|most| count(&self.draw(most)?))
     }
 }

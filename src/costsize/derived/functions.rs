@@ -9,6 +9,7 @@ use crate::model::pairs::apportion;
 use crate::pg::datum::position;
 use crate::pg::node::Expr;
 use crate::pg::planner::{JoinCall, Planner, Relation};
+use crate::query::derived::{self, Branch, Tracer};
 
 /// The arrays whose lengths are read, or if that is too dear the second number. Choices.
 const ARRAYS: [usize; 2] = [2048, 128];
@@ -39,22 +40,30 @@ fn series_rows(planner: Planner, call: Expr) -> Option<f64> {
     Some((steps + 1e-9).floor().max(0.0) + 1.0)
 }
 
-fn mean_length(planner: Planner, call: Expr) -> Option<f64> {
-    let length = Expr::new_length_of(call)?;
+fn mean_length(tracer: &Tracer, planner: Planner, length: Expr) -> Option<f64> {
     let [table] = planner.relations_in(length)[..] else {
         return None;
     };
     let table = planner.relation(table)?;
+    if table.is_derived() {
+        let branches = tracer.branches(table, &[length])?;
+        let total = |branch: &Branch| {
+            let own = Some(branch.exprs[0]).filter(|own| !derived::is_summary(*own))?;
+            Some(branch.rows * mean_length(tracer, branch.source.planner(), own)?)
+        };
+        let rows: f64 = branches.iter().map(|branch| branch.rows).sum();
+        return Some(branches.iter().map(total).sum::<Option<f64>>()? / rows.max(1.0));
+    }
     let sampled = |most: usize| Known::sampled(table, length, most)?.mean(length);
     let (mean, present) = (ARRAYS.into_iter().find_map(sampled))
         .or_else(|| Known::described(table, length)?.mean(length))?;
-    // Where every array that was seen is empty, the next may not be.
-    Some((mean * present).max(1.0 / ARRAYS[1] as f64))
+    Some(mean * present)
 }
 
 /// What a call returns on average. `None` if it is left to the server.
 pub fn rows(planner: Planner, call: Expr) -> Option<f64> {
-    series_rows(planner, call).or_else(|| mean_length(planner, call))
+    series_rows(planner, call)
+        .or_else(|| mean_length(&Tracer::default(), planner, Expr::new_length_of(call)?))
 }
 
 /// The mean share of a table's rows that pass the conditions, over evenly spaced values of a series.
@@ -86,9 +95,15 @@ fn joined_share(series: Relation, table: Relation, conditions: &[Expr]) -> Optio
             .collect();
         filter::among_passing(table, &restated)
     };
-    let mean = (0..tried as usize).map(share).sum::<Option<f64>>()? / tried;
-    // Rows may match only the values that were not tried.
-    Some(mean.max(table.tuples().max(table.info().rows).recip() / tried))
+    let shares = (0..tried as usize)
+        .map(share)
+        .collect::<Option<Vec<f64>>>()?;
+    // Where many of the values find no row, the rows may be on a few that were not tried.
+    let missed = shares
+        .iter()
+        .filter(|share| **share * table.info().rows < 2.0)
+        .count();
+    (tried == rows || 3 * missed <= shares.len()).then(|| shares.iter().sum::<f64>() / tried)
 }
 
 /// Caches the selectivities of a series' conditions with each table, where the join will find them.

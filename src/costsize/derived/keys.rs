@@ -9,6 +9,7 @@ use pgrx::pg_sys::{self, RestrictInfo};
 use rustc_hash::FxHashMap;
 
 use super::distinct;
+use crate::pg::Few;
 use crate::pg::memo::Memo;
 use crate::pg::node::Expr;
 use crate::pg::planner::{Planner, Relation};
@@ -42,8 +43,9 @@ pub fn forget(planner: Planner) {
     }
 }
 
-pub fn describe(relation: Relation) {
-    let planner = relation.planner();
+/// Each of its columns that is equated with something, and the relations of that.
+fn equated(relation: Relation) -> Vec<(Expr, Few<i32>)> {
+    let (planner, number) = (relation.planner(), relation.info().relid as i32);
     let is_equality = |own: &Expr| {
         own.get::<RestrictInfo>()
             .is_some_and(|own| own.can_join && !own.mergeopfamilies.is_null())
@@ -54,34 +56,74 @@ pub fn describe(relation: Relation) {
         .equalities()
         .into_iter()
         .filter(|class| !class.has_constant);
-    let members = classes.flat_map(|class| class.members).map(|own| own.1);
-    let operands = equalities
+    let classes = classes.map(|class| class.members.into_iter().map(|own| own.1).collect());
+    let pairs = equalities
         .into_iter()
-        .flat_map(|own| own.without_restriction().arguments());
+        .map(|own| own.without_restriction().arguments());
     let others: Vec<Expr> = others
         .into_iter()
         .map(Expr::without_restriction)
         .chain(planner.having())
         .collect();
-    for operand in members.chain(operands).map(Expr::without_relabel) {
-        let (Some(column), Some(entry)) = (operand.get::<pg_sys::Var>(), relation.entry()) else {
-            continue;
-        };
-        let is_it = |node: Expr| {
-            node.get::<pg_sys::Var>()
-                .is_some_and(|own| (own.varno, own.varattno) == (column.varno, column.varattno))
-        };
-        let is_due = column.varno == relation.info().relid as i32
-            && !others.iter().any(|own| own.any(is_it))
-            && !VariableStats::examine(planner, operand, 0).exists();
-        if let Some(count) = is_due
-            .then(|| distinct::unfiltered(&Tracer::default(), relation, &[operand]))
-            .flatten()
-        {
-            let count = count.min(relation.tuples()).max(1.0);
-            Memo::with(&DISTINCT, planner, |known| {
-                known.insert(key(entry, column.varattno), count)
-            });
+    let place = |node: Expr| {
+        node.get::<pg_sys::Var>()
+            .map(|own| (own.varno, own.varattno))
+    };
+    let mut all: Vec<(Expr, Few<i32>)> = Vec::new();
+    for operands in classes.chain(pairs) {
+        let operands: Vec<Expr> = operands;
+        for column in operands.iter().map(|own| own.without_relabel()) {
+            let is_due = place(column).is_some_and(|own| own.0 == number)
+                && all.iter().all(|own| place(own.0) != place(column))
+                && !others
+                    .iter()
+                    .any(|own| own.any(|node| place(node) == place(column)))
+                && !VariableStats::examine(planner, column, 0).exists();
+            let partners = || {
+                operands
+                    .iter()
+                    .flat_map(|own| planner.relations_in(*own))
+                    .filter(|own| *own != number)
+            };
+            all.extend(is_due.then(|| (column, partners().collect())));
         }
     }
+    all
+}
+
+pub fn describe(relation: Relation) -> Option<()> {
+    let (planner, number) = (relation.planner(), relation.info().relid as i32);
+    // With statistics on both sides, the server takes an anti join to leave no row.
+    let mut anti = planner
+        .special_joins()
+        .into_iter()
+        .filter(|own| own.kind == pg_sys::JoinType::JOIN_ANTI);
+    (!anti.any(|own| own.left.contains(&number) || own.whole_right.contains(&number)))
+        .then_some(())?;
+    let count = |columns: &[Expr]| {
+        Some(
+            distinct::unfiltered(&Tracer::default(), relation, columns)?
+                .min(relation.tuples())
+                .max(1.0),
+        )
+    };
+    let counted = |(column, partners)| Some((column, partners, count(&[column])?));
+    let all: Vec<(Expr, Few<i32>, f64)> =
+        equated(relation).into_iter().filter_map(counted).collect();
+    for (column, partners, alone) in &all {
+        // The server multiplies the columns of one key, so together they must come to its values.
+        let together = all
+            .iter()
+            .filter(|own| own.1.iter().any(|other| partners.contains(other)));
+        let (columns, each): (Vec<Expr>, Vec<f64>) = together.map(|own| (own.0, own.2)).unzip();
+        let product = each.iter().map(|own| own.ln()).sum::<f64>();
+        let joint = (columns.len() > 1 && product > 0.0)
+            .then(|| count(&columns).unwrap_or(relation.tuples()));
+        let values = alone.powf(joint.map_or(1.0, |joint| (joint.ln() / product).min(1.0)));
+        let key = key(relation.entry()?, column.get::<pg_sys::Var>()?.varattno);
+        Memo::with(&DISTINCT, planner, |known| {
+            known.insert(key, values.round())
+        });
+    }
+    Some(())
 }

@@ -26,6 +26,9 @@ use crate::clausesel::record;
 use crate::pg::guard;
 use crate::pg::planner::{Planner, Relation, clamp_rows};
 
+/// A lateral relation is taken to return a row once in so many runs at least. A choice.
+const FEWEST_FOR_A_ROW: f64 = 0.01;
+
 fn relations(planner: Planner) -> impl Iterator<Item = Relation> {
     planner
         .relations()
@@ -36,19 +39,25 @@ fn relations(planner: Planner) -> impl Iterator<Item = Relation> {
 pub fn resize_all(planner: Planner, changes: &mut FxHashMap<Relation, Change>) {
     for relation in relations(planner).filter(|own| !own.has_children()) {
         let former_rows = relation.info().rows;
-        let rows = || match relation.function() {
-            Some(call) => {
-                let tuples = functions::rows(planner, call)?;
-                let rows = former_rows / relation.tuples() * tuples;
-                relation.set_tuples(tuples.max(1.0));
-                // What is called for each row of another relation may well return less than one.
-                Some(if relation.info().lateral_relids.is_null() {
-                    clamp_rows(rows)
-                } else {
-                    rows
-                })
-            }
-            None => Some(clamp_rows(relation.tuples() * filters::share(relation)?)),
+        let rows = || {
+            let rows = match relation.function() {
+                Some(call) => {
+                    let (tuples, kept) = (
+                        functions::rows(planner, call)?,
+                        former_rows / relation.tuples(),
+                    );
+                    relation.set_tuples(tuples.max(1.0));
+                    tuples * kept
+                }
+                None => relation.tuples() * filters::share(relation)?,
+            };
+            // What is run for each row of another relation may well return less than one.
+            let is_rare = rows < 1.0 && !relation.info().lateral_relids.is_null();
+            Some(if is_rare {
+                rows.max(FEWEST_FOR_A_ROW)
+            } else {
+                clamp_rows(rows)
+            })
         };
         let is_due = relation.function().is_some() || !relation.filter().is_empty();
         if let Some(Ok(Some(rows))) = is_due.then(|| guard::attempt(rows))

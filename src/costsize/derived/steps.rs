@@ -13,13 +13,11 @@ use crate::pg::node::Expr;
 use crate::pg::planner::{Planner, SetTree, UpperPaths};
 use crate::query::derived::{self, Branch, Source, Tracer};
 
-/// The conditions that a query level's windows have applied, the rows that they were given, and the
-/// share that passed.
+/// The conditions that a query level's windows have applied, and the rows that they were given.
 #[derive(Clone)]
 pub struct Applied {
     pub clauses: Vec<Expr>,
     pub input: f64,
-    pub share: f64,
 }
 
 thread_local! {
@@ -32,7 +30,6 @@ pub fn applied(planner: Planner) -> Applied {
         .unwrap_or_else(|| Applied {
             clauses: Vec::new(),
             input: planner.result_rows().unwrap_or(1.0),
-            share: 1.0,
         })
 }
 
@@ -82,7 +79,6 @@ fn window(paths: &UpperPaths) -> Option<()> {
     let applied = Applied {
         clauses: if share.is_some() { clauses } else { Vec::new() },
         input,
-        share: share.unwrap_or(1.0).max(input.recip()),
     };
     Memo::with(&APPLIED, planner, |known| *known = Some(applied));
     paths.set_rows(input * share?);
@@ -106,6 +102,7 @@ fn most_distinct(tracer: &Tracer, planner: Planner, tree: &SetTree) -> Option<f6
                 source: Source::Query(inner),
                 rows: inner.result_rows()?,
                 exprs: inner.outputs(),
+                is_picked: false,
             };
             let is_simple = inner.query().setOperations.is_null() && !inner.query().hasTargetSRFs;
             Some(

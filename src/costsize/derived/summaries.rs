@@ -10,7 +10,8 @@ use crate::estimate::Connective;
 use crate::model::groups::Interval;
 use crate::operators::{Kind, Operator};
 use crate::pg::catalog;
-use crate::pg::datum::position;
+use crate::pg::datum::{self, position};
+use crate::pg::memo::Memo;
 use crate::pg::node::Expr;
 use crate::pg::planner::Planner;
 use crate::query::derived::{self, Tracer};
@@ -20,6 +21,8 @@ struct Wanted {
     subject: Expr,
     within: Interval,
     except: Vec<f64>,
+    /// It must be one of these.
+    listed: Option<Vec<f64>>,
     clauses: Vec<Expr>,
 }
 
@@ -30,7 +33,18 @@ impl Wanted {
             .except
             .iter()
             .map(|own| measure(self.within.and(Interval::point(*own))));
-        (measure(self.within) - left_out.sum::<f64>()).max(0.0)
+        let each = |listed: &Vec<f64>| {
+            listed
+                .iter()
+                .map(|own| measure(self.within.and(Interval::point(*own))))
+                .sum()
+        };
+        (self
+            .listed
+            .as_ref()
+            .map_or_else(|| measure(self.within), each)
+            - left_out.sum::<f64>())
+        .max(0.0)
     }
 }
 
@@ -45,30 +59,49 @@ fn without_cast(expr: Expr) -> Expr {
     }
 }
 
-fn comparison(planner: Planner, clause: Expr) -> Option<(Expr, Kind, f64)> {
-    let kind = Operator::get(clause.get::<pg_sys::OpExpr>()?.opno)
-        .filter(|own| catalog::is_built_in(own.oid))?
-        .comparison?
-        .kind;
-    let [left, right] = clause.pair()?;
+/// The limits are one, or those of an IN list.
+fn comparison(planner: Planner, clause: Expr) -> Option<(Expr, Kind, Vec<f64>)> {
+    /// A longer list is left to the server.
+    const MOST_LISTED: usize = 16;
+    let operator = Operator::get(clause.operator().filter(|_| clause.distinct().is_none())?.0)?;
+    let (kind, [left, right]) = (
+        operator
+            .comparison
+            .filter(|_| catalog::is_built_in(operator.oid))?
+            .kind,
+        clause.pair()?,
+    );
     let (subject, kind, other) = match derived::is_summary(left) {
         true => (without_cast(left), kind, right),
         false => (without_cast(right), kind.commuted(), left),
     };
-    let other = planner.evaluate(other);
-    let limit = other
-        .value()
-        .filter(|own| position::is_number(own.type_id()))?;
-    let limit = position::position(limit, limit.type_id())?.real();
-    ((subject.is::<pg_sys::Aggref>() || subject.is::<pg_sys::WindowFunc>()) && !limit.is_nan())
-        .then_some((subject, kind, limit))
+    let others = match (
+        clause.get::<pg_sys::ScalarArrayOpExpr>(),
+        planner.evaluate(other),
+    ) {
+        (Some(list), other) => datum::elements(other).filter(|own| {
+            list.useOr && kind == Kind::Eq && (1..=MOST_LISTED).contains(&own.len())
+        })?,
+        (None, other) => vec![other],
+    };
+    let number = |other: Expr| {
+        let limit = other
+            .value()
+            .filter(|own| position::is_number(own.type_id()))?;
+        Some(position::position(limit, limit.type_id())?.real()).filter(|own| !own.is_nan())
+    };
+    (subject.is::<pg_sys::Aggref>() || subject.is::<pg_sys::WindowFunc>()).then_some((
+        subject,
+        kind,
+        others.into_iter().map(number).collect::<Option<_>>()?,
+    ))
 }
 
 /// Also the clauses that are no such comparisons.
 fn read(planner: Planner, clauses: &[Expr]) -> (Vec<Wanted>, Vec<Expr>) {
     let (mut all, mut others): (Vec<Wanted>, Vec<Expr>) = Default::default();
     for clause in clauses {
-        let Some((subject, kind, limit)) = comparison(planner, *clause) else {
+        let Some((subject, kind, limits)) = comparison(planner, *clause) else {
             others.push(*clause);
             continue;
         };
@@ -80,12 +113,17 @@ fn read(planner: Planner, clauses: &[Expr]) -> (Vec<Wanted>, Vec<Expr>) {
                     subject,
                     within: Interval::ALL,
                     except: Vec::new(),
+                    listed: None,
                     clauses: Vec::new(),
                 });
                 all.len() - 1
             });
         let (wanted, Interval { low, high }) = (&mut all[place], Interval::ALL);
         wanted.clauses.push(*clause);
+        let [limit] = limits[..] else {
+            wanted.listed = Some(limits);
+            continue;
+        };
         wanted.except.extend((kind == Kind::Ne).then_some(limit));
         wanted.within = wanted.within.and(match kind {
             Kind::Eq => Interval::point(limit),
@@ -112,6 +150,7 @@ fn mean_over_groups(
     let exprs = choice.whole()?;
     let (keys, more) = exprs.split_at(keys.len());
     let mean = choice.count_most(|population| {
+        population.has_true_weights.then_some(())?;
         let (values, numbers) = (value(population, more)?, population.groups(keys)?);
         let seen = distinct::seen(rows, population, keys, &numbers, |_| true);
         let totals = values
@@ -156,7 +195,13 @@ fn of_aggregate(rows: Rows, wanted: &Wanted) -> Option<f64> {
             }
         })
     };
-    mean_over_groups(rows, [&planner.group_keys(), &arguments], value, score)
+    let keys = planner.group_keys();
+    // An outer join's NULL makes a count of 0 where there is one row, which matters only to low limits.
+    let as_rows = || {
+        (name == "count" && wanted.within.low > 1.0)
+            .then(|| mean_over_groups(rows, [&keys, &[]], ones, score))?
+    };
+    mean_over_groups(rows, [&keys, &arguments], value, score).or_else(as_rows)
 }
 
 /// The share of a window's `input` rows.
@@ -178,39 +223,65 @@ fn of_rank(tracer: &Tracer, rows: Rows, input: f64, wanted: &Wanted) -> Option<f
         "dense_rank" => (peers(), 0.0),
         _ => return None,
     };
-    let kept = |size: f64| {
+    // `first` gives how many rows a partition has among so many first places.
+    let kept = |first: &dyn Fn(f64) -> f64| {
         let up_to = |rank: f64| {
             if rank < 1.0 {
                 0.0
             } else {
-                size.min(rank * stride + spill)
+                first(rank * stride + spill)
             }
         };
         wanted.measure(|range| (up_to(range.high.floor()) - up_to(range.low.ceil() - 1.0)).max(0.0))
     };
+    // Sizes that are not known are taken to fall off geometrically from their mean.
+    let mean = input / partitions;
+    let unknown = || kept(&|places| mean * (1.0 - (1.0 - mean.recip()).powf(places)));
     // Every partition has a first row, and the sizes of the join's groups are not those of grouped rows.
     let is_sized = (wanted.within.high >= 2.0 || name != "row_number") && !planner.is_grouped();
     let counted = is_sized
-        .then(|| mean_over_groups(rows, [&partition, &[]], ones, |size| kept(size.middle())))
+        .then(|| {
+            mean_over_groups(rows, [&partition, &[]], ones, |size| {
+                kept(&|places| places.min(size.middle()))
+            })
+        })
         .flatten();
-    Some((counted.unwrap_or_else(|| kept(input / partitions)) * partitions / input).min(1.0))
+    Some((counted.unwrap_or_else(unknown) * partitions / input).min(1.0))
+}
+
+type Shares = Vec<(Vec<Expr>, Option<f64>)>;
+
+thread_local! {
+    /// A CTE is asked about for each of its scans.
+    static SHARES: Memo<Shares> = Memo::default();
 }
 
 /// The share of a query level's groups, or of its windows' `input` rows, that passes conditions on
 /// aggregates and window functions. `None` if all of them are left to the server.
 pub fn share(tracer: &Tracer, planner: Planner, input: f64, clauses: &[Expr]) -> Option<f64> {
+    let known = Memo::peek(&SHARES, planner, Clone::clone).unwrap_or_default();
+    if let Some(known) = known.iter().find(|own| Expr::are_same(&own.0, clauses)) {
+        return known.1;
+    }
     let (rows, (all, mut others)) = (Rows::of_query(planner)?, read(planner, clauses));
-    let mut shares = Vec::new();
+    // A group's totals all rise with its size, so the strictest condition is taken to imply the others.
+    let (mut totals, mut ranks) = (None, None);
     for wanted in all {
-        let share = match wanted.subject.is::<pg_sys::Aggref>() {
-            true => of_aggregate(rows, &wanted),
-            false => of_rank(tracer, rows, input, &wanted),
+        let (share, least) = match wanted.subject.is::<pg_sys::Aggref>() {
+            true => (of_aggregate(rows, &wanted), &mut totals),
+            false => (of_rank(tracer, rows, input, &wanted), &mut ranks),
         };
         match share {
-            Some(share) => shares.push(share),
+            Some(share) => *least = Some(share.min(least.unwrap_or(1.0))),
             None => others.extend(wanted.clauses),
         }
     }
     let theirs = || planner.selectivity(Connective::And, &others, 0).get();
-    (!shares.is_empty()).then(|| shares.iter().product::<f64>() * theirs())
+    let found = totals
+        .or(ranks)
+        .map(|_| totals.unwrap_or(1.0) * ranks.unwrap_or(1.0) * theirs());
+    Memo::with(&SHARES, planner, |known| {
+        known.push((clauses.to_vec(), found))
+    });
+    found
 }

@@ -22,7 +22,7 @@ use pgrx::pg_sys::RelOptKind;
 
 pub use roots::Roots;
 
-use super::paths;
+use super::{hashing, paths};
 use crate::clausesel::record;
 use crate::estimate::Connective;
 use crate::pg::guard;
@@ -147,7 +147,10 @@ pub fn adjust_join(paths: &NewPaths) {
     };
     record::note(planner, joined.named_members(), "link");
     match joined.info().reloptkind {
-        RelOptKind::RELOPT_JOINREL => paths::set_joined_rows(paths, size.rows),
+        RelOptKind::RELOPT_JOINREL => {
+            hashing::note_join(planner, size.rows / joined.info().rows);
+            paths::set_joined_rows(paths, size.rows);
+        }
         _ => partitions::adjust(paths, nodes, size.rows),
     }
 }

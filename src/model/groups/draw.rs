@@ -6,6 +6,8 @@ pub struct Draw {
     pub weights: Vec<f64>,
     /// The chance that a row of the table which is in the join was drawn.
     pub rate: f64,
+    /// The join's rows over those that are accounted for.
+    pub rest: f64,
 }
 
 impl Draw {
@@ -38,6 +40,7 @@ impl Draw {
                 rows: Vec::with_capacity(known.len()),
                 weights: Vec::with_capacity(known.len()),
                 rate: (rate * scale).min(1.0),
+                rest,
             },
             0.5,
         );

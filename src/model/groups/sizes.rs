@@ -174,12 +174,24 @@ impl Seen {
             .iter()
             .zip(sums)
             .filter(|(count, _)| **count > 0);
-        let each = met.map(|(count, sum)| {
-            let last = &mut last[(*count as usize).min(MOST_DOUBTED + 1)];
-            match *last {
-                Some((key, known)) if key == (*count, sum) => known,
-                _ => last.insert(((*count, sum), of_group(*count, sum))).1,
+        // Where the sizes are in doubt, so many of the small groups stand for them all. A choice.
+        const MOST_JUDGED: usize = 2048;
+        let stride = if doubted[1].len() > 2 {
+            self.counts.len().div_ceil(MOST_JUDGED)
+        } else {
+            1
+        };
+        let each = met.enumerate().map(|(place, (count, sum))| {
+            let stride = if *count > 3 { 1 } else { stride };
+            if place % stride != 0 {
+                return 0.0;
             }
+            let last = &mut last[(*count as usize).min(MOST_DOUBTED + 1)];
+            stride as f64
+                * match *last {
+                    Some((key, known)) if key == (*count, sum) => known,
+                    _ => last.insert(((*count, sum), of_group(*count, sum))).1,
+                }
         });
         each.sum()
     }

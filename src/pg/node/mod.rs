@@ -275,6 +275,10 @@ impl Expr {
         self == other || unsafe { pg_sys::equal(self.raw().cast(), other.raw().cast()) }
     }
 
+    pub fn are_same(own: &[Self], others: &[Self]) -> bool {
+        own.len() == others.len() && own.iter().zip(others).all(|(a, b)| a.same(*b))
+    }
+
     /// Like [`Self::same`], but two constants need not agree on collation or type modifier.
     pub fn same_value(self, other: Self) -> bool {
         let (Some(a), Some(b)) = (self.get::<pg_sys::Const>(), other.get::<pg_sys::Const>()) else {

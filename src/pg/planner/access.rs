@@ -21,10 +21,11 @@ impl Planner {
 impl Relation {
     /// The restrictions of a lower level than this come from its row security policies.
     pub fn security_levels(self) -> usize {
+        let levels = self
+            .entry()
+            .map_or(std::ptr::null_mut(), |entry| entry.securityQuals);
         // SAFETY: a list with an item for each level.
-        self.entry().map_or(0, |entry| {
-            unsafe { list::items::<pg_sys::List>(entry.securityQuals) }.len()
-        })
+        unsafe { list::items::<pg_sys::List>(levels) }.len()
     }
 
     /// Whether it may be inside a security-barrier view. The server checks privileges there as the

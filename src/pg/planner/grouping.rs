@@ -296,7 +296,8 @@ impl Maker<'_> {
 
 impl UpperPaths {
     /// `rows` are the groups that pass HAVING, and `among` gives the groups in a part of the input.
-    /// Paths of any other kind, such as those of grouping sets or of another extension, keep their costs.
+    /// If any path is of another kind, as one of a foreign server is, all keep their costs so that they
+    /// stay comparable.
     pub fn regroup(&self, groups: f64, rows: f64, among: &dyn Fn(f64) -> f64) {
         let (root, query) = (self.planner.raw(), self.planner.query());
         let maker = Maker {
@@ -310,12 +311,12 @@ impl UpperPaths {
         // SAFETY: the paths are the relation's own, and `extra` is as the stage says. All new paths
         // are made before the list changes, so an error leaves that as it was.
         unsafe {
-            let (mut kept, mut made) = (Vec::new(), Vec::new());
+            let (mut made, mut is_comparable) = (Vec::new(), true);
             if !is_grouping || (query.groupingSets.is_null() && !grouped_by.is_null()) {
                 for path in self.paths() {
                     match maker.remade(path) {
                         Some(new) => made.push(new),
-                        None => kept.push(path),
+                        None => is_comparable = false,
                     }
                 }
                 match self.stage {
@@ -334,10 +335,10 @@ impl UpperPaths {
                 }
             }
             self.set_rows(rows);
-            if !made.is_empty() {
-                (*self.output).pathlist = list::of(kept);
+            if is_comparable && !made.is_empty() {
+                (*self.output).pathlist = null_mut();
             }
-            for path in made {
+            for path in made.into_iter().filter(|_| is_comparable) {
                 (*path).rows = clamp_rows(rows);
                 pg_sys::add_path(self.output, path);
             }

@@ -86,9 +86,9 @@ impl JoinPaths {
         }
     }
 
-    /// Offers again the hash and merge joins that such loops have beaten, and then the loops, at the
-    /// cost that `cost` makes of theirs, all of it before the first row.
-    pub fn reprice_rescans(&self, cost: impl Fn(f64) -> f64) {
+    /// Offers again the hash and merge joins that such loops have beaten, and then the loops. If there
+    /// is any such other way, `cost` gives each its total, from that and from the part that repeats.
+    pub fn reprice_rescans(&self, cost: impl Fn(f64, f64) -> f64) {
         let (root, joined) = (self.outer.planner.raw(), self.joined.relation().raw());
         // SAFETY: the constructor's promise. Both orders of these kinds of join are made by
         // `populate_joinrel_with_paths`. All loops are out of the lists while others are added, so those
@@ -131,13 +131,16 @@ impl JoinPaths {
             }
             drop(no_loops);
             _ = lists.map(take_loops);
+            let has_other = !(*joined).pathlist.is_null();
             for path in whole
                 .iter()
                 .chain(&partial)
-                .filter(|path| self.rescans(**path))
+                .filter(|path| has_other && self.rescans(**path))
             {
-                (**path).total_cost = cost((**path).total_cost);
-                (**path).startup_cost = (**path).total_cost;
+                let join = &mut *(*path).cast::<pg_sys::JoinPath>();
+                let once = (*join.outerjoinpath).total_cost + (*join.innerjoinpath).startup_cost;
+                join.path.total_cost =
+                    cost(join.path.total_cost, (join.path.total_cost - once).max(0.0));
             }
             whole
                 .into_iter()

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, NodeTag, Oid, Path};
 
-use super::NewPaths;
+use super::{NewPaths, Relation};
 use crate::pg::node::Expr;
 use crate::pg::{compat, list};
 
@@ -15,6 +15,27 @@ pub struct OrderedScan {
     pub nulls_first: bool,
     /// The restrictions that the index tests, or that hold for all its entries.
     pub bounds: Vec<Expr>,
+}
+
+impl Relation {
+    /// Whether it is a table whose partitions are in the order of a column of `member`, one of them.
+    pub fn is_ranged_by(self, member: Self, column: Expr) -> bool {
+        // SAFETY: NULL, or the scheme of a partitioned table, which has a list for each key.
+        let keys = unsafe {
+            let scheme = self
+                .info()
+                .part_scheme
+                .as_ref()
+                .filter(|own| own.strategy as u8 != b'h');
+            scheme
+                .map(|_| Expr::all(*self.info().partexprs))
+                .unwrap_or_default()
+        };
+        let mut own = keys
+            .into_iter()
+            .filter_map(|key| member.translate_from(self, key));
+        own.any(|key| key.without_relabel().same(column))
+    }
 }
 
 impl NewPaths {

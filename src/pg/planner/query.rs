@@ -65,6 +65,26 @@ impl Planner {
             && !(query.hasWindowFuncs || query.hasTargetSRFs)
     }
 
+    /// Whether it is a subquery in an expression, while it is being planned. The query around it plans
+    /// those after its CTEs, and before it has any relation.
+    pub fn is_in_expression(self) -> bool {
+        self.and_outer().nth(1).is_some_and(|outer| {
+            let count = |all: *mut List| {
+                // SAFETY: NIL or a list.
+                unsafe { all.as_ref() }.map_or(0, |all| all.length)
+            };
+            outer.info().simple_rel_array_size == 0
+                && count(outer.info().cte_plan_ids) == count(outer.query().cteList)
+        })
+    }
+
+    /// Its LIMIT, if that is a constant.
+    pub fn limit(self) -> Option<f64> {
+        // SAFETY: NULL, or an expression of type bigint.
+        let count = unsafe { Expr::new(self.query().limitCount) }?.constant()??;
+        Some(count.value() as i64 as f64)
+    }
+
     /// The select list of a SELECT.
     pub fn outputs(self) -> Vec<Expr> {
         // SAFETY: a list of TargetEntries.

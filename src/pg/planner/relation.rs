@@ -168,6 +168,14 @@ impl Relation {
         restrictions
     }
 
+    /// Whether its filter has a value that only the running plan gives, as a subquery's.
+    pub fn has_late_values(self) -> bool {
+        let is_late = |node: Expr| node.executor_parameter().is_some();
+        self.filter()
+            .into_iter()
+            .any(|own| own.without_restriction().any(is_late))
+    }
+
     /// The RestrictInfos that wait for a join.
     pub fn join_clauses(self) -> Vec<Expr> {
         // SAFETY: a list of nodes.

@@ -77,6 +77,23 @@ impl UpperPaths {
         self.paths().first().map(|path| unsafe { (**path).rows })
     }
 
+    /// The most rows for which `subplan_is_hashable` holds.
+    pub fn most_hashed_rows(&self) -> Option<f64> {
+        unsafe extern "C" {
+            /// It cannot fail, so it needs no guard.
+            fn get_hash_memory_limit() -> usize;
+        }
+        // SAFETY: a path has its target.
+        let (width, memory) = unsafe {
+            (
+                (*(**self.paths().first()?).pathtarget).width,
+                get_hash_memory_limit(),
+            )
+        };
+        let each = (width as usize).next_multiple_of(8) + size_of::<pg_sys::HeapTupleHeaderData>();
+        Some((memory / each) as f64)
+    }
+
     /// Changes no cost.
     pub fn set_rows(&self, rows: f64) {
         let rows = super::clamp_rows(rows);
