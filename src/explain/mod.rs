@@ -18,7 +18,7 @@ use crate::estimate::Weakness;
 use crate::guc;
 use crate::model::Options;
 use crate::pg::error::{self, Code, Error};
-use crate::pg::statement::parse::Syntax;
+use crate::pg::statement::parse::{Source, Syntax};
 use crate::pg::statement::{Conditions, Statement};
 use crate::pg::{catalog, guard, text};
 use crate::query::tidy;
@@ -46,7 +46,7 @@ impl Subject {
     fn statement(&self) -> Statement {
         let statement = Statement::parse(
             self.relation,
-            &tidy::tidy(&self.predicate, Syntax::Expression),
+            &tidy::tidy(&self.predicate, Syntax::Predicate(self.relation)),
         );
         statement
             .plan(Some(statement.predicate), &[])
@@ -142,7 +142,7 @@ pub fn histogram(relation: Oid, column: &str) -> Vec<HistogramRow> {
         let message = format!("column \"{column}\" of relation {relation} does not exist");
         Error::new(Code::ERRCODE_UNDEFINED_COLUMN, message).raise()
     };
-    Statement::parse(relation, c"true")
+    Statement::parse(relation, &Source::new(c"true"))
         .column(column)
         .unwrap_or_else(|| missing());
     let subject = Subject {

@@ -2,7 +2,6 @@
 //! noted while it is planned, so views, subqueries and CTEs are seen as the planner sees them.
 
 use std::cell::RefCell;
-use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -20,7 +19,7 @@ thread_local! {
 }
 
 /// Plans the statement, unable to write. Raises an error unless the user may run it.
-pub fn of(source: &CStr) -> Needs {
+pub fn of(source: &statement::parse::Source) -> Needs {
     struct Restore(Option<(Vec<Planner>, Needs)>);
     impl Drop for Restore {
         fn drop(&mut self) {

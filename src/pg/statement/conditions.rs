@@ -1,7 +1,7 @@
 //! Finds every filter and join condition of a statement, for `explain_query_selectivity`.
 
 use std::collections::HashSet;
-use std::ffi::{CStr, CString, c_int};
+use std::ffi::{CString, c_int};
 
 use pgrx::pg_sys::{self, Oid, Query};
 
@@ -42,7 +42,7 @@ unsafe fn plan(query: *mut Query) -> f64 {
 
 impl Conditions {
     /// Raises an error unless the user may run the statement.
-    pub fn of(source: &CStr) -> Self {
+    pub fn of(source: &parse::Source) -> Self {
         let query = parse::query(source);
         let mut found = Self {
             statements: Vec::new(),
@@ -86,7 +86,7 @@ impl Conditions {
             }
             for view in views {
                 // Analysed afresh, the definition has the user's privileges and not its owner's.
-                let analyse = || parse::query(&definition(view));
+                let analyse = || parse::query(&parse::Source::new(&definition(view)));
                 if let Some(query) = self
                     .views
                     .insert(view)

@@ -11,8 +11,11 @@ pub mod nested;
 pub mod parse;
 mod pasted;
 mod plan;
+pub mod scan;
+mod source;
+pub mod trial;
 
-use std::ffi::{CStr, c_int};
+use std::ffi::c_int;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid, Query};
@@ -44,7 +47,7 @@ pub struct Statement {
 
 impl Statement {
     /// `SELECT FROM relation WHERE predicate`.
-    pub fn parse(relation: Oid, predicate: &CStr) -> Self {
+    pub fn parse(relation: Oid, predicate: &parse::Source) -> Self {
         let query = parse::select_where(relation, predicate);
         Self {
             query,

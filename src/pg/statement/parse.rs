@@ -1,140 +1,147 @@
-//! Parses a user's predicate as one expression, with the server's parser.
+//! Parses a user's statement, or their predicate as one expression, with the server's parser.
 
-use std::ffi::{CStr, CString};
+use std::ffi::{CStr, CString, c_int};
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Node, Oid, RawParseMode};
+use pgrx::pg_sys::{self, Node, NodeTag, Oid, RawParseMode};
 
+pub use super::source::{Edit, Source};
 use crate::pg::error::{Code, Error, amending};
 use crate::pg::{catalog, guard, list, memory, text};
 
-/// The analysed `SELECT FROM relation WHERE predicate`. Errors point into the predicate.
-pub(super) fn select_where(relation: Oid, source: &CStr) -> *mut pg_sys::Query {
+/// What a text is parsed as.
+#[derive(Clone, Copy)]
+pub enum Syntax {
+    Statement,
+    /// A condition on that relation.
+    Predicate(Oid),
+}
+
+const STATEMENTS: RawParseMode::Type = RawParseMode::RAW_PARSE_DEFAULT;
+const EXPRESSION: RawParseMode::Type = RawParseMode::RAW_PARSE_PLPGSQL_EXPR;
+
+/// The analysed `SELECT FROM relation WHERE predicate`.
+pub(super) fn select_where(relation: Oid, source: &Source) -> *mut pg_sys::Query {
+    analyze(source, Syntax::Predicate(relation))
+}
+
+/// One analysed statement that has a plan. An EXPLAIN before it is ignored.
+pub(super) fn query(source: &Source) -> *mut pg_sys::Query {
+    analyze(source, Syntax::Statement)
+}
+
+/// Errors point into the user's text.
+fn analyze(source: &Source, syntax: Syntax) -> *mut pg_sys::Query {
+    // SAFETY: the statement is a raw parse tree of the text. The parser works out the type of
+    // each parameter that has none.
+    let analyse = || unsafe {
+        let (mut types, mut count) = parameter_types(source);
+        let query = pg_sys::parse_analyze_varparams(
+            raw(source, syntax),
+            source.text().as_ptr(),
+            &raw mut types,
+            &raw mut count,
+            null_mut(),
+        );
+        if (*query).commandType == pg_sys::CmdType::CMD_UTILITY {
+            refuse("the utility statement SELECT INTO");
+        }
+        query
+    };
+    amending(analyse, |error| source.blame(error))
+}
+
+/// An array that the server may enlarge, and its length.
+pub(super) fn parameter_types(source: &Source) -> (*mut Oid, c_int) {
+    let types = &source.types[..];
+    // SAFETY: the new memory has room for them.
+    unsafe {
+        let copy = pg_sys::palloc(size_of_val(types)).cast::<Oid>();
+        copy.copy_from_nonoverlapping(types.as_ptr(), types.len());
+        (copy, types.len() as c_int)
+    }
+}
+
+pub(super) fn raw(source: &Source, syntax: Syntax) -> *mut pg_sys::RawStmt {
+    match syntax {
+        Syntax::Statement => plannable(source.text()),
+        Syntax::Predicate(relation) => selection(relation, source),
+    }
+}
+
+fn selection(relation: Oid, source: &Source) -> *mut pg_sys::RawStmt {
     let Some((schema, name)) = catalog::relation_name(relation) else {
         let message = format!("relation with OID {} does not exist", relation.to_u32());
         Error::new(Code::ERRCODE_UNDEFINED_TABLE, message).raise();
     };
-    let analyse = || {
-        // SAFETY: the statement is built from raw parse nodes, as the grammar would build it.
-        unsafe {
-            let copy = |name: &str| pg_sys::pstrdup(text::to_server(name).as_ptr());
-            let select = memory::allocate(pg_sys::SelectStmt {
-                type_: pg_sys::NodeTag::T_SelectStmt,
-                fromClause: list::of([pg_sys::makeRangeVar(copy(&schema), copy(&name), -1)]),
-                whereClause: expression(source),
-                ..Default::default()
-            });
-            let statement = memory::allocate(pg_sys::RawStmt {
-                type_: pg_sys::NodeTag::T_RawStmt,
-                stmt: select.cast(),
-                ..Default::default()
-            });
-            analyze(statement, source)
-        }
-    };
-    amending(analyse, |error| point_into(error, source))
-}
-
-/// Text from a web page or a terminal can hold characters that its error does not show.
-fn point_into(error: Error, source: &CStr) -> Error {
-    let is_invisible = |c: char| {
-        !c.is_ascii_whitespace()
-            && (c.is_whitespace() || c.is_control() || ('\u{200b}'..='\u{200f}').contains(&c))
-    };
-    let found = text::from_server(source)
-        .chars()
-        .zip(1..)
-        .find(|(c, _)| is_invisible(*c));
-    match found.filter(|_| error.position().is_some()) {
-        Some((c, place)) => error.hint(format!(
-            "Character {place} is the invisible U+{:04X}, which SQL does not take for a space.",
-            u32::from(c)
-        )),
-        None => error,
-    }
-    .within(source)
-}
-
-/// # Safety
-/// `statement` is a raw parse tree of `source`.
-unsafe fn analyze(statement: *mut pg_sys::RawStmt, source: &CStr) -> *mut pg_sys::Query {
-    let (mut types, mut count) = (null_mut(), 0);
-    // SAFETY: the caller's promise. The parser works out each parameter's type.
+    // SAFETY: the statement is built from raw parse nodes, as the grammar would build it.
     unsafe {
-        pg_sys::parse_analyze_varparams(
-            statement,
-            source.as_ptr(),
-            &raw mut types,
-            &raw mut count,
-            null_mut(),
-        )
+        let copy = |name: &str| pg_sys::pstrdup(text::to_server(name).as_ptr());
+        let table = pg_sys::makeRangeVar(copy(&schema), copy(&name), -1);
+        if let Some(alias) = &source.alias {
+            (*table).alias = pg_sys::makeAlias(alias.as_ptr(), null_mut());
+        }
+        let select = memory::allocate(pg_sys::SelectStmt {
+            type_: NodeTag::T_SelectStmt,
+            fromClause: list::of([table]),
+            whereClause: expression(source.text()),
+            ..Default::default()
+        });
+        memory::allocate(pg_sys::RawStmt {
+            type_: NodeTag::T_RawStmt,
+            stmt: select.cast(),
+            ..Default::default()
+        })
     }
 }
 
-/// One analysed statement that has a plan.
-pub(super) fn query(source: &CStr) -> *mut pg_sys::Query {
-    use pg_sys::NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
-    let refuse = |what: String| -> ! {
-        Error::new(
-            Code::ERRCODE_FEATURE_NOT_SUPPORTED,
-            format!("cannot explain {what}"),
-        )
-        .hint("Give one SELECT, INSERT, UPDATE, DELETE or MERGE, with no EXPLAIN before it.")
+fn refuse(what: &str) -> ! {
+    let message = format!("cannot explain {what}");
+    Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message)
+        .hint("Give one SELECT, INSERT, UPDATE, DELETE or MERGE.")
         .raise()
-    };
-    // SAFETY: each raw statement has a node, which analysis turns into a query.
-    let analyse = || unsafe {
-        let statement = match statements(source, Syntax::Statement)[..] {
-            [] => Error::new(Code::ERRCODE_SYNTAX_ERROR, "query is empty").raise(),
-            [only] => only,
-            _ => refuse("several statements".to_owned()),
-        };
-        let tag = text::read(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(
-            (*statement).stmt,
-        )));
-        if ![
-            T_SelectStmt,
-            T_InsertStmt,
-            T_UpdateStmt,
-            T_DeleteStmt,
-            T_MergeStmt,
-        ]
-        .contains(&(*(*statement).stmt).type_)
-        {
-            refuse(format!("the utility statement {tag}"));
-        }
-        let query = analyze(statement, source);
-        if (*query).commandType == pg_sys::CmdType::CMD_UTILITY {
-            refuse("the utility statement SELECT INTO".to_owned());
-        }
-        query
-    };
-    amending(analyse, |error| point_into(error, source))
 }
 
-/// What a text is parsed as.
-#[derive(Clone, Copy)]
-#[repr(u32)]
-pub enum Syntax {
-    Statement = RawParseMode::RAW_PARSE_DEFAULT,
-    Expression = RawParseMode::RAW_PARSE_PLPGSQL_EXPR,
+fn plannable(source: &CStr) -> *mut pg_sys::RawStmt {
+    use NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
+    let statement = match statements(source, STATEMENTS)[..] {
+        [] => Error::new(Code::ERRCODE_SYNTAX_ERROR, "query is empty").raise(),
+        [only] => only,
+        _ => refuse("several statements"),
+    };
+    // SAFETY: each raw statement has a node, as does an EXPLAIN.
+    unsafe {
+        let node = &mut (*statement).stmt;
+        if (**node).type_ == NodeTag::T_ExplainStmt {
+            *node = (*node.cast::<pg_sys::ExplainStmt>()).query;
+        }
+        match (**node).type_ {
+            T_SelectStmt | T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt => statement,
+            _ => {
+                let tag = text::read(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(*node)));
+                refuse(&format!("the utility statement {tag}"))
+            }
+        }
+    }
 }
 
 /// The byte at which the grammar gives up, if it does.
-pub fn fault(source: &CStr, syntax: Syntax) -> Option<usize> {
-    let error = guard::attempt(|| statements(source, syntax)).err()?;
-    Some(text::offset_of(source.to_bytes(), error.position()?))
+pub fn fault(source: &Source, syntax: Syntax) -> Option<usize> {
+    let parse = || guard::attempt(|| raw(source, syntax)).err();
+    source.offset(&guard::in_own_memory(parse)?)
 }
 
-fn statements(source: &CStr, syntax: Syntax) -> Vec<*mut pg_sys::RawStmt> {
+pub fn is_statement(source: &Source) -> bool {
+    guard::attempt(|| plannable(source.text())).is_ok()
+}
+
+pub fn is_predicate(source: &Source) -> bool {
+    guard::attempt(|| expression(source.text())).is_ok()
+}
+
+fn statements(source: &CStr, mode: RawParseMode::Type) -> Vec<*mut pg_sys::RawStmt> {
     // SAFETY: the parser returns a list of RawStmts.
-    unsafe {
-        list::items(pg_sys::raw_parser(
-            source.as_ptr(),
-            syntax as RawParseMode::Type,
-        ))
-    }
-    .into_vec()
+    unsafe { list::items(pg_sys::raw_parser(source.as_ptr(), mode)) }.into_vec()
 }
 
 fn syntax_error(message: &str, position: usize) -> Error {
@@ -146,7 +153,7 @@ fn syntax_error(message: &str, position: usize) -> Error {
 /// The parser's mode for an expression takes a select list and the clauses of a SELECT, which
 /// is how a leading WHERE gets through. It stops at a semicolon, wherever one is a token.
 fn parse_up_to_semicolon(source: &CStr) -> *mut pg_sys::RawStmt {
-    let parse = |source: &CStr| statements(source, Syntax::Expression)[0];
+    let parse = |source: &CStr| statements(source, EXPRESSION)[0];
     let error = match guard::attempt(|| parse(source)) {
         Ok(statement) => return statement,
         Err(error) => error,
@@ -160,7 +167,7 @@ fn parse_up_to_semicolon(source: &CStr) -> *mut pg_sys::RawStmt {
     let [head, tail] =
         [&bytes[..offset], &bytes[offset..]].map(|part| CString::new(part).unwrap_or_default());
     let statement = parse(&head);
-    let nothing_follows = guard::attempt(|| statements(&tail, Syntax::Statement).is_empty());
+    let nothing_follows = guard::attempt(|| statements(&tail, STATEMENTS).is_empty());
     if !matches!(nothing_follows, Ok(true)) {
         syntax_error("predicate is followed by a second statement", position).raise();
     }
@@ -213,7 +220,7 @@ fn expression(source: &CStr) -> *mut Node {
             // The grammar took a stray word for a column alias. In parentheses it cannot.
             let enclosed = [b"(", source.to_bytes(), b"\n)"].concat();
             let enclosed = CString::new(enclosed).unwrap_or_default();
-            let parse = || statements(&enclosed, Syntax::Expression);
+            let parse = || statements(&enclosed, EXPRESSION);
             if let Err(error) = guard::attempt(parse) {
                 let position = error.position().unwrap_or(1) - 1;
                 error.at(position).raise();

@@ -15,7 +15,7 @@ fn errors_in_the_predicate_point_at_their_cause() {
         ("x >", "42601", "end of input", 4),
         ("x > 1 oops", "42601", "\"oops\"", 7),
         ("'é' = 'é' AND nope = 1", "42703", "\"nope\"", 15),
-        ("WHERE f.x = 1", "42P01", "\"f\"", 7),
+        ("WHERE e.x = f.x", "42P01", "\"f\"", 13),
         ("x + 1", "42804", "boolean", 1),
         ("x = 'one'", "22P02", "\"one\"", 5),
         ("count(*) > 1", "42803", "aggregate", 1),

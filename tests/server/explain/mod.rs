@@ -3,6 +3,7 @@
 mod advice;
 mod formats;
 mod odd_queries;
+mod pasted;
 mod paths;
 mod predicates;
 mod queries;

@@ -108,7 +108,11 @@ fn what_has_no_plan_is_refused() {
     let mut db = Db::with(TABLES);
     for (query, code, cause) in [
         ("DROP TABLE a", "0A000", "utility statement DROP TABLE"),
-        ("EXPLAIN SELECT 1", "0A000", "EXPLAIN"),
+        (
+            "EXPLAIN CREATE TABLE c AS SELECT 1",
+            "0A000",
+            "CREATE TABLE AS",
+        ),
         ("SELECT * INTO c FROM a", "0A000", "SELECT INTO"),
         ("SELECT 1; SELECT 2", "0A000", "several statements"),
         (" ; ", "42601", "empty"),

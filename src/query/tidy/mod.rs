@@ -1,0 +1,122 @@
+//! Turns the text that people paste into SQL that the server can analyse. Its scanner finds the
+//! tokens, and its parser judges each repair. Text that the server takes as it is stays as it is.
+
+mod grouping;
+mod hints;
+mod literals;
+mod placeholders;
+mod plan_lines;
+mod types;
+
+use std::ffi::CStr;
+
+use crate::pg::error::Code;
+use crate::pg::statement::parse::{Source, Syntax};
+use crate::pg::statement::scan;
+use crate::pg::statement::trial::{self, Failure};
+use crate::pg::text;
+
+const BYTE_ORDER_MARK: &str = "\u{feff}";
+/// The search for repairs analyses the text at most this often, and this many bytes in all.
+/// Both are choices.
+const MOST_TRIALS: usize = 5000;
+const MOST_BYTES: usize = 30 << 20;
+
+/// What cannot be repaired is left for the parser to report, with a hint if the cause is known.
+pub fn tidy(given: &CStr, syntax: Syntax) -> Source {
+    let mut source = Source::new(given);
+    if given.to_bytes().starts_with(BYTE_ORDER_MARK.as_bytes())
+        && text::from_server(given).starts_with(BYTE_ORDER_MARK)
+    {
+        source = source.edited([(0..BYTE_ORDER_MARK.len(), Vec::new())]);
+    }
+    if trial::failure(&source, syntax).is_none() {
+        return source;
+    }
+    let source = plan_lines::conditions(source);
+    let mut attempt = Attempt::best(literals::cast(source.clone(), syntax).0, syntax);
+    if attempt.failure.is_some()
+        && let Some(numbered) = placeholders::number(&source, syntax)
+    {
+        attempt = Attempt::best(numbered, syntax);
+    }
+    let Attempt {
+        mut source,
+        failure,
+    } = attempt;
+    if let Some(failure) = failure {
+        source.hint = hints::cause(&source, &failure.error, syntax).or(source.hint);
+    }
+    source
+}
+
+/// A text, and what the server makes of it.
+struct Attempt {
+    source: Source,
+    failure: Option<Failure>,
+}
+
+impl Attempt {
+    /// Repairs one error of analysis after another, for as long as that helps.
+    fn best(source: Source, syntax: Syntax) -> Self {
+        let mut trials = Trials {
+            syntax,
+            left: MOST_TRIALS.min(MOST_BYTES / source.bytes().len().max(1)),
+        };
+        let mut attempt = Self {
+            failure: trial::failure(&source, syntax),
+            source,
+        };
+        while let Some(failure) = &attempt.failure {
+            let source = &mut attempt.source;
+            let better = with_alias(source, failure, &mut trials)
+                .or_else(|| grouping::align(source, failure, &mut trials))
+                .or_else(|| types::infer(source, failure, &mut trials));
+            match better {
+                Some(better) => attempt = better,
+                None => break,
+            }
+        }
+        attempt
+    }
+
+    /// Whether it succeeds, or fails later in analysis than `source` did.
+    fn is_past(&self, source: &Source, failure: &Failure) -> bool {
+        let progress = |source: &Source, failure: &Failure| {
+            let offset = source.offset(&failure.error);
+            (failure.reached.len(), offset.map(|at| source.origin(at)))
+        };
+        let own = self.failure.as_ref();
+        own.is_none_or(|own| progress(&self.source, own) > progress(source, failure))
+    }
+}
+
+struct Trials {
+    syntax: Syntax,
+    left: usize,
+}
+
+impl Trials {
+    fn run(&mut self, source: Source) -> Option<Attempt> {
+        self.left = self.left.checked_sub(1)?;
+        let failure = trial::failure(&source, self.syntax);
+        Some(Attempt { source, failure })
+    }
+}
+
+/// Takes a predicate's unknown qualifier for the alias of its relation, unless it names another.
+fn with_alias(source: &Source, failure: &Failure, trials: &mut Trials) -> Option<Attempt> {
+    let applies = matches!(trials.syntax, Syntax::Predicate(_))
+        && source.alias.is_none()
+        && failure.error.is(Code::ERRCODE_UNDEFINED_TABLE);
+    let offset = source.offset(&failure.error).filter(|_| applies)?;
+    let tokens = scan::tokens(source.text());
+    let qualifier = tokens.iter().find(|token| token.span.start == offset)?;
+    let mut aliased = source.clone();
+    aliased.alias = Some(qualifier.name().filter(|_| !qualifier.is_relation())?);
+    let attempt = trials.run(aliased)?;
+    // An unknown column under that alias is the better error, though it is at the same place.
+    let lacks_column = |own: &Failure| own.error.is(Code::ERRCODE_UNDEFINED_COLUMN);
+    (attempt.is_past(source, failure) || attempt.failure.as_ref().is_some_and(lacks_column))
+        .then_some(attempt)
+}
