@@ -14,6 +14,11 @@ use crate::pg::{catalog, guard};
 use crate::query::clause::is_between;
 use crate::report::{Explanation, Node, Picture, diagnose};
 
+/// A part with more levels than this below it is abridged, and is not planned or counted alone. So
+/// each clause is worked on a bounded number of times, however deep it lies. Both are choices.
+const TALLEST_PART: usize = 32;
+const ABRIDGED_LEVELS: usize = 2;
+
 #[derive(Clone, Copy)]
 pub enum Counting {
     Never,
@@ -78,9 +83,10 @@ impl Describer<'_> {
             .map(|id| main.context.clause(*id).shown);
         let connective = estimate.connective().unwrap_or(Connective::And);
         let expr = Expr::joined(connective, &shown.collect::<Vec<_>>());
+        let in_full = is_root || !is_taller(estimate, TALLEST_PART);
         // A part of the predicate may fail without the rest to guard it.
         let plan = || guard::attempt(|| statement.plan(Some(expr), &[])).ok();
-        let plan = self.explaining.permitted.then(plan).flatten();
+        let plan = (self.explaining.permitted && in_full).then(plan).flatten();
 
         let derivation = &estimate.own.derivation;
         let label = |value| main.context.columns.values.label(value);
@@ -112,7 +118,10 @@ impl Describer<'_> {
         let children = estimate.children.iter().filter(|_| !is_leaf);
         let inputs = derivation.rule.names().into_iter().zip(&derivation.inputs);
         Node {
-            clause: self.clause(expr),
+            clause: match in_full {
+                true => self.clause(expr),
+                false => statement.abridged_sql(expr, ABRIDGED_LEVELS),
+            },
             method: estimate.own.method,
             rule: derivation.rule.id,
             inputs: inputs
@@ -176,6 +185,11 @@ impl Describer<'_> {
         }
         sql(expr)
     }
+}
+
+fn is_taller(estimate: &Estimate, levels: usize) -> bool {
+    let mut children = estimate.children.iter();
+    children.any(|child| levels == 0 || is_taller(child, levels - 1))
 }
 
 fn is_scanned(part: &Part, tables: &std::collections::HashSet<pgrx::pg_sys::Oid>) -> bool {

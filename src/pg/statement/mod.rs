@@ -5,6 +5,7 @@ mod conditions;
 mod ctes;
 mod deparse;
 mod describe;
+mod depth;
 mod detach;
 mod isolate;
 pub mod nested;
@@ -96,6 +97,28 @@ impl Statement {
     }
 
     pub fn sql(&self, expr: Expr) -> String {
+        self.sql_naming(expr, &self.stand_ins)
+    }
+
+    /// The first levels of AND, OR, NOT and IS, with `(...)` for the deeper ones.
+    pub fn abridged_sql(&self, expr: Expr, levels: usize) -> String {
+        fn cut(node: Expr, levels: usize, stand_in: usize) -> Expr {
+            match levels {
+                _ if !node.is::<pg_sys::BoolExpr>() && !node.is::<pg_sys::BooleanTest>() => node,
+                0 => {
+                    let gap = nested::opaque(node);
+                    // SAFETY: a parameter that was just made.
+                    unsafe { nested::overwrite(gap, stand_in) };
+                    gap
+                }
+                _ => node.rewrite(|part| (part != node).then(|| cut(part, levels - 1, stand_in))),
+            }
+        }
+        let names = [&self.stand_ins[..], &["(...)".to_owned()]].concat();
+        self.sql_naming(cut(expr, levels, self.stand_ins.len()), &names)
+    }
+
+    fn sql_naming(&self, expr: Expr, stand_ins: &[String]) -> String {
         let name = |variable: &pg_sys::Var, in_subquery: bool| {
             let entry = self.entry(variable.varno);
             // SAFETY: an entry of our own query.
@@ -106,7 +129,7 @@ impl Statement {
         deparse::deparse(
             expr,
             &|variable, inner| name(variable, inner).unwrap_or_default(),
-            &self.stand_ins,
+            stand_ins,
         )
     }
 

@@ -5,6 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, RawParseMode};
 
+use super::depth;
 pub use super::source::{Edit, Source};
 use crate::pg::error::{Code, Error, amending};
 use crate::pg::{catalog, guard, list, memory, text};
@@ -46,6 +47,7 @@ fn analyze(source: &Source, syntax: Syntax) -> *mut pg_sys::Query {
         if (*query).commandType == pg_sys::CmdType::CMD_UTILITY {
             refuse("the utility statement SELECT INTO");
         }
+        depth::check(query);
         query
     };
     amending(analyse, |error| source.blame(error))

@@ -2,6 +2,7 @@
 
 mod advice;
 mod formats;
+mod nesting;
 mod odd_queries;
 mod pasted;
 mod paths;
