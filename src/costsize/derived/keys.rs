@@ -108,18 +108,25 @@ pub fn describe(relation: Relation) -> Option<()> {
         )
     };
     let counted = |(column, partners)| Some((column, partners, count(&[column])?));
-    let all: Vec<(Expr, Few<i32>, f64)> =
+    let mut all: Vec<(Expr, Few<i32>, f64)> =
         equated(relation).into_iter().filter_map(counted).collect();
-    for (column, partners, alone) in &all {
-        // The server multiplies the columns of one key, so together they must come to its values.
-        let together = all
+    // The server multiplies the columns of one key, so together they must come to its values. Those that
+    // are in other joins too keep their own, and the last get what is left.
+    all.sort_by(|a, b| b.1.len().cmp(&a.1.len()).then(b.2.total_cmp(&a.2)));
+    for place in 0..all.len() {
+        let (column, partners, alone) = all[place].clone();
+        let earlier = all[..place]
             .iter()
             .filter(|own| own.1.iter().any(|other| partners.contains(other)));
-        let (columns, each): (Vec<Expr>, Vec<f64>) = together.map(|own| (own.0, own.2)).unzip();
-        let product = each.iter().map(|own| own.ln()).sum::<f64>();
-        let joint = (columns.len() > 1 && product > 0.0)
-            .then(|| count(&columns).unwrap_or(relation.tuples()));
-        let values = alone.powf(joint.map_or(1.0, |joint| (joint.ln() / product).min(1.0)));
+        let (mut columns, given): (Vec<Expr>, Vec<f64>) = earlier.map(|own| (own.0, own.2)).unzip();
+        columns.push(column);
+        let joint = if given.is_empty() {
+            alone
+        } else {
+            count(&columns).unwrap_or(relation.tuples())
+        };
+        let values = (joint / given.iter().product::<f64>()).clamp(1.0, alone);
+        all[place].2 = values;
         let key = key(relation.entry()?, column.get::<pg_sys::Var>()?.varattno);
         Memo::with(&DISTINCT, planner, |known| {
             known.insert(key, values.round())

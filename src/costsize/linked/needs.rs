@@ -9,6 +9,7 @@ use super::graph::{Graph, Joined, Origin, Set, each};
 use crate::clausesel::subplans::membership::Membership;
 use crate::pg::planner::{Planner, Relation};
 use crate::pg::statement::Pasted;
+use crate::pg::statement::parse::Source;
 use crate::pg::{catalog, guard};
 use crate::query::clause;
 use crate::sample_store::links::Link;
@@ -19,7 +20,7 @@ thread_local! {
 }
 
 /// Plans the statement, unable to write. Raises an error unless the user may run it.
-pub fn of(source: &statement::parse::Source) -> Needs {
+pub fn of(source: &Source) -> Needs {
     struct Restore(Option<(Vec<Planner>, Needs)>);
     impl Drop for Restore {
         fn drop(&mut self) {

@@ -2,7 +2,6 @@
 //! show it.
 
 use std::cell::OnceCell;
-use std::ffi::CStr;
 
 use super::cures::Cures;
 use super::planned::Planned;
@@ -14,6 +13,7 @@ use crate::guc;
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
 use crate::pg::statement::Pasted;
+use crate::pg::statement::parse::Source;
 use crate::pg::{catalog, compat, guard};
 use crate::report::plan::{self, Finding, Kind, Origin, WRONG};
 use crate::report::{Advice, Explanation};
@@ -22,10 +22,12 @@ const UNKNOWN: &str = "The cause is unknown.";
 const ORDERED: &str = "An ordered scan under LIMIT: the planner takes the matching rows to lie evenly along the index, and they lie far along it.";
 const SUBQUERY: &str =
     "A planner constant: the filter has a subquery, whose result the planner does not know.";
+const CORRELATED: &str =
+    "A planner constant: the filter has a value that each row of an outer query gives it.";
 const GENERIC: &str = "A generic plan: it was made without the parameters' values.";
 
 pub struct Inquiry<'a> {
-    source: &'a CStr,
+    source: &'a Source,
     statement: &'a Pasted,
     planned: &'a Planned,
     cures: Cures<'a>,
@@ -44,7 +46,7 @@ fn finding(step: usize, advice: Advice, gap: Option<(f64, f64, &'static str)>) -
 
 impl<'a> Inquiry<'a> {
     pub fn new(
-        source: &'a CStr,
+        source: &'a Source,
         statement: &'a Pasted,
         planned: &'a Planned,
         needs: FindNeeds,
@@ -210,7 +212,18 @@ impl<'a> Inquiry<'a> {
             let is_curable = subqueries
                 .iter()
                 .all(|own| subplans::can_judge(relation.planner(), *own));
-            (!subqueries.is_empty()).then(|| self.tuned_if(is_curable, place, SUBQUERY))
+            let is_given = |node: Expr| {
+                node.executor_parameter().is_some() && relation.planner().giving(node).is_none()
+            };
+            match subqueries
+                .iter()
+                .any(|own| !own.has_subquery() && own.any(is_given))
+            {
+                true => Some(Advice::new(CORRELATED, [])),
+                false => {
+                    (!subqueries.is_empty()).then(|| self.tuned_if(is_curable, place, SUBQUERY))
+                }
+            }
         };
         let of_size = || {
             let table = relation
@@ -269,7 +282,7 @@ impl<'a> Inquiry<'a> {
     /// What the catalogs hold against a join's conditions: no estimator, or no statistics.
     fn of_conditions(&self, place: usize) -> Option<Advice> {
         let explain = || {
-            guard::attempt(|| explain_conditions(self.source, false, guc::options()))
+            guard::attempt(|| explain_conditions(self.source.given(), false, guc::options()))
                 .unwrap_or_default()
         };
         let labels = self.planned.table_labels(place);

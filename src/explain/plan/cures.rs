@@ -2,7 +2,6 @@
 //! `selectivity_tune`, which is offered where it has something to make.
 
 use std::cell::LazyCell;
-use std::ffi::CStr;
 
 use pgrx::pg_sys::Oid;
 
@@ -10,6 +9,7 @@ use super::FindNeeds;
 use super::planned::Planned;
 use crate::explain::facts::commands;
 use crate::pg::statement::Pasted;
+use crate::pg::statement::parse::Source;
 use crate::pg::{catalog, compat, guard, text};
 use crate::report::plan::{WRONG, q_error};
 use crate::sample_store::tune::Needs;
@@ -18,7 +18,7 @@ use crate::sample_store::{self, links};
 type Lazy<'a, T> = LazyCell<T, Box<dyn FnOnce() -> T + 'a>>;
 
 pub struct Cures<'a> {
-    source: &'a CStr,
+    source: &'a Source,
     planned: &'a Planned,
     needs: Lazy<'a, Needs>,
     /// Each step's rows under `scope = all`.
@@ -45,7 +45,7 @@ impl Lacks {
 
 impl<'a> Cures<'a> {
     pub fn new(
-        source: &'a CStr,
+        source: &'a Source,
         statement: &'a Pasted,
         planned: &'a Planned,
         needs: FindNeeds,
@@ -128,7 +128,7 @@ impl<'a> Cures<'a> {
             .may_mend
             .then_some(())
             .ok_or(" The owner of its tables can cure it with selectivity_tune().")?;
-        let source = text::from_server(self.source);
+        let source = text::from_server(self.source.given());
         let source = source.trim().trim_end_matches(';');
         let tags = (0..).map(|number| format!("${}$", "q".repeat(number)));
         let tag = tags

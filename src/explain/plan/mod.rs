@@ -6,12 +6,11 @@ mod cures;
 mod planned;
 mod scans;
 
-use std::ffi::CStr;
-
 use super::without_writing;
 use crate::model::Options;
 use crate::pg::error::{self, Error};
 use crate::pg::statement::Pasted;
+use crate::pg::statement::parse::Source;
 use crate::pg::statement::parse::Syntax;
 use crate::query::tidy;
 use crate::report::plan::{Kind, Report};
@@ -22,9 +21,9 @@ use planned::Planned;
 
 /// What `selectivity_tune` would make for a statement. That is noted by the hooks, which lie beside
 /// this layer.
-pub type FindNeeds = fn(&CStr) -> Needs;
+pub type FindNeeds = fn(&Source) -> Needs;
 
-fn report(source: &CStr, statement: &Pasted, planned: Planned, needs: FindNeeds) -> Report {
+fn report(source: &Source, statement: &Pasted, planned: Planned, needs: FindNeeds) -> Report {
     let stock = Planned::under(statement, c"off");
     let findings = Inquiry::new(source, statement, &planned, needs).findings();
     let places = || 0..planned.steps.len();
@@ -37,7 +36,7 @@ fn report(source: &CStr, statement: &Pasted, planned: Planned, needs: FindNeeds)
     }
 }
 
-pub fn explain(source: &CStr, actual: bool, needs: FindNeeds) -> Report {
+pub fn explain(source: &std::ffi::CStr, actual: bool, needs: FindNeeds) -> Report {
     without_writing(|| {
         let source = tidy::tidy(source, Syntax::Statement);
         let statement = Pasted::parse(&source);
@@ -57,7 +56,7 @@ pub fn explain(source: &CStr, actual: bool, needs: FindNeeds) -> Report {
 
 /// The errors that no condition shows alone, as rows for `explain_query_selectivity`.
 pub(super) fn beyond_conditions(
-    source: &CStr,
+    source: &Source,
     options: Options,
     needs: FindNeeds,
 ) -> Option<Vec<Explanation>> {

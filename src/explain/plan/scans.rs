@@ -8,7 +8,9 @@ use crate::guc;
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
 use crate::pg::statement::Statement;
+use crate::pg::statement::parse::{Source, Syntax};
 use crate::pg::{guard, text};
+use crate::query::tidy::tidy;
 use crate::report::plan::{Clause, WRONG, q_error};
 use crate::report::{Advice, Explanation};
 
@@ -37,12 +39,17 @@ pub fn explain(relation: Relation, counting: Counting) -> Option<Explanation> {
     let (table, mut clauses) = (relation.named().table()?, clauses(relation));
     clauses.retain(|own| !has_subquery(*own));
     let explain = || {
-        let bare = Statement::parse(table, c"true");
+        let bare = Statement::parse(table, &Source::new(c"true"));
         let each = clauses
             .iter()
             .map(|own| format!("({})", bare.planned_sql(relation.planner(), *own)));
         let all = each.reduce(|all, next| format!("{all} AND {next}"));
-        let statement = all.map_or(bare, |all| Statement::parse(table, &text::to_server(&all)));
+        let statement = all.map_or(bare, |all| {
+            Statement::parse(
+                table,
+                &tidy(&text::to_server(&all), Syntax::Predicate(table)),
+            )
+        });
         statement
             .plan(Some(statement.predicate), &[])
             .check_permissions();

@@ -4,8 +4,8 @@
 mod conditions;
 mod ctes;
 mod deparse;
-mod describe;
 mod depth;
+mod describe;
 mod detach;
 mod isolate;
 pub mod nested;

@@ -106,16 +106,16 @@ unsafe fn evaluate(
 }
 
 impl Pasted {
-    pub fn parse(source: &CStr) -> Self {
+    pub fn parse(source: &parse::Source) -> Self {
         // SAFETY: the parser gives RawStmts, and analysis a query.
         unsafe {
             let raw = guard::attempt(|| {
-                list::items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(source.as_ptr()))
+                list::items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(source.text().as_ptr()))
             });
             if let Ok([only]) = raw.as_deref()
                 && (*(**only).stmt).type_ == NodeTag::T_ExecuteStmt
             {
-                return Self::prepared(&*(**only).stmt.cast(), source);
+                return Self::prepared(&*(**only).stmt.cast(), source.text());
             }
             let query = main_query(pg_sys::QueryRewrite(parse::query(source)));
             Self {

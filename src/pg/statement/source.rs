@@ -37,6 +37,10 @@ impl Source {
         }
     }
 
+    pub fn given(&self) -> &CStr {
+        &self.given
+    }
+
     pub fn text(&self) -> &CStr {
         &self.text
     }

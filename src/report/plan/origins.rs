@@ -92,22 +92,34 @@ impl Search<'_> {
         std::iter::successors(self.steps[place].parent, |own| self.steps[*own].parent)
     }
 
-    /// The time of the steps that were planned with the error, less that of what it came after.
+    /// The time of the steps that were planned with the error: those that inherit it, and the one above.
     fn time_at_stake(&self, place: usize) -> f64 {
-        let inherits = |own: &usize| self.handed_on(*own).ln().abs() >= ADDED.ln();
-        let last = self
-            .above(place)
-            .take_while(inherits)
-            .last()
-            .unwrap_or(place);
-        // The step above the last one was chosen for the wrong rows too.
-        let top = self.steps[last].parent.unwrap_or(last);
-        let before: f64 = self.steps[place]
-            .inputs
-            .iter()
-            .map(|own| self.steps[*own].milliseconds())
-            .sum();
-        (self.steps[top].milliseconds() - before).max(self.steps[place].milliseconds() / 2.0)
+        let own_time = |step: &Step| {
+            let is_repeated = |input: usize| step.is_type(&["Nested Loop"]) && input == 1;
+            let once = step
+                .inputs
+                .iter()
+                .enumerate()
+                .filter(|own| !is_repeated(own.0));
+            (step.milliseconds()
+                - once
+                    .map(|own| self.steps[*own.1].milliseconds())
+                    .sum::<f64>())
+            .max(0.0)
+        };
+        let gap = |step: &Step| (step.whole - step.actual_whole.unwrap_or(step.whole)).abs();
+        let (mut time, mut below) = (own_time(&self.steps[place]), place);
+        for above in self.above(place) {
+            let step = &self.steps[above];
+            time += own_time(step);
+            let is_anothers =
+                step.kind == Kind::Append && 2.0 * gap(&self.steps[below]) < gap(step);
+            if is_anothers || self.handed_on(above).ln().abs() < ADDED.ln() {
+                break;
+            }
+            below = above;
+        }
+        time
     }
 
     fn misjudged(&self, place: usize) -> Option<Origin> {

@@ -307,3 +307,96 @@ fn ctes_that_double_at_each_level_are_planned_in_bounded_work() {
         )) >= 36.0
     );
 }
+
+#[test]
+fn nor_do_expressions_that_double_at_each_level_hang_it() {
+    let mut db = tuned(&["SELECT DISTINCT page FROM visits"]);
+    let levels =
+        (1..40).map(|n| format!(", w{n} AS MATERIALIZED (SELECT n + n AS n FROM w{})", n - 1));
+    let with = format!(
+        "WITH w0 AS MATERIALIZED (SELECT page::int8 AS n FROM visits){}",
+        levels.collect::<String>()
+    );
+    db.run("SET statement_timeout = '60s'");
+    assert!(db.plan_rows(&format!("{with} SELECT DISTINCT n FROM w39 WHERE n > 3")) >= 39.0);
+}
+
+/// Each keeps thousands of rows, or hundreds of groups, for a reason that a count cannot see.
+#[test]
+fn where_a_count_would_mislead_the_rows_are_not_far_under_the_servers() {
+    let statements = [
+        "WITH w AS MATERIALIZED (SELECT id FROM visits WHERE id > 4000) SELECT * FROM users u WHERE NOT EXISTS (SELECT FROM w WHERE w.id = u.id)",
+        "WITH w AS MATERIALIZED (TABLE visits) SELECT u.id FROM users u JOIN w ON who = u.id GROUP BY 1 HAVING count(*) > 60",
+        "SELECT id FROM visits, unnest(tags) GROUP BY id HAVING count(*) > 1",
+        "SELECT * FROM (SELECT sum(cents) AS n FROM visits GROUP BY who ORDER BY 1 DESC LIMIT 100) s WHERE n > 5000",
+        "WITH w AS MATERIALIZED (SELECT * FROM visits ORDER BY id LIMIT 2000) SELECT * FROM w WHERE day < '2021-01-05'",
+        "WITH w AS MATERIALIZED (SELECT v.id FROM users u LEFT JOIN visits v ON who = u.id) SELECT * FROM w WHERE id IS NULL",
+    ];
+    let mut db = tuned(&statements);
+    for statement in statements {
+        let [stock, ours] = ["off", "all"].map(|scope| {
+            db.set("scope", scope);
+            db.plan_rows(statement)
+        });
+        let actual = db.actual(&format!("({statement}) s"), "true");
+        assert!(
+            ours * 2.0 >= stock.min(actual),
+            "{statement}: planned {ours}, stock {stock}, actual {actual}"
+        );
+    }
+}
+
+#[test]
+fn conditions_that_imply_each_other_are_counted_once() {
+    assert_tuned(
+        2.0,
+        &[
+            "WITH w AS MATERIALIZED (SELECT page, section, day FROM visits GROUP BY 1, 2, 3) SELECT * FROM w a JOIN w b USING (page, section)",
+            "SELECT who FROM visits GROUP BY who HAVING count(*) > 60 AND sum(page) > 1000 AND sum(state) > 50 AND sum(id) > 9",
+            "WITH g AS MATERIALIZED (SELECT count(*) AS n FROM visits GROUP BY who HAVING count(*) > 60) SELECT * FROM g WHERE n > 50",
+            "SELECT * FROM generate_series(0, 500) s JOIN visits ON state = s",
+            "SELECT * FROM (SELECT row_number() OVER (PARTITION BY who) AS n FROM visits) r WHERE n IN (1, 2)",
+        ],
+    );
+}
+
+#[test]
+fn a_guessed_value_is_no_guard_for_the_users_code() {
+    let mut db = tuned(&["SELECT DISTINCT id FROM visits"]);
+    db.run("CREATE FUNCTION heard(int) RETURNS int LANGUAGE plpgsql STABLE AS 'BEGIN IF $1 > 500 THEN RAISE NOTICE ''saw %'', $1; END IF; RETURN $1; END';
+        SELECT selectivity_create_sample('visits', 300)");
+    let guard = "id < (SELECT min(id) + 500 FROM visits WHERE page >= 0)";
+    for rest in ["GROUP BY heard(id)", "AND heard(id) > 0"] {
+        assert_eq!(
+            db.heard(&format!("SELECT 1 FROM visits WHERE {guard} {rest}")),
+            [""; 0]
+        );
+    }
+}
+
+#[test]
+fn a_subquery_that_the_server_would_hash_stays_hashed() {
+    let statement = "SELECT * FROM users WHERE id NOT IN (SELECT id FROM visits GROUP BY id HAVING count(*) = 1)";
+    let mut db = tuned(&[statement]);
+    db.run("SET work_mem = '64kB'");
+    for (statement, is_hashed) in [
+        (statement, true),
+        (
+            "SELECT * FROM users WHERE id NOT IN (SELECT id FROM visits WHERE id + 0 = id)",
+            true,
+        ),
+        (
+            "SELECT * FROM users WHERE id NOT IN (SELECT id FROM visits WHERE id > 9)",
+            false,
+        ),
+    ] {
+        for scope in ["off", "all"] {
+            db.set("scope", scope);
+            assert_eq!(
+                db.shape(statement).contains("hashed"),
+                is_hashed,
+                "{statement}"
+            );
+        }
+    }
+}

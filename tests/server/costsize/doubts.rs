@@ -62,3 +62,17 @@ fn exists_is_hashed_if_a_loop_repeats_the_scan_that_tests_it() {
     assert!(has_loop(&mut db, "all", statement));
     assert_has(&db.shape(statement), "hashed");
 }
+
+#[test]
+fn a_loop_that_stops_early_on_a_bounded_side_stays() {
+    let mut db =
+        all("CREATE TABLE big AS SELECT g % 5 AS k FROM generate_series(1, 50000) g; ANALYZE big");
+    for statement in [
+        "SELECT * FROM unnest(ARRAY[1, 2]) s WHERE EXISTS (SELECT FROM big WHERE k = s)",
+        "SELECT * FROM (SELECT k FROM big LIMIT 2) s WHERE NOT EXISTS (SELECT FROM big WHERE k = s.k)",
+        "SELECT * FROM (SELECT k FROM big LIMIT 5) s JOIN big USING (k) LIMIT 10",
+    ] {
+        let [stock, ours] = ["off", "all"].map(|scope| has_loop(&mut db, scope, statement));
+        assert_eq!(ours, stock, "{statement}");
+    }
+}

@@ -45,3 +45,25 @@ fn so_it_is_in_each_partition() {
         CREATE TABLE t1 PARTITION OF t FOR VALUES WITH (MODULUS 2, REMAINDER 1); INSERT INTO t {ROWS}; {INDEXES}"
     )));
 }
+
+#[test]
+fn partitions_that_follow_the_order_are_read_one_by_one() {
+    let mut db = all(&format!(
+        "CREATE TABLE t (id int, batch int, kind int, due int) PARTITION BY RANGE (id);
+        CREATE TABLE t0 PARTITION OF t FOR VALUES FROM (0) TO (30000); CREATE TABLE t1 PARTITION OF t FOR VALUES FROM (30000) TO (60000);
+        INSERT INTO t {ROWS}; {INDEXES}"
+    ));
+    assert!(walks(&mut db, "batch IN (0, 19) ORDER BY id DESC"));
+}
+
+#[test]
+fn rows_that_are_newer_than_the_sample_may_match() {
+    let mut db = all(&format!(
+        "CREATE TABLE t AS {ROWS}; UPDATE t SET kind = 99 WHERE batch = 1; {INDEXES}"
+    ));
+    db.run("VACUUM FULL t");
+    db.run("SELECT selectivity_refresh_samples(); SELECT pg_stat_force_next_flush()");
+    assert!(!walks(&mut db, "kind = 99 ORDER BY id DESC"));
+    db.run("INSERT INTO t SELECT g, 20, 99, g FROM generate_series(60000, 63000) g");
+    assert!(walks(&mut db, "kind = 99 ORDER BY id DESC"));
+}

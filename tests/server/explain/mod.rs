@@ -6,5 +6,7 @@ mod nesting;
 mod odd_queries;
 mod pasted;
 mod paths;
+mod plan_cases;
+mod plans;
 mod predicates;
 mod queries;

@@ -1,0 +1,352 @@
+//! `explain_plan_selectivity` and its text form.
+
+use crate::costsize::scope_all::{ALL, PARALLEL};
+use crate::harness::*;
+
+#[derive(Debug)]
+pub struct PlanNode {
+    pub operation: String,
+    pub method: String,
+    pub rows: f64,
+    pub stock_rows: Option<f64>,
+    pub actual_rows: Option<f64>,
+    pub q_error: Option<f64>,
+    pub cause: String,
+    pub fix: String,
+}
+
+#[track_caller]
+fn nodes(db: &mut Db, statement: &str, actual: bool) -> Vec<PlanNode> {
+    let rows = db.query(&format!(
+        "SELECT * FROM explain_plan_selectivity({}, {actual})",
+        quote(statement)
+    ));
+    let node = |(row, number): (Vec<Option<String>>, usize)| {
+        let text = |index: usize| row[index].clone().unwrap_or_default();
+        let figure = |index: usize| text(index).parse().ok();
+        assert_eq!(text(0), number.to_string());
+        PlanNode {
+            operation: text(1).trim().to_owned(),
+            method: text(2),
+            rows: figure(3).unwrap(),
+            stock_rows: figure(4),
+            actual_rows: figure(5),
+            q_error: figure(6),
+            cause: text(7),
+            fix: text(8),
+        }
+    };
+    rows.into_iter().zip(1..).map(node).collect()
+}
+
+#[track_caller]
+pub fn explained(db: &mut Db, statement: &str) -> Vec<PlanNode> {
+    nodes(db, statement, true)
+}
+
+pub fn findings(nodes: &[PlanNode]) -> Vec<&PlanNode> {
+    nodes.iter().filter(|node| !node.cause.is_empty()).collect()
+}
+
+/// The operations at which errors start.
+#[track_caller]
+fn origins(db: &mut Db, statement: &str) -> Vec<String> {
+    findings(&explained(db, statement))
+        .into_iter()
+        .map(|node| node.operation.clone())
+        .collect()
+}
+
+/// Shop 1 has half of the sales, and `lower(kind) = 'a'` keeps half of them too.
+const TABLES: &str = "
+    CREATE TABLE shops AS SELECT g AS id, 'shop ' || g AS name, g % 10 AS town FROM generate_series(1, 200) g;
+    CREATE TABLE sales AS SELECT g AS id, CASE WHEN g % 2 = 0 THEN 1 ELSE g / 2 % 199 + 2 END AS shop,
+        (ARRAY['a', 'b', 'c', 'A'])[g % 4 + 1] AS kind FROM generate_series(1, 30000) g;
+    ALTER TABLE shops ADD PRIMARY KEY (id); ALTER TABLE sales ADD PRIMARY KEY (id); ANALYZE; SET jit = off";
+const BIG_SHOP: &str =
+    "SELECT * FROM sales s JOIN shops h ON h.id = s.shop WHERE h.name = 'shop 1'";
+
+#[test]
+fn an_error_is_put_where_it_starts_and_not_where_it_is_inherited() {
+    let mut db = Db::with(TABLES);
+    let statement = "SELECT DISTINCT s.id, h.town FROM sales s JOIN shops h ON h.id = s.shop WHERE lower(kind) = 'a' ORDER BY 2";
+    let nodes = explained(&mut db, statement);
+    assert!(nodes[0].q_error.unwrap() > 50.0);
+    assert_eq!(origins(&mut db, statement), ["Seq Scan on sales s"]);
+    assert_has(&findings(&nodes)[0].cause, "lower(kind)");
+    assert!(
+        origins(
+            &mut db,
+            "SELECT * FROM sales s JOIN shops h ON h.id = s.shop WHERE kind = 'b'"
+        )
+        .is_empty()
+    );
+}
+
+#[test]
+fn the_filter_of_a_table_that_is_looked_up_is_counted_apart() {
+    let mut db = Db::with(&format!(
+        "{TABLES}; SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_material = off"
+    ));
+    let statement = "SELECT * FROM sales a JOIN sales b ON b.id = a.id + 1 WHERE a.id < 2000 AND lower(b.kind) = 'a'";
+    assert_eq!(
+        origins(&mut db, statement),
+        ["Index Scan using sales_pkey on sales b"]
+    );
+}
+
+#[test]
+fn a_fix_holds_in_the_next_connection_and_is_not_repeated() {
+    let mut db = Db::with(TABLES);
+    let before = explained(&mut db, BIG_SHOP);
+    assert_eq!(
+        (before[0].rows, before[0].stock_rows, before[0].actual_rows),
+        (150.0, Some(150.0), Some(15000.0))
+    );
+    assert_eq!(
+        (before[0].method.as_str(), before[0].q_error),
+        ("planner", Some(100.0))
+    );
+    db.run(&before[0].fix);
+    let mut application = Db::connect(&db.name);
+    assert_eq!(application.plan_rows(BIG_SHOP), 15000.0);
+    let after = explained(&mut application, BIG_SHOP);
+    assert_eq!(
+        (after[0].method.as_str(), after[0].rows, after[0].stock_rows),
+        ("link", 15000.0, Some(150.0))
+    );
+    assert!(findings(&after).is_empty());
+}
+
+#[test]
+fn stocks_rows_are_given_for_groups_and_for_a_join_that_stock_does_not_make() {
+    let mut db = Db::with(&format!("{TABLES}; {ALL}"));
+    for statement in [
+        "SELECT count(*) FROM sales GROUP BY id / 1000",
+        "SELECT * FROM sales s JOIN shops h ON h.id = s.shop JOIN sales t ON t.id = s.id WHERE lower(s.kind) = 'a' AND h.town = 1",
+    ] {
+        db.set("scope", "off");
+        let stock = db.plan_rows(statement);
+        db.set("scope", "all");
+        let found = nodes(&mut db, statement, false);
+        assert!(
+            q_error(found[0].stock_rows.unwrap(), stock) < 1.01
+                && q_error(found[0].rows, stock) > 10.0,
+            "{found:#?}"
+        );
+        assert!(
+            found
+                .iter()
+                .all(|node| node.stock_rows.is_some() && node.actual_rows.is_none())
+        );
+    }
+}
+
+#[test]
+fn early_stops_loops_and_workers_are_no_errors() {
+    let mut db = Db::with(TABLES);
+    for statement in [
+        "SELECT * FROM sales LIMIT 5",
+        "SELECT * FROM sales s JOIN shops h ON h.id = s.shop ORDER BY s.id LIMIT 5",
+        "SELECT * FROM shops WHERE EXISTS (SELECT FROM sales)",
+        "SELECT (SELECT count(*) FROM sales WHERE id < h.id * 60) FROM shops h WHERE id > 150",
+        "SELECT min(id) FROM sales",
+        "SELECT * FROM sales a JOIN sales b USING (id) WHERE a.id < 3000 ORDER BY 1",
+        "SELECT * FROM sales WHERE id < 500 OR id > 29000",
+    ] {
+        assert_eq!(origins(&mut db, statement), [""; 0], "{statement}");
+    }
+    assert_eq!(
+        explained(&mut db, "SELECT * FROM sales LIMIT 5")[1].q_error,
+        None
+    );
+    db.run(PARALLEL);
+    let nodes = explained(&mut db, "SELECT kind, count(*) FROM sales GROUP BY 1");
+    let scan = nodes.last().unwrap();
+    assert_eq!(scan.operation, "Parallel Seq Scan on sales");
+    assert!(
+        scan.q_error.unwrap() < 1.01 && findings(&nodes).is_empty(),
+        "{nodes:#?}"
+    );
+    assert_eq!(
+        origins(
+            &mut db,
+            "SELECT count(*) FROM sales WHERE lower(kind) = 'a'"
+        ),
+        ["Parallel Seq Scan on sales"]
+    );
+}
+
+#[test]
+fn the_partitions_of_a_table_share_one_finding() {
+    let mut db = Db::with(&format!(
+        "{TABLES}; CREATE TABLE p (LIKE sales) PARTITION BY HASH (id);
+        CREATE TABLE p0 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+        CREATE TABLE p1 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 1); INSERT INTO p TABLE sales; ANALYZE p"
+    ));
+    let statement = "SELECT * FROM p WHERE lower(kind) = 'a'";
+    assert_eq!(origins(&mut db, statement), ["Append"]);
+    let fix = explained(&mut db, statement).swap_remove(0).fix;
+    db.run(&fix);
+    db.assert_planned_within(1.1, "p", "lower(kind) = 'a'");
+    assert_eq!(
+        nodes(&mut db, "SELECT * FROM p WHERE id = $1", false).len(),
+        3
+    );
+}
+
+#[test]
+fn of_a_statement_that_writes_only_the_rows_are_found() {
+    let mut db = Db::with(&format!(
+        "{TABLES}; CREATE TABLE copies (n serial, id int);
+        CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''fired''; END';
+        CREATE TRIGGER t BEFORE INSERT OR UPDATE OR DELETE ON sales EXECUTE FUNCTION refuse()"
+    ));
+    let state = "SELECT count(*), sum(hashtext(s::text || xmax)), (SELECT count(*) FROM copies), (SELECT is_called FROM copies_n_seq) FROM sales s";
+    let before = db.text(state);
+    for (statement, top) in [
+        (
+            "UPDATE sales SET kind = 'x' WHERE lower(kind) = 'a' RETURNING id",
+            "Update on sales",
+        ),
+        (
+            "DELETE FROM sales WHERE lower(kind) = 'a'",
+            "Delete on sales",
+        ),
+        (
+            "INSERT INTO copies (id) SELECT id FROM sales WHERE lower(kind) = 'a'",
+            "Insert on copies",
+        ),
+        (
+            "MERGE INTO copies c USING (SELECT * FROM sales WHERE lower(kind) = 'a') s ON c.id = s.id WHEN NOT MATCHED THEN INSERT (id) VALUES (s.id)",
+            "Merge on copies c",
+        ),
+        (
+            "SELECT * FROM sales WHERE lower(kind) = 'a' FOR UPDATE",
+            "LockRows",
+        ),
+    ] {
+        let nodes = explained(&mut db, statement);
+        assert_eq!(nodes[0].operation, top);
+        let found = findings(&nodes)
+            .into_iter()
+            .find(|node| node.operation == "Seq Scan on sales");
+        assert_eq!(found.expect(statement).actual_rows, Some(15000.0));
+    }
+    db.take_notices();
+    let unrun = explained(
+        &mut db,
+        "WITH d AS (DELETE FROM sales RETURNING id) SELECT * FROM d",
+    );
+    assert!(unrun.iter().all(|node| node.actual_rows.is_none()));
+    assert_has(&db.take_notices()[0], "was not run");
+    db.assert_error(
+        "SELECT explain_plan_selectivity($$SELECT nextval('copies_n_seq')$$, true)",
+        "25006",
+        "read-only",
+    );
+    assert_eq!(db.text(state), before);
+}
+
+#[test]
+fn without_a_run_nothing_is_executed_and_only_known_faults_are_named() {
+    let mut db = Db::with(TABLES);
+    assert!(
+        findings(&nodes(
+            &mut db,
+            "SELECT 1 / (id - id) FROM sales WHERE kind = 'a'",
+            false
+        ))
+        .is_empty()
+    );
+    let generic = nodes(
+        &mut db,
+        "EXPLAIN ANALYZE SELECT * FROM sales WHERE shop = ?",
+        true,
+    );
+    assert_eq!(generic[0].actual_rows, None);
+    assert_has(&generic[0].cause, "generic plan");
+}
+
+#[test]
+fn a_role_gets_only_what_it_may_read_and_run() {
+    let mut db = Db::with(TABLES);
+    let role = db.role("reader");
+    db.run(&format!(
+        "CREATE VIEW shown AS {}; GRANT SELECT ON shown TO {role}; SET ROLE {role}",
+        BIG_SHOP.replace('*', "s.*")
+    ));
+    for actual in [false, true] {
+        db.assert_error(
+            &format!(
+                "SELECT explain_plan_selectivity({}, {actual})",
+                quote(BIG_SHOP)
+            ),
+            "42501",
+            "permission denied",
+        );
+    }
+    db.assert_error(
+        "SELECT explain_plan_selectivity('DELETE FROM sales', true)",
+        "42501",
+        "permission denied",
+    );
+    let nodes = explained(&mut db, "TABLE shown");
+    assert_has(&nodes[0].cause, "The owner of its tables");
+    assert_eq!(nodes[0].fix, "");
+}
+
+#[test]
+fn the_text_leads_with_the_costliest_error_and_its_fix_runs_as_printed() {
+    let mut db = Db::with(TABLES);
+    let statement = format!(
+        "SELECT id FROM shops WHERE lower(name) <> upper(name) AND id + 0 = id UNION ALL -- it's slow
+        SELECT s.id FROM sales s JOIN shops h ON h.id = s.shop WHERE h.name = 'shop 1' AND s.kind <> '{}' ORDER BY 1",
+        "a  b ".repeat(8)
+    );
+    let text = db.text(&format!(
+        "SELECT explain_plan_selectivity_text({}, true)",
+        quote(&statement)
+    ));
+    assert!(
+        text.lines().all(|line| line.chars().count() < 100),
+        "{text}"
+    );
+    assert_has(
+        text.lines().next().unwrap(),
+        "Hash Join, is where an error starts: 100 times too few",
+    );
+    let fix = text
+        .split("  Fix:\n")
+        .nth(1)
+        .unwrap()
+        .split("\n\n")
+        .next()
+        .unwrap();
+    db.run(fix);
+    assert_eq!(db.plan_rows(BIG_SHOP), 15000.0);
+    let text = db.text(&format!(
+        "SELECT explain_plan_selectivity_text({}, true)",
+        quote(BIG_SHOP)
+    ));
+    assert!(
+        text.starts_with("No estimate in this plan is wrong") && !text.contains('█'),
+        "{text}"
+    );
+}
+
+#[test]
+fn the_conditions_of_a_join_get_no_all_clear_when_it_is_wrong_under_its_filter() {
+    let mut db = Db::with(TABLES);
+    let nodes = db.nodes(&format!(
+        "explain_query_selectivity({}, true)",
+        quote(BIG_SHOP)
+    ));
+    let last = nodes.last().unwrap();
+    assert_eq!(
+        (last.planner_rows, last.actual_rows),
+        (Some(150.0), Some(15000.0))
+    );
+    db.run(last.advice.split_once("Run: ").unwrap().1);
+    assert_eq!(db.plan_rows(BIG_SHOP), 15000.0);
+}
