@@ -1,10 +1,11 @@
-//! Finds every filter and join condition of a statement, for `explain_query_selectivity`.
+//! Finds every condition of a statement, for `explain_query_selectivity`.
 
 use std::collections::HashSet;
-use std::ffi::{CString, c_int};
+use std::ffi::CString;
 
 use pgrx::pg_sys::{self, Oid, Query};
 
+use super::join_tree::JoinTree;
 use super::plan::Plan;
 use super::{Statement, isolate, nested, parse};
 use crate::estimate::Connective;
@@ -102,25 +103,18 @@ impl Conditions {
     /// The conditions of the last level itself.
     unsafe fn collect(&mut self, levels: &[*mut Query]) {
         let query = levels[levels.len() - 1];
-        let mut tree = JoinTree::default();
         // SAFETY: the caller's promise. Each condition is the level's, on the relations found in
         // it.
         unsafe {
-            tree.visit(Expr::new((*query).jointree));
-            tree.conditions[0].extend(Expr::new(compat::merge_condition(&*query)));
-            for conditions in &tree.conditions {
-                let flat = conditions
-                    .iter()
-                    .map(|c| Expr::of(compat::flatten_joins(query, c.raw())));
-                for (relations, parts) in by_relations(flat.collect(), tree.relations.first()) {
-                    let predicate = Expr::joined(Connective::And, &parts);
-                    self.statements.push(isolate::isolate(
-                        levels,
-                        &tree.relations,
-                        Some(&relations),
-                        predicate,
-                    ));
-                }
+            let tree = JoinTree::of(query);
+            for (from, parts) in tree.groups() {
+                let predicate = Expr::joined(Connective::And, &parts);
+                self.statements.push(isolate::isolate(
+                    levels,
+                    &tree.relations,
+                    Some(&from),
+                    predicate,
+                ));
             }
             if let Some(having) = Expr::new((*query).havingQual) {
                 self.statements
@@ -141,87 +135,4 @@ fn definition(view: Oid) -> CString {
         ))
     };
     CString::new(sql).unwrap_or_default()
-}
-
-struct JoinTree {
-    relations: Vec<c_int>,
-    /// First those of WHERE and the inner joins, then those of each outer join, which filter
-    /// only its matches.
-    conditions: Vec<Vec<Expr>>,
-}
-
-impl Default for JoinTree {
-    fn default() -> Self {
-        Self {
-            relations: Vec::new(),
-            conditions: vec![Vec::new()],
-        }
-    }
-}
-
-impl JoinTree {
-    fn visit(&mut self, node: Option<Expr>) {
-        guard::checkpoint();
-        let Some(node) = node else {
-            return;
-        };
-        self.relations.extend(
-            node.get::<pg_sys::RangeTblRef>()
-                .map(|reference| reference.rtindex),
-        );
-        // SAFETY: these fields hold join tree nodes and conditions, or NULL.
-        unsafe {
-            if let Some(from) = node.get::<pg_sys::FromExpr>() {
-                Expr::all(from.fromlist)
-                    .into_iter()
-                    .for_each(|item| self.visit(Some(item)));
-                self.conditions[0].extend(Expr::new(from.quals));
-            } else if let Some(join) = node.get::<pg_sys::JoinExpr>() {
-                self.visit(Expr::new(join.larg));
-                self.visit(Expr::new(join.rarg));
-                match join.jointype {
-                    pg_sys::JoinType::JOIN_INNER => {
-                        self.conditions[0].extend(Expr::new(join.quals))
-                    }
-                    _ => self
-                        .conditions
-                        .push(Expr::new(join.quals).into_iter().collect()),
-                }
-            }
-        }
-    }
-}
-
-/// Splits conditions at AND and groups the parts by the relations that they use, filters first.
-/// A part that uses none goes with `first`.
-fn by_relations(mut pending: Vec<Expr>, first: Option<&c_int>) -> Vec<(Vec<c_int>, Vec<Expr>)> {
-    let mut groups: Vec<(Vec<c_int>, Vec<Expr>)> = Vec::new();
-    pending.reverse();
-    while let Some(part) = pending.pop() {
-        if part.connective() == Some(Connective::And) {
-            pending.extend(part.arguments().into_iter().rev());
-            continue;
-        }
-        // A cursor's position filters nothing that could be estimated.
-        if part.tag() == pg_sys::NodeTag::T_CurrentOfExpr {
-            continue;
-        }
-        let mut used: Vec<c_int> = Vec::new();
-        nested::walk(part, |node, depth| {
-            used.extend(
-                node.get::<pg_sys::Var>()
-                    .filter(|v| v.varlevelsup == depth)
-                    .map(|v| v.varno),
-            );
-        });
-        used.extend(first.filter(|_| used.is_empty()));
-        used.sort_unstable();
-        used.dedup();
-        match groups.iter_mut().find(|(relations, _)| *relations == used) {
-            Some((_, parts)) => parts.push(part),
-            None => groups.push((used, vec![part])),
-        }
-    }
-    groups.sort_by(|a, b| (a.0.len(), &a.0).cmp(&(b.0.len(), &b.0)));
-    groups
 }

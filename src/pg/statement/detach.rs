@@ -1,17 +1,18 @@
 //! Makes a subquery independent of the queries around it, so that it can be planned alone.
 
-use std::ffi::{CStr, c_int};
+use std::ffi::CStr;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, CommonTableExpr, NodeTag, Query, RangeTblEntry};
 
 use super::ctes::{Ctes, Place};
+use super::join_tree::FromList;
 use super::{deparse, nested};
 use crate::pg::node::Expr;
 use crate::pg::{compat, list, memory};
 
 /// Makes a query independent of the `outer` ones. Their columns become parameters, as do its own
-/// outside `relations`, and the CTEs that it needs are moved into it.
+/// outside `from`, and the CTEs that it needs are moved into it.
 /// Returns the parameters' names, and whether no CTE had to be stubbed out.
 ///
 /// # Safety
@@ -19,7 +20,7 @@ use crate::pg::{compat, list, memory};
 pub unsafe fn detach(
     query: *mut Query,
     outer: &[*mut Query],
-    relations: Option<&[c_int]>,
+    from: Option<&FromList>,
 ) -> (Vec<String>, bool) {
     let mut names = Vec::new();
     let mut countable = true;
@@ -44,17 +45,14 @@ pub unsafe fn detach(
                 let depth = depth + u32::from(origin.is_some());
                 if let Some(up) = nested::levels_up(node).and_then(|up| up.checked_sub(depth)) {
                     let variable = node.get::<pg_sys::Var>();
-                    if up == 0
-                        && variable
-                            .zip(relations)
-                            .is_none_or(|(v, kept)| kept.contains(&v.varno))
-                    {
-                        if variable.is_some() && relations.is_some() {
+                    let own = variable.map(|v| v.varno).zip(from);
+                    if up == 0 && own.is_none_or(|(index, from)| from.has(index)) {
+                        if own.is_some_and(|(index, from)| !from.is_joined(index)) {
                             compat::forget_outer_joins(&mut *node.raw().cast());
                         }
                         return;
                     }
-                    let level = levels.get(home + up as usize).filter(|_| up > 0);
+                    let level = levels.get(home + up as usize);
                     let label = variable.zip(level).and_then(|(v, level)| {
                         Some(deparse::column_label(
                             nested::entry(*level, v.varno)?,

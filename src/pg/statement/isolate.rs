@@ -6,12 +6,13 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag, Query, RangeTblEntry};
 
+use super::join_tree::FromList;
 use super::{Statement, detach};
 use crate::pg::node::Expr;
 use crate::pg::{compat, list, memory};
 
-/// The last of `levels` as a SELECT from only `relations`, with `predicate` to be explained.
-/// Without `relations` the predicate is the level's HAVING clause, and the level stays whole.
+/// The last of `levels` as a SELECT from only `from`, with `predicate` to be explained.
+/// Without `from` the predicate is the level's HAVING clause, and the level stays whole.
 ///
 /// # Safety
 /// `levels` are analysed queries, each inside the one before. `predicate` belongs to the last,
@@ -19,7 +20,7 @@ use crate::pg::{compat, list, memory};
 pub unsafe fn isolate(
     levels: &[*mut Query],
     all: &[c_int],
-    relations: Option<&[c_int]>,
+    from: Option<&FromList>,
     predicate: Expr,
 ) -> Statement {
     let (level, outer) = levels.split_last().expect("there is a level");
@@ -31,10 +32,11 @@ pub unsafe fn isolate(
             (null_mut(), null_mut(), false);
         (copy.limitCount, copy.limitOffset) = (null_mut(), null_mut());
         copy.havingQual = predicate.copy().raw();
-        if let Some(relations) = relations {
-            narrow(copy, relations);
+        if let Some(from) = from {
+            narrow(copy, from);
         }
-        let (stand_ins, countable) = detach::detach(query, outer, relations);
+        let (stand_ins, countable) = detach::detach(query, outer, from);
+        let relations = from.map(|from| &from.relations[..]);
         Statement {
             query,
             predicate: Expr::of(std::mem::take(&mut (*query).havingQual)),
@@ -47,8 +49,8 @@ pub unsafe fn isolate(
     }
 }
 
-/// Leaves nothing of a query but a FROM list of `relations`.
-unsafe fn narrow(query: &mut Query, relations: &[c_int]) {
+/// Leaves nothing of a query but that FROM list.
+unsafe fn narrow(query: &mut Query, from: &FromList) {
     let reference = |rtindex: &c_int| {
         memory::allocate(pg_sys::RangeTblRef {
             type_: NodeTag::T_RangeTblRef,
@@ -57,13 +59,22 @@ unsafe fn narrow(query: &mut Query, relations: &[c_int]) {
     };
     // SAFETY: the caller's copy. An entry that is not needed keeps its number and its name.
     unsafe {
-        query.jointree =
-            pg_sys::makeFromExpr(list::of(relations.iter().map(reference)), null_mut());
+        let alone = from
+            .relations
+            .iter()
+            .filter(|index| !from.is_joined(**index));
+        let joins = from.joins.iter().map(|join| join.node.copy().raw());
+        let items = joins.chain(alone.map(|index| reference(index).cast()));
+        query.jointree = pg_sys::makeFromExpr(list::of(items), null_mut());
         for (entry, index) in list::items::<RangeTblEntry>(query.rtable)
             .into_iter()
             .zip(1..)
         {
-            if !relations.contains(&index) {
+            // The target of an INSERT is never scanned, so it does not stand for its partitions.
+            (*entry).inh |= query.commandType == pg_sys::CmdType::CMD_INSERT
+                && index == query.resultRelation
+                && (*entry).relkind as u8 == pg_sys::RELKIND_PARTITIONED_TABLE;
+            if !from.has(index) {
                 *entry = RangeTblEntry {
                     type_: NodeTag::T_RangeTblEntry,
                     rtekind: pg_sys::RTEKind::RTE_RESULT,

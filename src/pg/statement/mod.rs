@@ -8,6 +8,7 @@ mod depth;
 mod describe;
 mod detach;
 mod isolate;
+mod join_tree;
 pub mod nested;
 pub mod parse;
 mod pasted;

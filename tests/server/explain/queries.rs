@@ -25,7 +25,7 @@ fn every_filter_and_join_condition_is_found() {
         ),
         (
             "SELECT * FROM a LEFT JOIN b ON a.id = b.id AND b.k = 1 WHERE b.id IS NULL FOR UPDATE OF a",
-            "b|b.id IS NULL|0\nb|b.k = 1|50\na, b|a.id = b.id|200",
+            "a, b|b.id IS NULL|950\nb|b.k = 1|50\na, b|a.id = b.id|200",
         ),
         (
             "SELECT * FROM low WHERE n <= 100",
@@ -64,9 +64,45 @@ fn every_filter_and_join_condition_is_found() {
             "MERGE INTO b USING a ON a.id = b.id WHEN MATCHED THEN DELETE",
             "b, a|a.id = b.id|200",
         ),
+        (
+            "MERGE INTO b USING a ON a.id = b.id WHEN MATCHED AND b.k = 1 AND a.k < 5 THEN DELETE
+             WHEN NOT MATCHED AND a.k = 2 THEN INSERT VALUES (a.id)",
+            "b, a|a.id = b.id|200\nb|b.k = 1|50\na|a.k < 5|500\na|a.k = 2|100",
+        ),
+        (
+            "SELECT FROM a LEFT JOIN b USING (id) JOIN b c ON c.k = a.k WHERE b.k = 1 AND c.id < 11",
+            "b|b.k = 1|50\nb|c.id < 11|10\na, b|c.k = a.k|20000\na, b|a.id = b.id|200",
+        ),
+        (
+            "SELECT FROM b RIGHT JOIN a USING (id) LEFT JOIN b c ON c.id = a.id + 100 WHERE coalesce(b.k, 0) = 0",
+            "b, a, b|COALESCE(b.k, 0) = 0|850\nb, a|b.id = a.id|200\na, b|c.id = (a.id + 100)|100",
+        ),
         ("SELECT 1", ""),
     ] {
         assert_eq!(conditions(&mut db, query), expected, "{query}");
+    }
+}
+
+#[test]
+fn the_condition_of_on_conflict_is_found() {
+    let mut db = Db::with(
+        "CREATE TABLE t (id int PRIMARY KEY, k int);
+         CREATE TABLE p (LIKE t INCLUDING ALL) PARTITION BY RANGE (id);
+         CREATE TABLE p1 PARTITION OF p DEFAULT;
+         INSERT INTO t SELECT g, g % 4 FROM generate_series(1, 200) g; INSERT INTO p TABLE t; ANALYZE t, p",
+    );
+    for table in ["t", "p"] {
+        let upsert = format!(
+            "INSERT INTO {table} AS o VALUES (1, 1) ON CONFLICT (id) DO UPDATE SET k = 0 WHERE"
+        );
+        assert_eq!(
+            conditions(&mut db, &format!("{upsert} o.k = 1")),
+            format!("{table}|k = 1|{}", db.actual(table, "k = 1"))
+        );
+        assert_eq!(
+            conditions(&mut db, &format!("{upsert} o.k < excluded.k")),
+            format!("{table}|k < excluded.k|")
+        );
     }
 }
 
