@@ -1,11 +1,14 @@
 //! Gathers for `describe.rs` what the advice in `report/` needs to know about a clause.
 
+use std::path::Path;
+
 use pgrx::pg_sys::{self, Oid};
 
 use super::context::ExplainContext;
+use super::failure;
 use super::part::Part;
 use crate::attach::Target;
-use crate::estimate::{Estimate, Method, Shape, Test, Weakness};
+use crate::estimate::{Column, Estimate, Method, Shape, Test, Weakness};
 use crate::guc::{SCOPE, Scope};
 use crate::model::Model;
 use crate::operators::{Kind, Operator, Stock};
@@ -14,9 +17,9 @@ use crate::pg::extension::Extension;
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
 use crate::pg::statement::nested;
-use crate::pg::{catalog, counters, text};
+use crate::pg::{catalog, compat, settings, text};
 use crate::query::clause::{self, call_in};
-use crate::report::{Advice, Commands, Facts, Policies, Source, Unestimated};
+use crate::report::{Advice, Commands, Facts, Form, Key, Policies, Source, Unestimated, literal};
 use crate::sample_store;
 use crate::stats::Audience;
 
@@ -26,11 +29,30 @@ pub struct Investigator<'a> {
 }
 
 pub fn commands() -> Commands {
+    let is_superuser = catalog::is_current_superuser();
+    let [shared, session] = settings::preloaded_libraries();
+    let is_ours = |path: &String| {
+        Path::new(path)
+            .file_stem()
+            .is_some_and(|name| name == "pg_selectivity")
+    };
+    // The server shows that setting to few roles.
+    let others = match is_superuser || session.is_empty() {
+        true => session.iter().map(|path| literal(path)).collect(),
+        false => vec!["<its present libraries>".to_owned()],
+    };
     Commands {
-        covers_all: SCOPE.get() == Scope::All,
         schema: Extension::get()
             .map(|extension| extension.qualified(""))
             .unwrap_or_default(),
+        covers_all: SCOPE.get() == Scope::All,
+        plans_each_time: settings::forces_custom_plans(),
+        database: text::quote_identifier(&catalog::database_name()),
+        is_superuser,
+        owns_database: compat::owns_database(),
+        other_libraries: (!shared.iter().chain(&session).any(is_ours)).then_some(others),
+        quote: text::quote_identifier,
+        has_statistics: catalog::has_statistics_object,
     }
 }
 
@@ -62,9 +84,13 @@ impl Investigator<'_> {
         let bounds = bounds.filter(|weakness| *weakness != Weakness::NoPosition);
         let weakness = (estimate.own.weakness.clone().into_iter().chain(bounds))
             .min_by_key(|weakness| !matches!(weakness, Weakness::NotFinite | Weakness::AllNull));
-        let sources: Vec<Source> = relations
+        let operand = entry.as_ref().map(|entry| entry.expr).filter(|_| !is_join);
+        let scanned = relations
             .iter()
-            .filter_map(|index| self.source(*index, clause.working))
+            .filter_map(|index| context.planner.relation(*index));
+        let sources: Vec<Source> = scanned
+            .clone()
+            .filter_map(|relation| self.source(relation, clause.working, operand))
             .collect();
         let hidden = clause
             .working
@@ -72,13 +98,21 @@ impl Investigator<'_> {
             .into_iter()
             .any(|column| !context.columns.is_readable(column));
 
-        let operand = entry.as_ref().map(|entry| entry.expr).filter(|_| !is_join);
-        let undescribed = entry
-            .as_ref()
-            .is_some_and(|e| e.column.statistics.gap == Some(Weakness::Expression));
-        let definable = |expr: &Expr| {
-            undescribed && expr.is_immutable() && !expr.has_parameter() && !expr.has_subquery()
-        };
+        let gap = entry.as_ref().and_then(|e| e.column.statistics.gap.clone());
+        let key = operand.map(|operand| Key {
+            sql: self.sql(operand),
+            is_column: operand.without_relabel().is::<pg_sys::Var>(),
+            is_definable: operand.is_immutable()
+                && !operand.has_parameter()
+                && !operand.has_subquery(),
+            failure: failure::of(operand),
+        });
+        let mut stored = sources.iter().flat_map(|source| &source.stored);
+        let undescribed = gap == Some(Weakness::Expression)
+            || (key.as_ref().is_some_and(|key| !key.is_column)
+                && stored.any(|table| !table.describes_key));
+        let is_nullable = scanned.clone().any(Relation::is_nullable);
+        let negated = condition.as_ref().is_some_and(|c| c.negated);
         let type_id = operand.map(|operand| catalog::base_type(operand.type_id()));
         let scale = entry.as_ref().and_then(|entry| entry.scale.as_ref());
         let interpolated = type_id.is_none_or(|t| is_number(t) || is_moment(t))
@@ -91,10 +125,19 @@ impl Investigator<'_> {
             },
             sources,
             is_join,
-            is_equality: matches!(test, Some(Test::Equal(_) | Test::In(_)))
-                && condition.as_ref().is_some_and(|c| !c.negated),
-            key: operand.map(|operand| self.sql(operand)),
-            expression: operand.filter(definable).map(|operand| self.sql(operand)),
+            form: match test {
+                Some(Test::Equal(_) | Test::In(_)) if !negated => Form::Equality,
+                Some(Test::IsNull) if !negated => Form::IsNull,
+                Some(Test::Range(_) | Test::Like(_) | Test::Matches) => Form::Bucketed,
+                _ => Form::Other,
+            },
+            key,
+            has_subquery: working.clone().any(Expr::has_subquery),
+            calls_user_code: working.clone().any(Expr::calls_user_code),
+            is_indexed: entry.as_ref().is_some_and(|e| e.column.statistics.indexed),
+            is_nullable,
+            frequencies: entry.as_ref().and_then(|entry| frequencies(&entry.column)),
+            sees_every_row: self.sees_every_row(),
             is_expression: undescribed && !is_join,
             has_parameter: working.clone().any(|leaf| leaf.any(is_users_parameter)),
             unestimated: working
@@ -108,6 +151,7 @@ impl Investigator<'_> {
             .flatten(),
             target: entry.as_ref().map_or(0.0, |entry| entry.target),
             countable: relations.len() == 1
+                && !is_nullable
                 && working.clone().all(|leaf| {
                     !leaf.has_parameter() && !leaf.has_subquery() && !leaf.is_volatile()
                 }),
@@ -115,44 +159,10 @@ impl Investigator<'_> {
         }
     }
 
-    fn source(&self, index: i32, clause: Expr) -> Option<Source> {
-        let context = &self.part.context;
-        let relation = context.planner.relation(index)?;
-        let own = relation.table()?;
-        // A statement on a partitioned table reaches its partitions.
-        let parent = self
-            .part
-            .partition
-            .and(self.explaining.scanned())
-            .and_then(Relation::table);
-        let mut variables = clause.variables();
-        variables.retain(|node| {
-            node.get::<pg_sys::Var>()
-                .is_some_and(|v| v.varno == index && v.varattno > 0)
-        });
-        let name = |node: &Expr| {
-            Some(catalog::column_name(
-                own,
-                node.get::<pg_sys::Var>()?.varattno,
-            ))
-        };
-        let real = context.columns.access.given.is_none();
-        Some(Source {
-            relation: catalog::relation_label(parent.unwrap_or(own)),
-            columns: variables
-                .iter()
-                .filter_map(name)
-                .map(|name| text::quote_identifier(&name))
-                .collect(),
-            is_parent: relation.has_children(),
-            is_sampled: context.sampled.get().is_some(),
-            unanalyzed: real
-                && relation.tuples() > 0.0
-                && variables
-                    .iter()
-                    .any(|v| !context.columns.has_statistics(*v)),
-            growth: if real { relation.growth() } else { 0.0 },
-            changed: counters::changes_since_analyze(own) / relation.tuples().max(1.0),
+    fn sees_every_row(&self) -> bool {
+        let table = self.explaining.scanned().and_then(Relation::table);
+        table.is_some_and(|table| {
+            self.explaining.statement.relation() == Some(table) && !catalog::hides_rows(table)
         })
     }
 
@@ -170,16 +180,10 @@ impl Investigator<'_> {
             "out of date"
         };
         let reason = state.reason()?;
-        let reason = format!(
-            "The sample of {} is {fate}, because {reason}.",
-            catalog::relation_label(relation)
-        );
-        Some(Advice::new(
-            reason,
-            [format!(
-                "SELECT {}selectivity_refresh_samples()",
-                commands().schema
-            )],
+        let label = catalog::relation_label(relation);
+        Some(Advice::offering(
+            format!("{label} has an outdated sample. It is {fate}, because {reason}."),
+            [commands().refresh_sample(&label, compat::owns_relation(relation))],
         ))
     }
 
@@ -205,6 +209,16 @@ impl Investigator<'_> {
     }
 }
 
+/// The least and the greatest share of the rows that one value has.
+fn frequencies(column: &Column) -> Option<(f64, f64)> {
+    let common = column.statistics.distribution.as_ref()?.common();
+    let others = column.statistics.distinct? - common.len() as f64;
+    let typical = (others >= 1.0).then(|| column.rest() / others);
+    let listed = common.iter().map(|value| value.frequency);
+    let all = listed.chain(typical.filter(|share| *share > 0.0));
+    Some((all.clone().reduce(f64::min)?, all.reduce(f64::max)?))
+}
+
 fn is_users_parameter(node: Expr) -> bool {
     node.get::<pg_sys::Param>().is_some_and(|parameter| {
         parameter.paramkind == pg_sys::ParamKind::PARAM_EXTERN
@@ -218,7 +232,8 @@ fn unestimated(leaf: Expr, is_join: bool) -> Option<Unestimated> {
         kind,
         name: label(object),
         built_in: catalog::is_built_in(object),
-        stock_cure: None,
+        is_owned: false,
+        stock_estimators: None,
     };
     match clause::target_of(call_in(leaf))? {
         Target::Function(function) => (catalog::support_function(function) == Oid::INVALID)
@@ -240,14 +255,13 @@ fn unestimated(leaf: Expr, is_join: bool) -> Option<Unestimated> {
             };
             let mut unestimated =
                 guessed.then(|| found(oid, "operator", catalog::operator_label))?;
-            let estimators = match operator.comparison.map(|comparison| comparison.kind) {
-                Some(Kind::Eq) => Some("RESTRICT = eqsel, JOIN = eqjoinsel"),
-                Some(Kind::Ne) => Some("RESTRICT = neqsel, JOIN = neqjoinsel"),
-                _ => None,
-            };
-            let name = unestimated.name.replacen('(', " (", 1);
-            unestimated.stock_cure =
-                estimators.map(|estimators| format!("ALTER OPERATOR {name} SET ({estimators})"));
+            unestimated.is_owned = catalog::acts_as(row.oprowner);
+            unestimated.stock_estimators =
+                match operator.comparison.map(|comparison| comparison.kind) {
+                    Some(Kind::Eq) => Some("RESTRICT = eqsel, JOIN = eqjoinsel"),
+                    Some(Kind::Ne) => Some("RESTRICT = neqsel, JOIN = neqjoinsel"),
+                    _ => None,
+                };
             Some(unestimated)
         }
         Target::Type(_) => None,

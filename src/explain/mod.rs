@@ -5,10 +5,12 @@
 mod context;
 mod describe;
 mod facts;
+mod failure;
 mod outline;
 mod part;
 mod paths;
 pub mod plan;
+mod source;
 
 use std::ffi::{CStr, CString};
 

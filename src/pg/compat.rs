@@ -154,10 +154,9 @@ pub fn may_maintain(relation: Oid) -> bool {
     owns_relation(relation)
 }
 
-/// ANALYZE admits the database's owner too.
-pub fn may_analyze(relation: Oid) -> bool {
+pub fn owns_database() -> bool {
     // SAFETY: catalog lookups.
-    let owns_database = unsafe {
+    unsafe {
         #[cfg(feature = "pg15")]
         let owns = pg_sys::pg_database_ownercheck(pg_sys::MyDatabaseId, pg_sys::GetUserId());
         #[cfg(not(feature = "pg15"))]
@@ -167,8 +166,27 @@ pub fn may_analyze(relation: Oid) -> bool {
             pg_sys::GetUserId(),
         );
         owns
+    }
+}
+
+/// ANALYZE admits the database's owner too.
+pub fn may_analyze(relation: Oid) -> bool {
+    owns_database() || may_maintain(relation)
+}
+
+/// Whether the role may create objects in the relation's schema.
+pub fn may_create_beside(relation: Oid) -> bool {
+    let mode = pg_sys::ACL_CREATE as pg_sys::AclMode;
+    // SAFETY: catalog lookups, which raise an error for an unknown relation.
+    let result = unsafe {
+        let (schema, role) = (pg_sys::get_rel_namespace(relation), pg_sys::GetUserId());
+        #[cfg(feature = "pg15")]
+        let result = pg_sys::pg_namespace_aclcheck(schema, role, mode);
+        #[cfg(not(feature = "pg15"))]
+        let result = pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, role, mode);
+        result
     };
-    owns_database || may_maintain(relation)
+    result == pg_sys::AclResult::ACLCHECK_OK
 }
 
 /// From PostgreSQL 17, maintenance runs an owner's code without the caller's search path.

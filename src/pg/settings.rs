@@ -1,10 +1,12 @@
-//! What `guc.rs` needs beyond pgrx's own settings, and the planner's settings that estimates read.
+//! What `guc.rs` needs beyond pgrx's own settings, and the server's settings that we read.
 
-use std::ffi::{CStr, CString, c_int};
-use std::ptr::null;
+use std::ffi::{CStr, CString, c_char, c_int};
+use std::ptr::{null, null_mut};
 use std::sync::atomic::{AtomicI32, Ordering};
 
 use pgrx::pg_sys;
+
+use super::{list, text};
 
 /// A setting whose value is the place of one of its labels.
 pub struct EnumSetting(AtomicI32);
@@ -83,4 +85,32 @@ pub fn divisor(workers: i32) -> f64 {
         } else {
             0.0
         }
+}
+
+pub fn forces_custom_plans() -> bool {
+    let custom = pg_sys::PlanCacheMode::PLAN_CACHE_MODE_FORCE_CUSTOM_PLAN as c_int;
+    // SAFETY: the backend has one thread.
+    unsafe { pg_sys::plan_cache_mode == custom }
+}
+
+/// The entries of `shared_preload_libraries` and of `session_preload_libraries`, as this connection
+/// found them.
+pub fn preloaded_libraries() -> [Vec<String>; 2] {
+    // SAFETY: the backend has one thread. Each setting is a C string, and is split in a copy.
+    unsafe {
+        [
+            pg_sys::shared_preload_libraries_string,
+            pg_sys::session_preload_libraries_string,
+        ]
+        .map(|setting| {
+            let mut names = null_mut();
+            pg_sys::SplitDirectoriesString(
+                pg_sys::pstrdup(setting),
+                b',' as c_char,
+                &raw mut names,
+            );
+            let names = list::items::<c_char>(names).into_iter();
+            names.map(|name| text::read(name)).collect()
+        })
+    }
 }

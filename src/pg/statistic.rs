@@ -116,20 +116,11 @@ impl VariableStats {
 
     /// The statistics target in force for the column.
     pub fn target(&self) -> f64 {
-        // SAFETY: the cache's keys are a relation and a column number. The field is an int2 or
-        // an int4, and its range fits the former.
-        unsafe {
-            let cache = pg_sys::SysCacheIdentifier::ATTNUM as c_int;
-            let own = self.row().and_then(|row| {
-                let (relation, column) = (row.starelid.into(), row.staattnum.into());
-                let tuple = pg_sys::SearchSysCache2(cache, relation, column).as_mut()?;
-                let (field, mut null) = (pg_sys::Anum_pg_attribute_attstattarget as i16, false);
-                let target = pg_sys::SysCacheGetAttr(cache, tuple, field, &raw mut null);
-                pg_sys::ReleaseSysCache(tuple);
-                Some(target.value() as i16).filter(|target| !null && *target > 0)
-            });
-            own.map_or(pg_sys::default_statistics_target.into(), f64::from)
-        }
+        let own = (self.row()).and_then(|row| catalog::own_target(row.starelid, row.staattnum));
+        // SAFETY: the backend has one thread.
+        let default = unsafe { pg_sys::default_statistics_target };
+        own.filter(|target| *target > 0)
+            .map_or(default.into(), f64::from)
     }
 
     /// The collation that the lists were made under.

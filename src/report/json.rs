@@ -97,7 +97,7 @@ fn why_not(method: Method, node: &Node, options: Options) -> String {
     let weakness = node
         .facts
         .as_ref()
-        .and_then(|facts| Some(facts.weakness_advice(facts.weakness.as_ref()?)));
+        .and_then(|facts| Some(facts.weakness_reason(facts.weakness.as_ref()?)));
     match (method, weakness) {
         _ if method > options.method => {
             format!("The method is limited to {}.", options.method.name())
@@ -106,7 +106,7 @@ fn why_not(method: Method, node: &Node, options: Options) -> String {
             "Only the auto model has this method.".to_owned()
         }
         (Method::Sample, _) => "No sample covers the clause.".to_owned(),
-        (_, Some(advice)) => advice.reason,
+        (_, Some(reason)) => reason,
         (_, None) => format!(
             "The {} model has no such rule for this clause and these statistics.",
             options.model.name()

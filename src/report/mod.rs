@@ -2,14 +2,19 @@
 //! and `api/` returns it as rows, text or JSON.
 
 mod advice;
+mod combination;
+mod cure;
 mod diagnosis;
+mod facts;
 mod histogram;
 mod json;
 pub mod plan;
 mod text;
 
-pub use advice::{Advice, Commands, Facts, Source, Unestimated};
-pub use diagnosis::{Policies, diagnose};
+pub use advice::Advice;
+pub use cure::{Commands, literal};
+pub use diagnosis::diagnose;
+pub use facts::{Facts, Failure, Form, Key, Policies, Source, Stored, Unestimated};
 pub use histogram::{Glyphs, HistogramRow, Picture, histogram_rows};
 pub use json::to_json;
 pub use text::{one_line, to_lines};

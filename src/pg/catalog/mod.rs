@@ -8,9 +8,9 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Oid};
 
 pub use names::{
-    check_schema_usage, column_name, describe, function_label, function_named, has_operator,
-    operator_label, operator_named, relation_label, relation_name, schema_name, schema_named,
-    type_label, type_named,
+    check_schema_usage, column_name, database_name, describe, function_label, function_name,
+    function_named, has_operator, has_statistics_object, operator_label, operator_named,
+    relation_label, relation_name, schema_name, schema_named, type_label, type_named,
 };
 
 use super::{syscache, text};
@@ -197,6 +197,12 @@ lookups! {
     commutator -> Oid = get_commutator;
 }
 
+/// Whether the current role has the privileges of `role`, as it must to own what that owns.
+pub fn acts_as(role: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::has_privs_of_role(pg_sys::GetUserId(), role) }
+}
+
 pub fn is_current_superuser() -> bool {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::superuser() }
@@ -359,6 +365,20 @@ pub fn counted_rows(relation: Oid) -> Option<f64> {
 /// Its file's number, which TRUNCATE and every rewrite change. A partitioned table has none.
 pub fn relation_file(relation: Oid) -> Option<Oid> {
     valid(relation_row(relation, |row| row.relfilenode)?)
+}
+
+/// A column's statistics target, unless it has the default.
+pub fn own_target(relation: Oid, column: i16) -> Option<i16> {
+    let cache = pg_sys::SysCacheIdentifier::ATTNUM as c_int;
+    let (field, mut null) = (pg_sys::Anum_pg_attribute_attstattarget as i16, false);
+    // SAFETY: the cache's keys are a relation and a column number. The field is an int2 or an
+    // int4, and its range fits the former.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache2(cache, relation.into(), column.into()).as_mut()?;
+        let target = pg_sys::SysCacheGetAttr(cache, tuple, field, &raw mut null);
+        pg_sys::ReleaseSysCache(tuple);
+        Some(target.value() as i16).filter(|target| !null && *target >= 0)
+    }
 }
 
 pub fn relation_owner(relation: Oid) -> Oid {

@@ -120,3 +120,23 @@ pub fn check_schema_usage(name: &str) {
     // SAFETY: a catalog lookup by name.
     unsafe { pg_sys::LookupExplicitNamespace(text::to_server(name).as_ptr(), false) };
 }
+
+pub fn database_name() -> String {
+    // SAFETY: a catalog lookup, for the database that we are connected to.
+    unsafe { text::read(pg_sys::get_database_name(super::database())) }
+}
+
+pub fn has_statistics_object(schema: &str, name: &str) -> bool {
+    let name = text::to_server(name);
+    schema_named(&text::to_server(schema)).is_some_and(|schema| {
+        let keys = [name.as_ptr().into(), schema.into()];
+        // SAFETY: that cache's keys are a name and a schema.
+        unsafe { syscache::oid(SysCacheIdentifier::STATEXTNAMENSP, &keys) }.is_some()
+    })
+}
+
+/// Without its schema or arguments.
+pub fn function_name(function: Oid) -> String {
+    // SAFETY: a catalog lookup by value.
+    unsafe { text::read(pg_sys::get_func_name(function)) }
+}

@@ -142,6 +142,23 @@ impl Relation {
         !self.info().statlist.is_null()
     }
 
+    /// The columns and expressions of each statistics object that tells how they go together.
+    pub fn related_keys(self) -> Vec<(Vec<i16>, Vec<Expr>)> {
+        // `STATS_EXT_DEPENDENCIES` and `STATS_EXT_MCV`, which pgrx does not have for every version.
+        let kinds = *b"fm";
+        // SAFETY: the list holds StatisticExtInfos, each with a set and a list of expressions.
+        unsafe {
+            let objects = list::items::<pg_sys::StatisticExtInfo>(self.info().statlist).into_iter();
+            objects
+                .filter(|object| kinds.contains(&((**object).kind as u8)))
+                .map(|object| {
+                    let columns = list::members((*object).keys).map(|n| n as i16);
+                    (columns.collect(), Expr::all((*object).exprs))
+                })
+                .collect()
+        }
+    }
+
     /// Its restriction's clause, if it has only one.
     pub fn single_clause(self) -> Option<Expr> {
         // SAFETY: a list of nodes.

@@ -3,15 +3,17 @@
 use crate::harness::*;
 use crate::whole::cases::Case;
 
-/// All the advice about a statement, and the statements in it.
+/// All the advice about a statement, and the statements in it, whoever is to run them.
 fn advice_about(db: &mut Db, statement: &str, actual: bool) -> (String, Vec<String>) {
     let nodes = db.nodes(&format!(
         "explain_query_selectivity({}, {actual})",
         quote(statement)
     ));
-    let cures = nodes
-        .iter()
-        .filter_map(|node| Some(node.advice.split_once(" Run: ")?.1.to_owned()));
+    let cures = nodes.iter().filter_map(|node| {
+        let own = node.advice.split_once(" Run: ");
+        let (_, statements) = own.or(node.advice.split_once(" Ask a superuser to run: "))?;
+        Some(statements.to_owned())
+    });
     let all: Vec<&str> = nodes.iter().map(|node| node.advice.as_str()).collect();
     (all.join("\n"), cures.collect())
 }
@@ -47,7 +49,7 @@ macro_rules! cases {
 }
 
 cases! {
-    no_restrict: 1, "has no estimator, so the planner uses a constant. Run: ALTER OPERATOR", true;
+    no_restrict: 1, "has no estimator, so a planner constant stands in. Run: ALTER OPERATOR", true;
     no_join: 2, "has no estimator", true;
     narrow_range: 4, "cannot interpolate on type r04_key", true;
     constant_estimator: 5, "has no estimator", true;
@@ -56,7 +58,7 @@ cases! {
     rarest_match: 9, "highest statistics target", true;
     generic_parameter: 11, "generic plan", true;
     boolean_function: 12, "r12_overdue(text,integer) has no estimator", true;
-    privilege_functions: 13, "Run: SET pg_selectivity.scope", true;
+    privilege_functions: 13, "; SET pg_selectivity.scope", true;
     policy_function: 14, "row security policy", true;
     hidden_statistics: 15, "hidden from this role", false;
     lower: 16, "lower(maker) has no statistics", true;
@@ -68,8 +70,8 @@ cases! {
     wide_values: 27, "wider than 1 kB", true;
     rare_element: 28, "statistics target", true;
     correlated_columns: 30, "Each clause alone is right", true;
-    new_tenant: 32, "stale", true;
-    ascending_key: 33, "stale", true;
+    new_tenant: 32, "outdated statistics", true;
+    ascending_key: 33, "outdated statistics", true;
     generic_range: 34, "generic plan", true;
     partitioned_parent: 35, "partitioned parent", true;
     version_range_needs_semver: 36, "has no estimator", true;

@@ -1,6 +1,8 @@
 //! The explanations.
 
 mod advice;
+mod causes;
+mod cures;
 mod formats;
 mod nesting;
 mod odd_queries;
