@@ -1,38 +1,44 @@
 -- `make demo` runs this on the flights data, with the operators of tests/data/operators.sql.
 SET max_parallel_workers_per_gather = 0;
-\pset footer off
-\set query 'SELECT f.flight, p.model FROM flights f JOIN planes p USING (tailnum) WHERE f.dest ~~| ''CK'''
+\pset tuples_only on
+\pset format unaligned
+SELECT $$SELECT f.flight, p.model
+FROM flights f JOIN planes p USING (tailnum)
+WHERE f.carrier = 'HA' AND p.manufacturer = 'AIRBUS' AND p.seats > 300$$ AS query \gset
 
 \echo
-\echo 'The 336,776 flights that left New York in 2013, and a user-defined operator:'
-\echo '  a ~~| b  means that a ends with b.'
+\echo 'Of the 336,776 flights that left New York in 2013, those of one airline on large planes:'
 \echo
 \echo :query
-SELECT count(*) AS "flights to an airport ending in CK" FROM flights WHERE dest ~~| 'CK';
-
-\echo '1. With no estimator, PostgreSQL expects half of all flights, and hashes every plane.'
 \echo
-EXPLAIN (ANALYZE, TIMING off, SUMMARY off) :query;
-
-\echo '2. With ours, it runs the operator on the statistics, expects a few hundred, and joins another way.'
+\echo '1. Where does the plan go wrong, and why?'
 \echo
-\set ECHO queries
-ALTER OPERATOR ~~| (text, text) SET (RESTRICT = selectivity_match, JOIN = selectivity_match_join);
-\set ECHO none
-\echo
-EXPLAIN (ANALYZE, TIMING off, SUMMARY off) :query;
+SELECT explain_plan_selectivity_text(:'query', actual => true);
 
-\echo '3. explain_selectivity() shows the rule and the numbers, under each model.'
-\set predicate 'dest ~~| ''A'' AND distance BETWEEN 800 AND 1100'
 \echo
-\set columns 'clause, method, formula, rows, actual_rows AS actual'
-\pset title 'auto'
-SELECT :columns FROM explain_selectivity('flights', :'predicate', true, 'auto');
-\pset title 'rdm'
-SELECT :columns FROM explain_selectivity('flights', :'predicate', true, 'rdm');
-\pset title 'informix'
-SELECT :columns FROM explain_selectivity('flights', :'predicate', true, 'informix');
-\pset title 'db2, limited to its uniform method'
-SELECT :columns FROM explain_selectivity('flights', :'predicate', true, 'db2', 'uniform');
+\echo '2. selectivity_tune() takes the samples and links that the statement needs.'
+\echo
+SELECT count(*) || ' objects made' FROM selectivity_tune(:'query');
+SET pg_selectivity.scope = 'all';
+\echo
+SELECT explain_plan_selectivity_text(:'query', actual => true);
+RESET pg_selectivity.scope;
 
-\echo 'To try your own predicates: make psql'
+\echo
+\echo '3. A user-defined operator, a ~~| b for "a ends with b", has no estimator.'
+\echo
+\set predicate 'dest ~~| ''CK'''
+SELECT explain_selectivity_text('flights', :'predicate', actual => true);
+
+\echo
+\echo '4. The same range under the formulas of three other databases, and under ours.'
+\echo
+\pset tuples_only off
+\pset format aligned
+\pset footer off
+SELECT m AS model, method, rows, actual_rows
+FROM unnest('{rdm,informix,db2,auto}'::text[]) m,
+     explain_selectivity('flights', 'distance BETWEEN 800 AND 1100', true, m)
+WHERE node = 1;
+
+\echo 'To try your own queries: make psql'

@@ -1,12 +1,14 @@
 //! Accuracy and planning time on the Baseball Databank, after `selectivity_tune`.
 
 use crate::harness::{Db, quote};
-use crate::league::{self, JOINS, SIZES};
+use crate::league::{self, DERIVED, JOINS, SIZES};
 use crate::speed::{off_and_on, row};
 use crate::workload::{errors, percentile};
 use crate::{LOAD, median};
 
 const DRAWS: usize = 5;
+
+type Family = (&'static str, [f64; 2]);
 
 fn loaded() -> Db {
     let db = Db::with(LOAD);
@@ -15,22 +17,28 @@ fn loaded() -> Db {
 }
 
 /// The median and the 95th percentile q-error of each family.
-fn figures(db: &mut Db, scope: &str) -> Vec<[f64; 2]> {
+fn figures(db: &mut Db, scope: &str, families: &[Family]) -> Vec<[f64; 2]> {
     db.set("scope", scope);
     let of = |(name, _): &(&str, _)| {
         let errors = errors(db, &league::family(name), str::to_owned);
         [50, 95].map(|percent| percentile(&errors, percent))
     };
-    JOINS.iter().map(of).collect()
+    families.iter().map(of).collect()
 }
 
 pub fn accuracy() {
+    accuracy_of(&JOINS);
+    println!();
+    accuracy_of(&DERIVED);
+}
+
+fn accuracy_of(families: &[Family]) {
     let mut db = loaded();
-    let (mut columns, mut bytes) = (vec![vec![figures(&mut db, "off")]], Vec::new());
+    let (mut columns, mut bytes) = (vec![vec![figures(&mut db, "off", families)]], Vec::new());
     for rows in SIZES {
         let draw = |_| {
-            league::tune(&mut db, rows, &JOINS);
-            figures(&mut db, "all")
+            league::tune(&mut db, rows, families);
+            figures(&mut db, "all", families)
         };
         columns.push((0..DRAWS).map(draw).collect());
         let [samples, links] = league::bytes(&mut db);
@@ -41,7 +49,7 @@ pub fn accuracy() {
         ));
     }
     println!("| Family | Stock | 3,000-row samples | 30,000-row samples |\n|---|---|---|---|");
-    for (index, (name, _)) in JOINS.iter().enumerate() {
+    for (index, (name, _)) in families.iter().enumerate() {
         let cell = |draws: &Vec<Vec<[f64; 2]>>| {
             let of = |figure: usize| draws.iter().map(move |draw| draw[index][figure]);
             let [middle, high] = [0, 1].map(|figure| median(&of(figure).collect::<Vec<_>>()));
@@ -67,13 +75,17 @@ const TWELVE_TABLES: &str = "SELECT count(*)
 pub fn speed() {
     let mut db = loaded();
     for rows in SIZES {
-        league::tune(&mut db, rows, &JOINS);
-        for name in ["lookup", "fan_out"] {
+        league::tune(&mut db, rows, &[&JOINS[..], &DERIVED[..]].concat());
+        let derived = DERIVED.map(|(name, _)| (name, ""));
+        for (name, target) in [("lookup", "2x"), ("fan_out", "2x")]
+            .into_iter()
+            .chain(derived)
+        {
             let queries = league::family(name);
             let statement = |round: usize| queries[round % queries.len()].statement();
             let [before, after] = off_and_on(&mut db, 5 * queries.len(), &statement);
             let measure = format!("planning `{name}`, samples of {rows} rows");
-            row(&measure, before, after, "µs", "2x");
+            row(&measure, before, after, "µs", target);
         }
     }
     db.run(&format!(

@@ -7,6 +7,7 @@ use super::cure::{Cure, HIGHEST_TARGET};
 use super::facts::{Facts, Failure, Source};
 use crate::estimate::Weakness;
 
+const TO_RUN: &str = " to run: ";
 /// For what only a whole statement can be cured of.
 pub const TUNE: &str = "Under pg_selectivity.scope = 'all' the planner estimates groups, HAVING, subqueries \
                        and joins from samples and links, which selectivity_tune takes for a statement.";
@@ -37,10 +38,15 @@ impl Advice {
         match cures.into_iter().min_by_key(|cure| !cure.needs.is_empty()) {
             Some(cure) if !cure.needs.is_empty() => {
                 let (who, statements) = (cure.needs.join(" and "), cure.statements.join("; "));
-                Self::new(format!("{reason} Ask {who} to run: {statements};"), [])
+                Self::new(format!("{reason} Ask {who}{TO_RUN}{statements};"), [])
             }
             cure => Self::new(reason, cure.unwrap_or_default().statements),
         }
+    }
+
+    /// Whether there is something to run, for this role or for another.
+    pub fn has_remedy(&self) -> bool {
+        !self.cure.is_empty() || self.reason.contains(TO_RUN)
     }
 }
 

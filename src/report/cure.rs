@@ -98,10 +98,15 @@ impl Commands {
         ]))
     }
 
-    /// Those statements, if the role may run them.
-    pub fn scope_all(&self) -> Vec<String> {
-        let permitted = self.widen_scope().filter(|cure| cure.needs.is_empty());
-        permitted.unwrap_or_default().statements
+    /// The samples and links that a statement needs, and the scope that uses them.
+    pub fn tune(&self, statement: &str, is_owner: bool) -> Option<Cure> {
+        let statement = statement.trim().trim_end_matches(';');
+        let mut tags = (0..).map(|length| format!("${}$", "q".repeat(length)));
+        let tag = tags.find(|tag| !format!("{statement}$").contains(tag))?;
+        let schema = &self.schema;
+        let call = format!("SELECT * FROM {schema}selectivity_tune({tag}{statement}{tag})");
+        let call = Cure::by_owner(call, is_owner, "the tables");
+        Cure::all([call].into_iter().chain(self.widen_scope()))
     }
 
     pub fn sample(&self, source: &Source) -> Option<Cure> {

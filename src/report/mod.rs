@@ -12,7 +12,7 @@ pub mod plan;
 mod text;
 
 pub use advice::Advice;
-pub use cure::{Commands, literal};
+pub use cure::{Commands, Cure, literal};
 pub use diagnosis::diagnose;
 pub use facts::{Facts, Failure, Form, Key, Policies, Source, Stored, Unestimated};
 pub use histogram::{Glyphs, HistogramRow, Picture, histogram_rows};

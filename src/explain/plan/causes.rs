@@ -8,6 +8,7 @@ use super::planned::Planned;
 use super::{FindNeeds, scans};
 use crate::clausesel::subplans;
 use crate::explain::describe::Counting;
+use crate::explain::facts::commands;
 use crate::explain::{counting_for, explain_conditions};
 use crate::guc;
 use crate::pg::node::Expr;
@@ -143,35 +144,21 @@ impl<'a> Inquiry<'a> {
             .lacks(place)
             .outdated
             .filter(|_| guc::SCOPE.get() == guc::Scope::All);
-        let cause = outdated.map_or(cause.to_owned(), |why| {
-            format!(
-                "An outdated sample: {}{}",
-                why[..1].to_lowercase(),
-                &why[1..]
-            )
-        });
-        match self
+        let cure = self
             .cures
             .by_scope(place)
-            .map_or_else(|| self.cures.by_tuning(place), Ok)
-        {
-            Ok(cure)
-                if cure.is_empty()
-                    && cause != ORDERED
-                    && self.planned.evidence(place) != "planner" =>
-            {
-                Advice::new(UNKNOWN, [])
-            }
-            Ok(cure) => Advice::new(cause, cure),
-            Err(remark) => Advice::new(cause + remark, []),
+            .or_else(|| self.cures.by_tuning(place));
+        if cure.is_none() && cause != ORDERED && self.planned.is_ours(place) {
+            return Advice::new(UNKNOWN, []);
         }
+        Advice::offering(outdated.as_deref().unwrap_or(cause), cure)
     }
 
     /// The same for a shape that they may not cure.
     fn tuned_if(&self, is_curable: bool, place: usize, cause: &str) -> Advice {
         match is_curable {
             true => self.tuned(place, cause),
-            false => Advice::new(cause, self.cures.by_scope(place).into_iter().flatten()),
+            false => Advice::offering(cause, self.cures.by_scope(place)),
         }
     }
 
@@ -182,12 +169,9 @@ impl<'a> Inquiry<'a> {
             .iter()
             .filter(|_| self.statement.is_generic)
             .flat_map(|own| scans::clauses(*own));
-        clauses.any(|own| own.any(is_given)).then(|| {
-            Advice::new(
-                GENERIC,
-                ["SET plan_cache_mode = force_custom_plan".to_owned()],
-            )
-        })
+        clauses
+            .any(|own| own.any(is_given))
+            .then(|| Advice::offering(GENERIC, commands().custom_plans()))
     }
 
     fn of_table(
@@ -246,10 +230,8 @@ impl<'a> Inquiry<'a> {
             .or_else(of_subqueries)
             .or_else(of_size);
         let mut advice = advice.unwrap_or_else(|| Advice::new(UNKNOWN, []));
-        if advice.cure.is_empty() {
-            advice
-                .cure
-                .extend(self.cures.by_scope(place).into_iter().flatten());
+        if !advice.has_remedy() {
+            advice = Advice::offering(advice.reason, self.cures.by_scope(place));
         }
         Finding {
             clauses: explanation.as_ref().map(scans::parts).unwrap_or_default(),

@@ -11,6 +11,7 @@ use crate::explain::facts::commands;
 use crate::pg::statement::Pasted;
 use crate::pg::statement::parse::Source;
 use crate::pg::{catalog, compat, guard, text};
+use crate::report::Cure;
 use crate::report::plan::{WRONG, q_error};
 use crate::sample_store::tune::Needs;
 use crate::sample_store::{self, links};
@@ -82,7 +83,7 @@ impl<'a> Cures<'a> {
                 None => lacks.samples.push(table),
                 Some(Some(reason)) => {
                     lacks.outdated = Some(format!(
-                        "That of {} is not relied on, because {reason}.",
+                        "An outdated sample: that of {} is not relied on, because {reason}.",
                         catalog::relation_label(table)
                     ));
                 }
@@ -105,40 +106,18 @@ impl<'a> Cures<'a> {
     }
 
     /// The setting alone, if that puts right both the step and the plan's result.
-    pub fn by_scope(&self, place: usize) -> Option<Vec<String>> {
-        let cure: Vec<String> = commands().scope_all().into_iter().collect();
-        let works = !cure.is_empty()
-            && self.is_right_in_trial(place)?
-            && self.is_right_in_trial(0) != Some(false);
-        works.then_some(cure)
+    pub fn by_scope(&self, place: usize) -> Option<Cure> {
+        let cure = commands().widen_scope()?;
+        (self.is_right_in_trial(place)? && self.is_right_in_trial(0) != Some(false)).then_some(cure)
     }
 
-    /// The statements, or else a remark on who can run them. Nothing if the step has all that it needs.
-    pub fn by_tuning(&self, place: usize) -> Result<Vec<String>, &'static str> {
+    /// `None` if the step has all that it needs.
+    pub fn by_tuning(&self, place: usize) -> Option<Cure> {
         let lacks = self.lacks(place);
         if !lacks.is_any() {
-            let is_helped = self.is_right_in_trial(place) != Some(false);
-            return Ok(commands()
-                .scope_all()
-                .into_iter()
-                .filter(|_| is_helped)
-                .collect());
+            let cure = commands().widen_scope()?;
+            return (self.is_right_in_trial(place) != Some(false)).then_some(cure);
         }
-        lacks
-            .may_mend
-            .then_some(())
-            .ok_or(" The owner of its tables can cure it with selectivity_tune().")?;
-        let source = text::from_server(self.source.given());
-        let source = source.trim().trim_end_matches(';');
-        let tags = (0..).map(|number| format!("${}$", "q".repeat(number)));
-        let tag = tags
-            .into_iter()
-            .find(|tag| !format!("{source}$").contains(tag))
-            .unwrap_or_default();
-        let tune = format!(
-            "SELECT * FROM {}selectivity_tune({tag}{source}{tag})",
-            commands().schema
-        );
-        Ok([tune].into_iter().chain(commands().scope_all()).collect())
+        commands().tune(&text::from_server(self.source.given()), lacks.may_mend)
     }
 }

@@ -293,6 +293,11 @@ impl Planned {
         self.steps.iter().zip(ratios).map(rows).collect()
     }
 
+    /// Whether a step's rows rest on an estimate of ours.
+    pub fn is_ours(&self, place: usize) -> bool {
+        self.evidence(place) != PLANNER
+    }
+
     pub fn evidence(&self, place: usize) -> &'static str {
         let (step, Some(first)) = (&self.steps[place], self.subject(place).first()) else {
             return PLANNER;

@@ -107,7 +107,7 @@ cases! {
     limit_walks_the_key: 48 Some(("r48_swipes_pkey", "ordered scan under limit", true));
     right_estimate: 50 None;
     spatial_join_needs_postgis: 52 Some(("Nested Loop", "no equality", true));
-    box_and_distance: 53 Some(("on r53", "", true));
+    box_and_distance: 53 Some(("on r53", "correlated", false));
     or_of_subqueries: 55 Some(("on r55_parcels", "subquery", true));
     group_by_a_cast: 57 Some(("Aggregate", "expression", true));
     expanded_array: 59 Some(("Function Scan", "planner constant", true));

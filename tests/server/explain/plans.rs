@@ -292,7 +292,7 @@ fn a_role_gets_only_what_it_may_read_and_run() {
         "permission denied",
     );
     let nodes = explained(&mut db, "TABLE shown");
-    assert_has(&nodes[0].cause, "The owner of its tables");
+    assert_has(&nodes[0].cause, "Ask a superuser to run");
     assert_eq!(nodes[0].fix, "");
 }
 

@@ -462,7 +462,7 @@ fn derived_rows_give_no_new_error_and_no_other_result() {
         let query = shape
             .replace("{t}", &table(&wide))
             .replace("{n}", &table(&narrow));
-        let keys = random.choose_multiple(GROUP_KEYS.into_iter(), 2);
+        let keys = random.choose_multiple(GROUP_KEYS, 2);
         let query = query.replace("{a}", keys[0]).replace("{b}", keys[1]);
         let settings = [
             "",
