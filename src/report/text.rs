@@ -67,12 +67,9 @@ fn describe(lines: &mut Vec<String>, node: &Node, indent: &str, number: usize, g
     );
     figures.extend(node.actual_rows.map(|rows| format!(", actual {rows}")));
     wrap(lines, &inside, &hanging, &figures);
-    wrap(
-        lines,
-        &inside,
-        &hanging,
-        &format!("{}: {}", node.method.name(), node.formula),
-    );
+    let method = format!("{}: ", node.method.name());
+    let formula = node.formula.strip_prefix(&method).unwrap_or(&node.formula);
+    wrap(lines, &inside, &hanging, &format!("{method}{formula}"));
     if let Some(picture) = &node.picture {
         draw(lines, picture, &inside, glyphs);
     }

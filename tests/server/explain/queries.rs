@@ -8,9 +8,11 @@ const TABLES: &str = "
     CREATE INDEX ON a (id); CREATE INDEX ON b (id); ANALYZE a, b;
     CREATE VIEW low AS SELECT id AS n FROM a WHERE k < 3";
 
+/// The rows for the plan's own nodes are tested in `plans.rs`.
 fn conditions(db: &mut Db, query: &str) -> String {
     db.text(&format!(
-        "SELECT relation, clause, actual_rows FROM explain_query_selectivity({}, true) WHERE node = 1",
+        "SELECT relation, clause, actual_rows FROM explain_query_selectivity({}, true)
+         WHERE node = 1 AND formula NOT LIKE 'the plan''s rows%'",
         quote(query)
     ))
 }
