@@ -1,6 +1,8 @@
 //! Puts words, and the planner's and the real row counts, to an estimate: the tree that `report/`
 //! prints.
 
+use std::time::Instant;
+
 use super::context::ExplainContext;
 use super::facts::Investigator;
 use super::outline::Outline;
@@ -9,6 +11,7 @@ use crate::estimate::{Connective, Estimate, Shape};
 use crate::model;
 use crate::operators::wrapper;
 use crate::pg::node::Expr;
+use crate::pg::sandbox;
 use crate::pg::statement::Plan;
 use crate::pg::{catalog, guard};
 use crate::query::clause::is_between;
@@ -26,6 +29,8 @@ pub enum Counting {
     Always,
     /// Only where the plan costs no more than this.
     UpTo(f64),
+    /// The same, and a count that has not ended by then is given up.
+    Until(f64, Instant),
 }
 
 pub struct Describer<'a> {
@@ -145,14 +150,22 @@ impl Describer<'_> {
         let wanted = match self.counting {
             Counting::Never => false,
             Counting::Always => true,
-            Counting::UpTo(cost) => plan.cost() <= cost,
+            Counting::UpTo(cost) | Counting::Until(cost, _) => plan.cost() <= cost,
+        };
+        let count = || match self.counting {
+            Counting::Until(_, end) => {
+                sandbox::give_up_after(end.saturating_duration_since(Instant::now()), || {
+                    plan.count()
+                })
+            }
+            _ => Some(plan.count()),
         };
         match (wanted
             && self
                 .explaining
                 .statement
                 .can_count(wrapper::unwrap_all(condition)))
-        .then(|| plan.count())?
+        .then(count)??
         {
             Err(error) if is_root && matches!(self.counting, Counting::Always) => error.raise(),
             count => count.ok(),

@@ -76,14 +76,14 @@ pub fn explain_query(
         let mut all = explain_conditions(source, actual, options);
         let source = tidy::tidy(source, Syntax::Statement);
         let beyond = actual
-            .then(|| guard::attempt(|| plan::beyond_conditions(&source, options, needs)).ok()?);
+            .then(|| guard::attempt(|| plan::beyond_conditions(&source, options, needs)).ok());
         all.extend(beyond.flatten().into_iter().flatten());
         all
     })
 }
 
-fn counting_for(statement_cost: f64) -> Counting {
-    Counting::UpTo(COUNT_COST_ALLOWANCE + COUNT_COST_RATIO * statement_cost)
+fn count_cost(statement_cost: f64) -> f64 {
+    COUNT_COST_ALLOWANCE + COUNT_COST_RATIO * statement_cost
 }
 
 pub fn access_paths(subject: &Subject) -> Vec<AccessPath> {
@@ -109,7 +109,7 @@ fn explain_predicate(subject: &Subject, actual: bool, pictures: bool) -> Explana
 fn explain_conditions(source: &CStr, actual: bool, options: Options) -> Vec<Explanation> {
     let conditions = Conditions::of(&tidy::tidy(source, Syntax::Statement));
     let counting = match actual {
-        true => counting_for(conditions.cost),
+        true => Counting::UpTo(count_cost(conditions.cost)),
         false => Counting::Never,
     };
     let explain = |statement: &Statement| {

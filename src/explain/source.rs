@@ -52,9 +52,7 @@ impl Investigator<'_> {
             is_inherited: named.has_children() && kind != pg_sys::RELKIND_PARTITIONED_TABLE,
             is_sampled: context.sampled.get().is_some()
                 || (!sought && sample_store::state(table, false).is_some()),
-            can_be_sampled: !catalog::is_built_in(table)
-                && !catalog::is_temporary(table)
-                && kind != pg_sys::RELKIND_FOREIGN_TABLE,
+            can_be_sampled: can_be_sampled(table),
             can_be_altered: !catalog::is_built_in(table),
             is_owned: compat::owns_relation(table),
             may_analyze: compat::may_analyze(table),
@@ -112,4 +110,10 @@ impl Investigator<'_> {
             related: member.related_keys().into_iter().map(names).collect(),
         })
     }
+}
+
+pub fn can_be_sampled(table: pg_sys::Oid) -> bool {
+    !catalog::is_built_in(table)
+        && !catalog::is_temporary(table)
+        && catalog::relation_kind(table) != pg_sys::RELKIND_FOREIGN_TABLE
 }

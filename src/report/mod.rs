@@ -55,7 +55,7 @@ pub struct Node {
 
 impl Node {
     /// For a node of the whole statement's plan, with its planned and its true rows.
-    pub fn of_plan(clause: String, [rows, actual]: [f64; 2], advice: Advice) -> Self {
+    pub fn of_plan(clause: String, rows: f64, actual: Option<f64>, advice: Advice) -> Self {
         Self {
             clause,
             method: Method::Combined,
@@ -65,7 +65,7 @@ impl Node {
             selectivity: 1.0,
             rows: rows.round(),
             planner_rows: Some(rows.round()),
-            actual_rows: Some(actual.round() as i64),
+            actual_rows: actual.map(|rows| rows.round() as i64),
             facts: None,
             picture: None,
             advice: vec![advice],

@@ -2,6 +2,7 @@
 //! show it.
 
 use std::cell::OnceCell;
+use std::time::{Duration, Instant};
 
 use super::cures::Cures;
 use super::planned::Planned;
@@ -9,7 +10,7 @@ use super::{FindNeeds, scans};
 use crate::clausesel::subplans;
 use crate::explain::describe::Counting;
 use crate::explain::facts::commands;
-use crate::explain::{counting_for, explain_conditions};
+use crate::explain::{count_cost, explain_conditions};
 use crate::guc;
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
@@ -18,6 +19,10 @@ use crate::pg::statement::parse::Source;
 use crate::pg::{catalog, compat, guard};
 use crate::report::plan::{self, Finding, Kind, Origin, WRONG};
 use crate::report::{Advice, Explanation};
+
+/// Costs can be far too low, so all the counts together get this long, and so many times the run. Choices.
+const COUNT_TIME: Duration = Duration::from_secs(5);
+const COUNT_TIME_RATIO: u32 = 5;
 
 const UNKNOWN: &str = "The cause is unknown.";
 const ORDERED: &str = "An ordered scan under LIMIT: the planner takes the matching rows to lie evenly along the index, and they lie far along it.";
@@ -32,6 +37,7 @@ pub struct Inquiry<'a> {
     statement: &'a Pasted,
     planned: &'a Planned,
     cures: Cures<'a>,
+    counting: Counting,
     conditions: OnceCell<Vec<Explanation>>,
 }
 
@@ -52,7 +58,10 @@ impl<'a> Inquiry<'a> {
         planned: &'a Planned,
         needs: FindNeeds,
     ) -> Self {
+        let run = Duration::from_secs_f64(planned.steps[0].milliseconds() / 1000.0);
+        let end = Instant::now() + COUNT_TIME + run * COUNT_TIME_RATIO;
         Self {
+            counting: Counting::Until(count_cost(planned.plan.cost()), end),
             source,
             statement,
             planned,
@@ -181,7 +190,7 @@ impl<'a> Inquiry<'a> {
         gap: Option<(f64, f64, &'static str)>,
     ) -> Finding {
         let clauses = scans::clauses(relation);
-        let explanation = scans::explain(relation, counting_for(self.planned.plan.cost()));
+        let explanation = scans::explain(relation, self.counting);
         let subqueries: Vec<Expr> = clauses
             .iter()
             .copied()
@@ -226,9 +235,9 @@ impl<'a> Inquiry<'a> {
         };
         let advice = self
             .generic(&[relation])
+            .or_else(of_size)
             .or_else(of_clauses)
-            .or_else(of_subqueries)
-            .or_else(of_size);
+            .or_else(of_subqueries);
         let mut advice = advice.unwrap_or_else(|| Advice::new(UNKNOWN, []));
         if !advice.has_remedy() {
             advice = Advice::offering(advice.reason, self.cures.by_scope(place));
@@ -252,10 +261,7 @@ impl<'a> Inquiry<'a> {
                     .subject(place)
                     .first()
                     .filter(|own| !scans::clauses(**own).is_empty())?;
-                let (rows, actual) = scans::gap(&scans::explain(
-                    relation,
-                    counting_for(planned.plan.cost()),
-                )?)?;
+                let (rows, actual) = scans::gap(&scans::explain(relation, self.counting)?)?;
                 ((rows < actual) == (step.ratio()? > 1.0))
                     .then(|| self.of_table(place, relation, Some((rows, actual, "rows"))))
             })
@@ -357,7 +363,10 @@ impl<'a> Inquiry<'a> {
                 "A planner constant: the function's rows are those that it is declared with.",
             ),
             Kind::Scan if step.is_type(&["Subquery Scan", "CTE Scan"]) => (
-                true,
+                self.planned
+                    .subject(place)
+                    .iter()
+                    .all(|own| scans::can_be_traced(*own)),
                 "A planner constant: no statistics describe the derived rows that the filter tests.",
             ),
             Kind::Window => (

@@ -8,6 +8,7 @@ use pgrx::pg_sys::Oid;
 use super::FindNeeds;
 use super::planned::Planned;
 use crate::explain::facts::commands;
+use crate::explain::source::can_be_sampled;
 use crate::pg::statement::Pasted;
 use crate::pg::statement::parse::Source;
 use crate::pg::{catalog, compat, guard, text};
@@ -111,13 +112,15 @@ impl<'a> Cures<'a> {
         (self.is_right_in_trial(place)? && self.is_right_in_trial(0) != Some(false)).then_some(cure)
     }
 
-    /// `None` if the step has all that it needs.
+    /// `None` if the step has all that it needs, or cannot have it.
     pub fn by_tuning(&self, place: usize) -> Option<Cure> {
         let lacks = self.lacks(place);
         if !lacks.is_any() {
             let cure = commands().widen_scope()?;
             return (self.is_right_in_trial(place) != Some(false)).then_some(cure);
         }
+        let tables = self.planned.tables(place);
+        tables.into_iter().all(can_be_sampled).then_some(())?;
         commands().tune(&text::from_server(self.source.given()), lacks.may_mend)
     }
 }

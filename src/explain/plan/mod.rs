@@ -8,10 +8,10 @@ mod scans;
 
 use super::without_writing;
 use crate::model::Options;
-use crate::pg::error::{self, Error};
 use crate::pg::statement::Pasted;
 use crate::pg::statement::parse::Source;
 use crate::pg::statement::parse::Syntax;
+use crate::pg::{error, guard};
 use crate::query::tidy;
 use crate::report::plan::{Kind, Report};
 use crate::report::{Advice, Explanation, Node};
@@ -32,6 +32,7 @@ fn report(source: &Source, statement: &Pasted, planned: Planned, needs: FindNeed
         stock_rows: planned.rows_in(&stock),
         findings,
         was_run: planned.was_run,
+        refusal: None,
         steps: planned.steps,
     }
 }
@@ -41,16 +42,38 @@ pub fn explain(source: &std::ffi::CStr, actual: bool, needs: FindNeeds) -> Repor
         let source = tidy::tidy(source, Syntax::Statement);
         let statement = Pasted::parse(&source);
         let mut planned = Planned::of(&statement);
-        let complain = |error: Error| {
-            error::warn(&format!(
-                "the statement was not run, because {}",
-                error.message()
-            ))
-        };
-        if actual {
-            planned.run(&statement).unwrap_or_else(complain);
+        let refusal = actual
+            .then(|| planned.run(&statement).err())
+            .flatten()
+            .map(|error| error.message());
+        if let Some(why) = &refusal {
+            error::warn(&format!("the statement was not run, because {why}"));
         }
-        report(&source, &statement, planned, needs)
+        Report {
+            refusal,
+            ..report(&source, &statement, planned, needs)
+        }
+    })
+}
+
+/// Each condition may be right alone, so a plan with a join gets no all-clear without a run.
+fn unchecked(planned: &Planned, options: Options, why: &str) -> Option<Explanation> {
+    let place = planned
+        .steps
+        .iter()
+        .position(|own| own.kind == Kind::Join)?;
+    let step = &planned.steps[place];
+    let reason = format!("The joins were not checked under their filters, because {why}.");
+    Some(Explanation {
+        relation: planned.table_labels(place).join(", "),
+        options,
+        table_rows: step.whole,
+        root: Node::of_plan(
+            step.operation.clone(),
+            step.whole,
+            None,
+            Advice::new(reason, []),
+        ),
     })
 }
 
@@ -59,10 +82,21 @@ pub(super) fn beyond_conditions(
     source: &Source,
     options: Options,
     needs: FindNeeds,
-) -> Option<Vec<Explanation>> {
-    let statement = Some(Pasted::parse(source)).filter(|own| !own.is_volatile())?;
+) -> Vec<Explanation> {
+    let statement = Pasted::parse(source);
     let mut planned = Planned::of(&statement);
-    planned.run(&statement).ok()?;
+    let refusal = match statement.is_volatile() {
+        true => Some(
+            "it calls a volatile function. Ask explain_plan_selectivity() to run it".to_owned(),
+        ),
+        false => guard::attempt(|| planned.run(&statement))
+            .flatten()
+            .err()
+            .map(|error| error.message()),
+    };
+    if let Some(why) = refusal {
+        return unchecked(&planned, options, &why).into_iter().collect();
+    }
     let findings = Inquiry::new(source, &statement, &planned, needs).findings();
     let found = findings.into_iter().filter_map(|finding| {
         let (step, (rows, actual, _)) = (&planned.steps[finding.step], finding.gap?);
@@ -78,10 +112,11 @@ pub(super) fn beyond_conditions(
                 format!("{} {conditions}", step.operation)
                     .trim_end()
                     .to_owned(),
-                [rows, actual],
+                rows,
+                Some(actual),
                 Advice::new(finding.cause, finding.fix),
             ),
         })
     });
-    Some(found.collect())
+    found.collect()
 }

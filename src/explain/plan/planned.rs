@@ -79,13 +79,14 @@ impl Planned {
     }
 
     fn read(&mut self, described: Described) {
-        self.steps = plan::steps(&described.json, settings::divisor).unwrap_or_else(|| {
-            Error::new(
-                Code::ERRCODE_STATEMENT_TOO_COMPLEX,
-                "the plan is too deep to explain",
-            )
-            .raise()
-        });
+        self.steps = plan::steps(&described.json, &described.endings, settings::divisor)
+            .unwrap_or_else(|| {
+                Error::new(
+                    Code::ERRCODE_STATEMENT_TOO_COMPLEX,
+                    "the plan is too deep to explain",
+                )
+                .raise()
+            });
         self.scans = described.scans;
         self.subjects = vec![Vec::new(); self.steps.len()];
         for (place, step) in self.steps.iter().enumerate().rev() {

@@ -1,6 +1,6 @@
 //! Descends from a table's scan into its clauses, with the explanation that `explain_selectivity` gives.
 
-use pgrx::pg_sys::RestrictInfo;
+use pgrx::pg_sys::{NodeTag, Oid, RestrictInfo, Var};
 
 use crate::explain::context::ExplainContext;
 use crate::explain::describe::{Counting, Describer};
@@ -9,7 +9,7 @@ use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
 use crate::pg::statement::Statement;
 use crate::pg::statement::parse::{Source, Syntax};
-use crate::pg::{guard, text};
+use crate::pg::{catalog, guard, text};
 use crate::query::tidy::tidy;
 use crate::report::plan::{Clause, WRONG, q_error};
 use crate::report::{Advice, Explanation};
@@ -34,9 +34,37 @@ pub fn has_subquery(clause: Expr) -> bool {
     clause.has_subquery() || clause.any(|node| node.executor_parameter().is_some())
 }
 
-/// `None` if the user may not read the table itself, as behind a view.
+/// False if a subquery's filter tests a recursion, or an aggregate or window function that no sample
+/// says anything of.
+pub fn can_be_traced(subquery: Relation) -> bool {
+    let Some(inner) = subquery
+        .inner_query()
+        .filter(|own| !own.info().hasRecursion)
+    else {
+        return false;
+    };
+    let is_unknown = |node: Expr| {
+        let known: &[&str] = match node.tag() {
+            NodeTag::T_Aggref => &["count", "sum"],
+            NodeTag::T_WindowFunc => &["row_number", "rank", "dense_rank"],
+            _ => return false,
+        };
+        node.built_in_call()
+            .is_none_or(|(name, _)| !known.contains(&name.as_str()))
+    };
+    let outputs = inner.outputs();
+    let output =
+        |column: Expr| outputs.get(usize::try_from(column.get::<Var>()?.varattno - 1).ok()?);
+    let tested = clauses(subquery).into_iter().flat_map(Expr::variables);
+    !tested.filter_map(output).any(|own| own.any(is_unknown))
+}
+
+/// `None` if the user may not read the table itself, or would find other rows there, as behind a view.
 pub fn explain(relation: Relation, counting: Counting) -> Option<Explanation> {
-    let (table, mut clauses) = (relation.named().table()?, clauses(relation));
+    let named = relation.named();
+    let (table, mut clauses) = (named.table()?, clauses(relation));
+    let has_policies = catalog::hides_rows(table) || named.security_levels() > 0;
+    (!has_policies || named.info().userid == Oid::INVALID).then_some(())?;
     clauses.retain(|own| !has_subquery(*own));
     let explain = || {
         let bare = Statement::parse(table, &Source::new(c"true"));

@@ -4,7 +4,7 @@
 //! it raises costs only the estimate; what gets through is decided by the signal, never by the
 //! SQLSTATE, which any function can choose.
 //!
-//! Only `Budget::run` calls it.
+//! Only `Budget::run` calls `run`.
 
 mod alarm;
 mod locks;
@@ -23,6 +23,8 @@ thread_local! {
     /// Code is being run. If it plans queries, their estimates must not run code in turn, or the
     /// work would multiply at each level.
     static RUNNING: Cell<bool> = const { Cell::new(false) };
+    /// A count is under the alarm.
+    static TIMED: Cell<bool> = const { Cell::new(false) };
     /// The code was stopped from reading a table, even if it caught that error.
     static REFUSED: Cell<bool> = const { Cell::new(false) };
     static PREVIOUS_HOOK: Cell<pg_sys::ExecutorStart_hook_type> = const { Cell::new(None) };
@@ -48,7 +50,7 @@ pub fn run<T>(
     if !guard::can_trap() {
         return Err(Weakness::ParallelMode);
     }
-    if RUNNING.get() {
+    if RUNNING.get() || TIMED.get() {
         return Err(Weakness::OverBudget);
     }
     // What the code does to the session's advisory locks can be undone only by releasing all.
@@ -88,6 +90,20 @@ pub fn run<T>(
         _ if heard.rang => Err(Weakness::TooSlow),
         _ if refused => Err(Weakness::KeepsLocks),
         other => other.map_err(|error| Weakness::Failed(error.message())),
+    }
+}
+
+/// For a count that the user asked for, which is given up at the `limit`. `work` traps its own errors.
+pub fn give_up_after<T>(limit: Duration, work: impl FnOnce() -> T) -> Option<T> {
+    // The alarm serves one caller at a time, so the estimates of what `work` plans run no code.
+    (guard::can_trap() && !limit.is_zero() && !RUNNING.get() && !TIMED.get()).then_some(())?;
+    let timed = || alarm::within(limit, Duration::ZERO, || capture(work));
+    TIMED.set(true);
+    let trapped = capture(|| guard::trap(timed, true));
+    TIMED.set(false);
+    match trapped.flatten().unwrap_or_else(|error| error.raise()) {
+        (Err(error), heard) if heard.cancelled || !heard.rang => error.raise(),
+        (outcome, _) => outcome.ok(),
     }
 }
 

@@ -1,14 +1,17 @@
 //! Has the server's EXPLAIN describe a plan in JSON, after running it or not.
 
+use std::collections::{HashMap, HashSet};
+use std::ffi::c_void;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, CmdType, NodeTag, Oid, PlannedStmt};
+use pgrx::pg_sys::{self, NodeTag, Oid, PlannedStmt};
 
 use super::{Pasted, Plan};
 use crate::pg::error::{Code, Error};
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
-use crate::pg::{compat, guard, list, memory, text};
+use crate::pg::{compat, guard, list, text};
+use crate::report::plan::Endings;
 
 /// What a scan of the plan reads.
 pub struct Scanned {
@@ -21,6 +24,7 @@ pub struct Scanned {
 pub struct Described {
     pub json: String,
     pub scans: Vec<Scanned>,
+    pub endings: Endings,
 }
 
 /// # Safety
@@ -34,7 +38,7 @@ unsafe fn cells(plans: *mut pg_sys::List) -> Vec<*mut *mut pg_sys::Plan> {
     }
 }
 
-fn roots(plan: &mut PlannedStmt) -> Vec<*mut *mut pg_sys::Plan> {
+pub(super) fn roots(plan: &mut PlannedStmt) -> Vec<*mut *mut pg_sys::Plan> {
     // SAFETY: such a list.
     [
         unsafe { cells(plan.subplans) },
@@ -64,7 +68,7 @@ unsafe fn keep_partitions(node: *mut pg_sys::Plan) {
 ///
 /// # Safety
 /// `node` is a plan's.
-unsafe fn inputs(node: *mut pg_sys::Plan) -> Vec<*mut *mut pg_sys::Plan> {
+pub(super) unsafe fn inputs(node: *mut pg_sys::Plan) -> Vec<*mut *mut pg_sys::Plan> {
     // SAFETY: the tag gives its type.
     unsafe {
         match (*node).type_ {
@@ -79,68 +83,44 @@ unsafe fn inputs(node: *mut pg_sys::Plan) -> Vec<*mut *mut pg_sys::Plan> {
     }
 }
 
-/// Puts nodes that do nothing in the place of those that write or lock rows. `is_written` says that
-/// this node's rows would be written, so that `nextval()` and its like are not needed for them. False
-/// if a foreign table would be written to by its scan.
-///
 /// # Safety
-/// `place` holds NULL, or a node of a plan that may be changed.
-unsafe fn disarm(place: *mut *mut pg_sys::Plan, is_written: bool) -> bool {
-    guard::checkpoint();
-    // SAFETY: the tag gives each node's type. A Result passes on its input, as LockRows does.
-    unsafe {
-        let Some(node) = (*place).as_mut() else {
-            return true;
-        };
-        let (tag, mut below) = (node.type_, is_written && node.type_ == NodeTag::T_Append);
-        if tag == NodeTag::T_ForeignScan
-            && (*(*place).cast::<pg_sys::ForeignScan>()).operation != CmdType::CMD_SELECT
-        {
-            return false;
-        }
-        for entry in list::items::<pg_sys::TargetEntry>(node.targetlist)
-            .into_iter()
-            .filter(|_| is_written)
-        {
-            let value = Expr::of((*entry).expr);
-            if value.is_volatile() && !value.returns_set() {
-                (*entry).expr = Expr::new_null(value.type_id()).raw().cast();
-            }
-        }
-        if [NodeTag::T_ModifyTable, NodeTag::T_LockRows].contains(&tag) {
-            below = tag == NodeTag::T_ModifyTable;
-            let plan = pg_sys::Plan {
-                type_: NodeTag::T_Result,
-                targetlist: if below { null_mut() } else { node.targetlist },
-                ..*node
-            };
-            *place = memory::allocate(pg_sys::Result {
-                plan,
-                ..Default::default()
-            })
-            .cast();
-        }
-        inputs(*place).into_iter().all(|input| disarm(input, below))
+/// `top` is the state of a plan that has been started.
+unsafe fn endings(top: *mut pg_sys::PlanState) -> Endings {
+    use pg_sys::SubLinkType::{ALL_SUBLINK, ANY_SUBLINK, EXISTS_SUBLINK};
+    type States = Vec<*mut pg_sys::PlanState>;
+    unsafe extern "C-unwind" fn push(state: *mut pg_sys::Node, pending: *mut c_void) -> bool {
+        // SAFETY: `pending` is the vector below.
+        unsafe { (*pending.cast::<States>()).push(state.cast()) };
+        false
     }
+    let (mut found, mut pending, mut seen) = (Endings::default(), vec![top], HashSet::new());
+    // SAFETY: the executor's nodes, whose tags give their types.
+    unsafe {
+        while let Some(state) = pending.pop() {
+            if !seen.insert(state) {
+                continue;
+            }
+            let subplans = [(*state).initPlan, (*state).subPlan]
+                .map(|all| list::items::<pg_sys::SubPlanState>(all));
+            for own in subplans.concat().into_iter().map(|own| &*(*own).subplan) {
+                if own.useHashTable
+                    || ![ALL_SUBLINK, ANY_SUBLINK, EXISTS_SUBLINK].contains(&own.subLinkType)
+                {
+                    found.finished_subplans.push(text::read(own.plan_name));
+                }
+            }
+            if (*state).type_ == NodeTag::T_LimitState {
+                let count = Expr::new((*(*state).plan.cast::<pg_sys::Limit>()).limitCount);
+                found.has_open_limit |= count.is_some_and(|own| own.constant().is_none());
+            }
+            let context = (&raw mut pending).cast();
+            pg_sys::ffi::pg_guard_ffi_boundary(|| compat::walk_states(state, push, context));
+        }
+    }
+    found
 }
 
 impl Plan {
-    /// A copy that only finds the rows.
-    fn reading_only(self) -> Result<*mut PlannedStmt, Error> {
-        // SAFETY: the copy is ours, and its lists hold plans.
-        unsafe {
-            let copy = &mut *pg_sys::copyObjectImpl(self.plan.cast()).cast::<PlannedStmt>();
-            if copy.hasModifyingCTE || !roots(copy).into_iter().all(|place| disarm(place, false)) {
-                let message = "it writes in a WITH query or to a foreign table";
-                return Err(Error::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, message));
-            }
-            (copy.commandType, copy.hasReturning) = (CmdType::CMD_SELECT, false);
-            (copy.resultRelations, copy.rowMarks) = (null_mut(), null_mut());
-            compat::ask_only_to_read(copy);
-            Ok(copy)
-        }
-    }
-
     /// # Safety
     /// `plan` is this one or a copy, and if it is to be run, its parameters have values.
     unsafe fn explain(self, plan: *mut PlannedStmt, statement: &Pasted, runs: bool) -> Described {
@@ -183,6 +163,7 @@ impl Plan {
             pg_sys::ExplainPrintPlan(state, query);
             pg_sys::ExplainCloseGroup(c"Query".as_ptr(), null_mut(), true, state);
             pg_sys::ExplainEndOutput(state);
+            let endings = endings((*query).planstate);
             pg_sys::ExecutorEnd(query);
             pg_sys::FreeQueryDesc(query);
 
@@ -190,7 +171,7 @@ impl Plan {
                 .levels()
                 .into_iter()
                 .flat_map(|level| level.relations());
-            let relations: std::collections::HashMap<_, _> = relations
+            let relations: HashMap<_, _> = relations
                 .filter_map(|own| Some((own.entry()?.eref, own)))
                 .collect();
             let names = list::items::<std::ffi::c_char>((*state).rtable_names).into_iter();
@@ -205,6 +186,7 @@ impl Plan {
                 });
             Described {
                 scans: scans.collect(),
+                endings,
                 json: text::read((*(*state).str_).data),
             }
         }

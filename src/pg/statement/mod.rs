@@ -7,6 +7,7 @@ mod deparse;
 mod depth;
 mod describe;
 mod detach;
+mod disarm;
 mod isolate;
 mod join_tree;
 pub mod nested;

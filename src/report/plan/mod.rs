@@ -3,10 +3,12 @@
 
 mod node;
 mod origins;
+mod stops;
 mod text;
 
 pub use node::{Kind, Step, steps};
 pub use origins::{Origin, WRONG, origins};
+pub use stops::Endings;
 pub use text::to_lines;
 
 /// The ratio of the larger to the smaller, each counted as one row at least.
@@ -40,6 +42,8 @@ pub struct Report {
     /// The one that costs most comes first.
     pub findings: Vec<Finding>,
     pub was_run: bool,
+    /// Why it was not, if a run was asked for.
+    pub refusal: Option<String>,
 }
 
 impl Finding {

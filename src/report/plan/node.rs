@@ -1,10 +1,10 @@
 //! Reads the JSON of the server's EXPLAIN into a list of steps, and works out what their rows mean
-//! under loops, parallel workers and early stops.
+//! under loops and parallel workers.
 
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::q_error;
+use super::{Endings, q_error, stops};
 
 /// Reading is recursive, and each level takes some kilobytes of the stack.
 const DEEPEST: usize = 300;
@@ -54,11 +54,11 @@ impl Step {
         self.fields.get(name)?.as_f64()
     }
 
-    fn is(&self, name: &str, values: &[&str]) -> bool {
+    pub(super) fn is(&self, name: &str, values: &[&str]) -> bool {
         self.text(name).is_some_and(|own| values.contains(&own))
     }
 
-    fn flag(&self, name: &str) -> bool {
+    pub(super) fn flag(&self, name: &str) -> bool {
         self.fields.get(name) == Some(&Value::Bool(true))
     }
 
@@ -157,43 +157,9 @@ impl Step {
     }
 }
 
-/// Whether a step may leave one of its children unfinished.
-fn may_stop(steps: &[Step], parent: &Step, child: &Step) -> bool {
-    let is_full =
-        parent.kind == Kind::Limit && parent.actual_rows.is_some_and(|rows| rows >= parent.rows);
-    let is_inner = child.is("Parent Relationship", &["Inner"]);
-    let is_hash_empty = || {
-        parent
-            .inputs
-            .last()
-            .is_some_and(|inner| steps[*inner].actual_rows == Some(0.0))
-    };
-    match parent.text("Node Type").unwrap_or_default() {
-        _ if child
-            .text("Subplan Name")
-            .is_some_and(|name| name.starts_with("CTE ")) =>
-        {
-            parent.may_stop || is_full
-        }
-        _ if child.text("Subplan Name").is_some() => true,
-        "Sort" | "Hash" | "Bitmap Heap Scan" => false,
-        "Aggregate" | "SetOp" if !parent.is("Strategy", &["Sorted", "Mixed"]) => false,
-        "Merge Join" => true,
-        "Nested Loop"
-            if is_inner
-                && (parent.flag("Inner Unique") || parent.is("Join Type", &["Semi", "Anti"])) =>
-        {
-            true
-        }
-        "Hash Join" if !is_inner && is_hash_empty() => true,
-        "WindowAgg" if parent.text("Run Condition").is_some() => true,
-        _ => parent.may_stop || is_full,
-    }
-}
-
 /// Each step comes before its children. `divisor` gives the planner's count of the processes that
 /// share a run among so many workers. `None` if the plan is too deep.
-pub fn steps(json: &str, divisor: impl Fn(i32) -> f64) -> Option<Vec<Step>> {
+pub fn steps(json: &str, endings: &Endings, divisor: impl Fn(i32) -> f64) -> Option<Vec<Step>> {
     let indent = json
         .lines()
         .map(|line| line.len() - line.trim_start().len())
@@ -235,10 +201,8 @@ pub fn steps(json: &str, divisor: impl Fn(i32) -> f64) -> Option<Vec<Step>> {
         }
         all.push(step);
     }
+    stops::mark(&mut all, endings);
     for place in 0..all.len() {
-        all[place].may_stop = all[place]
-            .parent
-            .is_some_and(|parent| may_stop(&all, &all[parent], &all[place]));
         let is_gather = |step: &Step| step.number("Workers Planned").is_some();
         let spine =
             std::iter::successors(Some(&all[place]), |step| Some(&all[*step.inputs.first()?]));

@@ -76,6 +76,15 @@ impl Search<'_> {
             given.iter().map(|own| own.max(1.0)).product::<f64>(),
             given.iter().map(|own| own.min(1.0)).product::<f64>(),
         );
+        // An input with no row explains any shortfall.
+        let is_empty = |own: &usize| {
+            !(self.is_lookup)(*own) && self.steps[*own].actual_whole.is_some_and(|rows| rows < 1.0)
+        };
+        let least = if sources(self.steps, place).iter().any(is_empty) {
+            0.0
+        } else {
+            least
+        };
         // An anti join keeps the more rows the fewer its inner side has.
         let is_inverse = step
             .text("Join Type")

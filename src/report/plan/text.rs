@@ -41,13 +41,19 @@ fn times(error: f64) -> String {
     })
 }
 
-/// Breaks a statement only at spaces that are in no string, name or comment, so that it still runs.
+/// Breaks a statement only at spaces and commas that are in no string, name or line comment, so that it still runs.
 fn wrap_sql(lines: &mut Vec<String>, statement: &str) {
     const INDENT: &str = "    ";
-    let (mut words, mut quote) = (vec![String::new()], None);
+    let (mut words, mut quote, mut in_comment) = (vec![String::new()], None, false);
     for letter in statement.chars() {
         let word = words.last_mut().expect("there is one");
+        in_comment = match (word.chars().last(), letter) {
+            (Some('/'), '*') => quote.is_none(),
+            (Some('*'), '/') => false,
+            _ => in_comment,
+        };
         quote = match (quote, letter) {
+            _ if in_comment => None,
             (None, '\'' | '"') => Some(letter),
             (None, '-') if word.ends_with('-') => Some('\n'),
             (Some(end), _) if end == letter => None,
@@ -56,6 +62,10 @@ fn wrap_sql(lines: &mut Vec<String>, statement: &str) {
         match letter {
             '\n' if quote.is_none() => words.extend(["\n".to_owned(), String::new()]),
             ' ' | '\t' | '\r' if quote.is_none() => words.push(String::new()),
+            ',' if quote.is_none() => {
+                word.push(letter);
+                words.push(String::new());
+            }
             _ => word.push(letter),
         }
     }
@@ -135,7 +145,15 @@ fn spell_out(lines: &mut Vec<String>, report: &Report, finding: &Finding, glyphs
 
 pub fn to_lines(report: &Report, glyphs: Glyphs) -> Vec<String> {
     let mut lines = Vec::new();
-    if report.findings.is_empty() {
+    if let Some(why) = &report.refusal {
+        wrap(
+            &mut lines,
+            "",
+            "  ",
+            &format!("The statement was not run, because {why}."),
+        );
+        lines.push(String::new());
+    } else if report.findings.is_empty() {
         lines.push(match report.was_run {
             true => "No estimate in this plan is wrong enough to matter.".to_owned(),
             false => "Nothing is known against this plan. Add actual => true to check it by a run."

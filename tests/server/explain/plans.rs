@@ -350,3 +350,202 @@ fn the_conditions_of_a_join_get_no_all_clear_when_it_is_wrong_under_its_filter()
     db.run(last.advice.split_once("Run: ").unwrap().1);
     assert_eq!(db.plan_rows(BIG_SHOP), 15000.0);
 }
+
+/// `a < 50 AND b >= 50` is planned as a quarter of `t`, and keeps nothing.
+const TWINS: &str = "
+    CREATE TABLE t AS SELECT g AS id, g % 100 AS a, g % 100 AS b FROM generate_series(1, 20000) g;
+    CREATE TABLE u AS SELECT g AS id, g % 10 AS k FROM generate_series(1, 30000) g;
+    CREATE TABLE nothing (id int);
+    ALTER TABLE t ADD PRIMARY KEY (id); ALTER TABLE u ADD PRIMARY KEY (id); ANALYZE; SET jit = off";
+
+#[test]
+fn what_a_statement_would_write_may_hold_anything() {
+    let mut db = Db::with(&format!(
+        "{TWINS}; CREATE DOMAIN present AS int NOT NULL; CREATE TEMP SEQUENCE s;
+        CREATE TEMP TABLE d (n present DEFAULT nextval('s'), x float8, y int GENERATED ALWAYS AS IDENTITY)"
+    ));
+    for (statement, rows) in [
+        (
+            "INSERT INTO d SELECT random() * max(a), count(*) FROM t",
+            1.0,
+        ),
+        (
+            "INSERT INTO d SELECT nextval('s') + sum(a), sum(b) FROM t GROUP BY a",
+            100.0,
+        ),
+        (
+            "INSERT INTO d SELECT random() * rank() OVER w, sum(a) OVER w FROM t WINDOW w AS (ORDER BY id)",
+            20000.0,
+        ),
+        ("INSERT INTO d VALUES (DEFAULT, 1), (DEFAULT, 2)", 2.0),
+        (
+            "INSERT INTO d SELECT nextval('s'), a FROM t ORDER BY b",
+            20000.0,
+        ),
+        (
+            "UPDATE t SET (a, b) = (SELECT random(), k FROM u WHERE u.id = t.id) WHERE id <= 5",
+            5.0,
+        ),
+    ] {
+        assert_eq!(
+            explained(&mut db, statement)[1].actual_rows,
+            Some(rows),
+            "{statement}"
+        );
+    }
+    assert_eq!(
+        db.text("SELECT s.is_called OR y.is_called FROM s, d_y_seq y"),
+        "f"
+    );
+}
+
+#[test]
+fn only_a_scan_that_may_have_stopped_is_excused() {
+    let mut db = Db::with(&format!(
+        "{TWINS}; SET plan_cache_mode = force_generic_plan;
+        PREPARE page (int) AS SELECT * FROM t ORDER BY id LIMIT $1"
+    ));
+    for statement in [
+        "SELECT * FROM t ORDER BY id LIMIT (SELECT 10)",
+        "EXECUTE page(20)",
+        "WITH c AS MATERIALIZED (TABLE t) SELECT EXISTS (SELECT FROM c)",
+        "WITH c AS (TABLE t) (SELECT * FROM c LIMIT 5) UNION ALL (SELECT * FROM c LIMIT 7)",
+    ] {
+        let nodes = explained(&mut db, statement);
+        assert!(
+            findings(&nodes)
+                .iter()
+                .all(|node| node.operation == "Limit"),
+            "{nodes:#?}"
+        );
+    }
+    let merged = "SET enable_hashjoin = off; SET enable_nestloop = off; SET enable_sort = off";
+    for (settings, statement) in [
+        (
+            "",
+            "SELECT * FROM u WHERE id NOT IN (SELECT id FROM t WHERE a < 50 AND b >= 49)",
+        ),
+        (
+            "",
+            "SELECT ARRAY(SELECT id FROM t WHERE a < 50 AND b >= 49)",
+        ),
+        (
+            "",
+            "SELECT * FROM t LEFT JOIN nothing USING (id) WHERE a < 50 AND b >= 49",
+        ),
+        (
+            "",
+            "SELECT * FROM t JOIN u ON u.k = t.a WHERE a < 50 AND b >= 50",
+        ),
+        (
+            merged,
+            "SELECT * FROM t LEFT JOIN u USING (id) WHERE a < 50 AND b >= 49",
+        ),
+    ] {
+        db.run(settings);
+        let found = origins(&mut db, statement);
+        assert!(
+            matches!(&found[..], [only] if only.ends_with(" on t")),
+            "{statement}: {found:?}"
+        );
+    }
+}
+
+#[test]
+fn a_slow_count_is_given_up_and_the_report_is_kept() {
+    let mut db = Db::with(&format!(
+        "{TWINS}; CREATE FUNCTION slow(id int) RETURNS bool LANGUAGE plpgsql STABLE
+        AS 'BEGIN PERFORM pg_sleep(3600) WHERE id >= 150; RETURN true; END'; SET statement_timeout = '5min'"
+    ));
+    let statement = "SELECT * FROM t WHERE id < 150 AND a = b AND slow(id)";
+    assert_eq!(
+        findings(&explained(&mut db, statement))[0].actual_rows,
+        Some(149.0)
+    );
+    db.run("SET statement_timeout = '1s'");
+    let call = format!(
+        "SELECT explain_plan_selectivity({}, true)",
+        quote(statement)
+    );
+    db.assert_error(&call, "57014", "statement timeout");
+}
+
+#[test]
+fn a_table_that_was_emptied_has_outdated_statistics() {
+    let mut db = Db::with(&format!("{TWINS}; DELETE FROM t WHERE id > 10"));
+    let top = explained(&mut db, "TABLE t").swap_remove(0);
+    assert_has(&top.cause, "Outdated statistics");
+    db.run(&top.fix);
+    assert_eq!(db.plan_rows("TABLE t"), 10.0);
+}
+
+#[test]
+fn no_fix_is_given_that_cannot_help() {
+    let mut db = Db::with(&format!(
+        "{TWINS}; {TABLES}; CREATE TEMP TABLE sales AS TABLE sales; CREATE TEMP TABLE shops AS TABLE shops; ANALYZE sales, shops"
+    ));
+    let summed =
+        "SELECT * FROM (SELECT *, sum(a) OVER (PARTITION BY a) s FROM t) x WHERE s > 100000";
+    for statement in [summed, BIG_SHOP] {
+        let top = explained(&mut db, statement).swap_remove(0);
+        assert!(!top.cause.is_empty() && top.fix.is_empty(), "{top:?}");
+    }
+}
+
+#[test]
+fn clauses_are_not_counted_under_other_policies_than_the_plans() {
+    let mut db = Db::with(TWINS);
+    let role = db.role("reader");
+    db.run(&format!(
+        "ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON t USING (id <= 100);
+        CREATE VIEW v AS TABLE t; GRANT SELECT ON t, v TO {role}; SET ROLE {role}"
+    ));
+    let text = db.text(
+        "SELECT explain_plan_selectivity_text('SELECT * FROM v WHERE a = 1 AND b = 1', true)",
+    );
+    assert_has(&text, "100 times too few");
+    assert!(
+        !text.contains("Each clause alone") && !text.contains("hidden"),
+        "{text}"
+    );
+}
+
+#[test]
+fn comments_and_long_lists_are_wrapped() {
+    let mut db = Db::with(TWINS);
+    let list: Vec<String> = (1000..1060).map(|own| own.to_string()).collect();
+    let statement = format!(
+        "/* don't cache */ SELECT a, b FROM t WHERE id NOT IN ({}) GROUP BY 1, 2",
+        list.join(",")
+    );
+    let text = db.text(&format!(
+        "SELECT explain_plan_selectivity_text({}, true)",
+        quote(&statement)
+    ));
+    assert_has(&text, "selectivity_tune");
+    assert!(
+        text.lines().all(|line| line.chars().count() < 100),
+        "{text}"
+    );
+}
+
+#[test]
+fn a_join_that_was_not_run_gets_no_all_clear() {
+    let mut db = Db::with(TABLES);
+    for (statement, why) in [
+        (BIG_SHOP.replace('*', "random()"), "volatile"),
+        (format!("{BIG_SHOP} LIMIT $1"), "no values"),
+    ] {
+        let nodes = db.nodes(&format!(
+            "explain_query_selectivity({}, true)",
+            quote(&statement)
+        ));
+        assert_has(&nodes.last().unwrap().advice, why);
+    }
+    let text =
+        db.text("SELECT explain_plan_selectivity_text('SELECT * FROM sales WHERE id = $1', true)");
+    assert!(
+        text.starts_with("The statement was not run, because its parameters"),
+        "{text}"
+    );
+}
