@@ -224,7 +224,7 @@ impl<'a> Inquiry<'a> {
                 .table()
                 .filter(|_| relation.named().filter().is_empty())?;
             let cause = format!(
-                "Outdated statistics: {} has another number of rows than was counted.",
+                "Outdated statistics: {} has another number of rows than the planner knows of.",
                 catalog::relation_label(table)
             );
             Some(Advice::new(

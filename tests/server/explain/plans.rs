@@ -412,12 +412,7 @@ fn only_a_scan_that_may_have_stopped_is_excused() {
         "WITH c AS (TABLE t) (SELECT * FROM c LIMIT 5) UNION ALL (SELECT * FROM c LIMIT 7)",
     ] {
         let nodes = explained(&mut db, statement);
-        assert!(
-            findings(&nodes)
-                .iter()
-                .all(|node| node.operation == "Limit"),
-            "{nodes:#?}"
-        );
+        assert!(findings(&nodes).is_empty(), "{nodes:#?}");
     }
     let merged = "SET enable_hashjoin = off; SET enable_nestloop = off; SET enable_sort = off";
     for (settings, statement) in [
