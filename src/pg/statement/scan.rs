@@ -101,7 +101,7 @@ pub fn tokens(source: &CStr) -> Vec<Token<'_>> {
         }
         pg_sys::scanner_finish(scanner);
     };
-    if guard::attempt(scan).is_err() {
+    if guard::in_own_memory(|| guard::attempt(scan).is_err()) {
         let span = found.last().map_or(0, |last| last.span.end)..bytes.len();
         found.push(Token {
             kind: Kind::Unread,

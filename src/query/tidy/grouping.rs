@@ -3,6 +3,7 @@
 
 use super::{Attempt, Trials};
 use crate::pg::error::Code;
+use crate::pg::guard;
 use crate::pg::statement::parse::{Edit, Source};
 use crate::pg::statement::scan::{self, Kind, Token};
 use crate::pg::statement::trial::Failure;
@@ -16,6 +17,7 @@ pub fn align(source: &Source, failure: &Failure, trials: &mut Trials) -> Option<
     let tokens = scan::tokens(source.text());
     let here = tokens.iter().position(|token| token.span.start == offset)?;
     for there in (0..tokens.len()).rev().filter(|there| *there != here) {
+        guard::check_for_interrupts();
         let edits = equalizing(&tokens, here, there);
         if edits.is_empty() {
             continue;

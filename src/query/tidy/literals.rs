@@ -1,7 +1,8 @@
 //! Parameters where the grammar wants a literal, as pg_stat_statements prints `interval $1` and
 //! `extract($2 FROM day)`.
 
-use crate::pg::statement::parse::{self, Edit, Source, Syntax};
+use super::Trials;
+use crate::pg::statement::parse::{self, Edit, Source};
 use crate::pg::statement::scan::{self, Kind, Token};
 
 /// The types that have literals in the standard, the longer names first.
@@ -20,13 +21,14 @@ const TYPE_NAMES: [&str; 11] = [
 ];
 
 /// Also returns the byte at which the grammar still gives up.
-pub fn cast(mut source: Source, syntax: Syntax) -> (Source, Option<usize>) {
-    let mut stuck = parse::fault(&source, syntax);
+pub fn cast(mut source: Source, trials: &mut Trials) -> (Source, Option<usize>) {
+    let mut stuck = parse::fault(&source, trials.syntax);
     while let Some(offset) = stuck
         && let Some(edits) = repair(&source, offset)
     {
+        trials.spend_or_refuse();
         let repaired = source.edited(edits);
-        let next = parse::fault(&repaired, syntax);
+        let next = parse::fault(&repaired, trials.syntax);
         if next.is_some_and(|next| repaired.origin(next) <= source.origin(offset)) {
             break;
         }

@@ -10,14 +10,14 @@ mod types;
 
 use std::ffi::CStr;
 
-use crate::pg::error::Code;
+use crate::pg::error::{Code, Error};
 use crate::pg::statement::parse::{Source, Syntax};
 use crate::pg::statement::scan;
 use crate::pg::statement::trial::{self, Failure};
-use crate::pg::text;
+use crate::pg::{guard, text};
 
 const BYTE_ORDER_MARK: &str = "\u{feff}";
-/// The search for repairs analyses the text at most this often, and this many bytes in all.
+/// The search for repairs reads the text at most this often, and this many bytes in all.
 /// Both are choices.
 const MOST_TRIALS: usize = 5000;
 const MOST_BYTES: usize = 30 << 20;
@@ -34,11 +34,15 @@ pub fn tidy(given: &CStr, syntax: Syntax) -> Source {
         return source;
     }
     let source = plan_lines::conditions(source);
-    let mut attempt = Attempt::best(literals::cast(source.clone(), syntax).0, syntax);
+    let trials = &mut Trials {
+        syntax,
+        left: MOST_TRIALS.min(MOST_BYTES / source.bytes().len().max(1)),
+    };
+    let mut attempt = Attempt::best(literals::cast(source.clone(), trials).0, trials);
     if attempt.failure.is_some()
-        && let Some(numbered) = placeholders::number(&source, syntax)
+        && let Some(numbered) = placeholders::number(&source, trials)
     {
-        attempt = Attempt::best(numbered, syntax);
+        attempt = Attempt::best(numbered, trials);
     }
     let Attempt {
         mut source,
@@ -58,20 +62,16 @@ struct Attempt {
 
 impl Attempt {
     /// Repairs one error of analysis after another, for as long as that helps.
-    fn best(source: Source, syntax: Syntax) -> Self {
-        let mut trials = Trials {
-            syntax,
-            left: MOST_TRIALS.min(MOST_BYTES / source.bytes().len().max(1)),
-        };
+    fn best(source: Source, trials: &mut Trials) -> Self {
         let mut attempt = Self {
-            failure: trial::failure(&source, syntax),
+            failure: trial::failure(&source, trials.syntax),
             source,
         };
         while let Some(failure) = &attempt.failure {
             let source = &mut attempt.source;
-            let better = with_alias(source, failure, &mut trials)
-                .or_else(|| grouping::align(source, failure, &mut trials))
-                .or_else(|| types::infer(source, failure, &mut trials));
+            let better = with_alias(source, failure, trials)
+                .or_else(|| grouping::align(source, failure, trials))
+                .or_else(|| types::infer(source, failure, trials));
             match better {
                 Some(better) => attempt = better,
                 None => break,
@@ -91,14 +91,31 @@ impl Attempt {
     }
 }
 
+/// Every round of every repair is paid for here.
 struct Trials {
     syntax: Syntax,
     left: usize,
 }
 
 impl Trials {
-    fn run(&mut self, source: Source) -> Option<Attempt> {
+    fn spend(&mut self) -> Option<()> {
+        guard::check_for_interrupts();
         self.left = self.left.checked_sub(1)?;
+        Some(())
+    }
+
+    /// For a repair of the grammar. If that stopped halfway, the parser would blame sound text.
+    fn spend_or_refuse(&mut self) {
+        if self.spend().is_none() {
+            let message = "the text has too many placeholders to repair";
+            Error::new(Code::ERRCODE_STATEMENT_TOO_COMPLEX, message)
+                .hint("Write parameters as $1 or $1::date, or explain a part at a time.")
+                .raise();
+        }
+    }
+
+    fn run(&mut self, source: Source) -> Option<Attempt> {
+        self.spend()?;
         let failure = trial::failure(&source, self.syntax);
         Some(Attempt { source, failure })
     }

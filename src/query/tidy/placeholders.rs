@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::literals;
-use crate::pg::statement::parse::{Edit, Source, Syntax};
+use super::{Trials, literals};
+use crate::pg::statement::parse::{Edit, Source};
 use crate::pg::statement::scan::{self, Kind, Token};
 
 struct Mark {
@@ -24,7 +24,7 @@ enum Meaning {
 
 /// Takes all that looks like a placeholder for one, and then puts back each that stands where the
 /// grammar allows no value: that is an operator, or the colon of a slice.
-pub fn number(source: &Source, syntax: Syntax) -> Option<Source> {
+pub fn number(source: &Source, trials: &mut Trials) -> Option<Source> {
     let tokens = scan::tokens(source.text());
     let numbers = tokens.iter().map(|token| match token.kind {
         Kind::Parameter(number) => number,
@@ -34,13 +34,14 @@ pub fn number(source: &Source, syntax: Syntax) -> Option<Source> {
     let mut marks = marks(&tokens, source.bytes());
     while !marks.is_empty() {
         let numbered = source.edited(edits(&marks, source.bytes(), highest));
-        let (numbered, stuck) = literals::cast(numbered, syntax);
+        let (numbered, stuck) = literals::cast(numbered, trials);
         let stuck = stuck.map(|offset| numbered.origin(offset));
         let is_stuck = |mark: &Mark| Some(source.origin(mark.span.start)) == stuck;
         match marks.iter().position(is_stuck) {
             Some(index) => marks.remove(index),
             None => return Some(numbered),
         };
+        trials.spend_or_refuse();
     }
     None
 }

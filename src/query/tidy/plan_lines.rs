@@ -1,5 +1,6 @@
 //! The conditions of one node of a plan, as EXPLAIN prints them.
 
+use crate::pg::guard;
 use crate::pg::statement::parse::{Edit, Source};
 use crate::pg::statement::scan::{self, Kind, Token};
 
@@ -45,6 +46,7 @@ fn ends_line(byte: &u8) -> bool {
 
 /// The words of a label on one line and its colon, and whether a condition follows.
 fn label<'a>(tokens: &'a [Token<'a>], bytes: &[u8]) -> Option<(&'a [Token<'a>], bool)> {
+    guard::check_for_interrupts();
     let is_word = |token: &&Token| token.kind == Kind::Word || token.is("-");
     let label = tokens.get(..=tokens.iter().take_while(is_word).count())?;
     let [.., last, colon] = label else {

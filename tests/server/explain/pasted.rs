@@ -298,3 +298,29 @@ fn an_error_points_into_the_pasted_text_and_names_its_cause() {
     let error = db.error(&filtered("id = $1 AND nope(id)"));
     assert!(!error.hint().unwrap().contains("$1"), "{error}");
 }
+
+#[test]
+fn repairs_are_limited_and_free_their_memory() {
+    let mut db = Db::with(TABLES);
+    let peak = r"SELECT substring(pg_read_file('/proc/self/status') FROM 'VmHWM:\s*(\d+)')";
+    db.run(&predicate("id = ?"));
+    let before: f64 = db.value(peak);
+    for clause in [" OR meta ? 'a'", " OR at > date $1"] {
+        let text = format!("id = ?{}", clause.repeat(3000));
+        db.assert_error(&predicate(&text), "54001", "too many placeholders");
+    }
+    let grown = db.value::<f64>(peak) - before;
+    assert!(grown < 30_000.0, "{grown} kB");
+}
+
+/// The cancel is pending when the repairs begin, and they would end in another error.
+#[test]
+fn repairs_heed_a_cancel() {
+    let mut db = Db::with(TABLES);
+    for clause in [" OR meta ? 'a'", " OR at > date $1"] {
+        let text = quote(&format!("id = ?{}", clause.repeat(3000)));
+        let cancelling = format!("CASE WHEN pg_cancel_backend(pg_backend_pid()) THEN {text} END");
+        let call = format!("SELECT explain_selectivity('orders', {cancelling})");
+        db.assert_error(&call, "57014", "canceling statement");
+    }
+}
