@@ -25,6 +25,10 @@ unsafe extern "C-unwind" {
     pub fn walk_states(state: *mut pg_sys::PlanState, walker: Walker, context: *mut c_void)
     -> bool;
 
+    #[cfg_attr(feature = "pg15", link_name = "raw_expression_tree_walker")]
+    #[cfg_attr(not(feature = "pg15"), link_name = "raw_expression_tree_walker_impl")]
+    pub fn walk_raw(node: *mut Node, walker: Walker, context: *mut c_void) -> bool;
+
     #[cfg_attr(feature = "pg15", link_name = "query_tree_walker")]
     #[cfg_attr(not(feature = "pg15"), link_name = "query_tree_walker_impl")]
     pub fn walk_query(query: *mut Node, walker: Walker, context: *mut c_void, flags: c_int)

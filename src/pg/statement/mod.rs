@@ -16,6 +16,7 @@ mod pasted;
 mod plan;
 pub mod scan;
 mod source;
+pub mod spelling;
 pub mod trial;
 
 use std::ffi::c_int;

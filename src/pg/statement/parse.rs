@@ -176,7 +176,7 @@ fn parse_up_to_semicolon(source: &CStr) -> *mut pg_sys::RawStmt {
     statement
 }
 
-fn expression(source: &CStr) -> *mut Node {
+pub(super) fn expression(source: &CStr) -> *mut Node {
     // SAFETY: in this mode the statement is a SelectStmt, whose target list holds ResTargets.
     let (select, targets) = unsafe {
         let select = &*(*parse_up_to_semicolon(source))

@@ -25,7 +25,7 @@ pub fn cause(source: &Source, error: &Error, syntax: Syntax) -> Option<String> {
         Syntax::Predicate(_) => (error.is(Code::ERRCODE_UNDEFINED_TABLE)
             && tokens.windows(2).any(is_qualifier))
         .then_some(
-            "A predicate is on one relation. For a join, give the statement to explain_query_selectivity.",
+            "A predicate is on one relation, and names it in one way. For a join, give the statement to explain_query_selectivity.",
         ),
     }
     };

@@ -13,10 +13,13 @@ use std::ffi::CStr;
 use crate::pg::error::{Code, Error};
 use crate::pg::statement::parse::{Source, Syntax};
 use crate::pg::statement::scan;
+use crate::pg::statement::spelling::{self, Within};
 use crate::pg::statement::trial::{self, Failure};
 use crate::pg::{guard, text};
 
 const BYTE_ORDER_MARK: &str = "\u{feff}";
+/// No qualifier can spell it.
+const NO_ALIAS: &CStr = c"";
 /// The search for repairs reads the text at most this often, and this many bytes in all.
 /// Both are choices.
 const MOST_TRIALS: usize = 5000;
@@ -33,16 +36,26 @@ pub fn tidy(given: &CStr, syntax: Syntax) -> Source {
     if trial::failure(&source, syntax).is_none() {
         return source;
     }
-    let source = plan_lines::conditions(source);
+    let lines = plan_lines::conditions(&source);
+    let is_plan = lines.is_some() && matches!(syntax, Syntax::Predicate(_));
+    let source = lines.unwrap_or(source);
     let trials = &mut Trials {
         syntax,
         left: MOST_TRIALS.min(MOST_BYTES / source.bytes().len().max(1)),
     };
-    let mut attempt = Attempt::best(literals::cast(source.clone(), trials).0, trials);
+    let best = |mut source: Source, trials: &mut Trials| {
+        // A plan that leaves a scan's own columns bare qualifies only those of other scans, which
+        // may be of the same table.
+        if is_plan && spelling::is_mixed(&source, Within::Whole) {
+            source.alias = Some(NO_ALIAS.to_owned());
+        }
+        Attempt::best(source, trials)
+    };
+    let mut attempt = best(literals::cast(source.clone(), trials).0, trials);
     if attempt.failure.is_some()
         && let Some(numbered) = placeholders::number(&source, trials)
     {
-        attempt = Attempt::best(numbered, trials);
+        attempt = best(numbered, trials);
     }
     let Attempt {
         mut source,
@@ -122,11 +135,15 @@ impl Trials {
 }
 
 /// Takes a predicate's unknown qualifier for the alias of its relation, unless it names another.
+/// Next to a bare column, as in `user_id = u.id`, it is taken to.
 fn with_alias(source: &Source, failure: &Failure, trials: &mut Trials) -> Option<Attempt> {
     let applies = matches!(trials.syntax, Syntax::Predicate(_))
         && source.alias.is_none()
         && failure.error.is(Code::ERRCODE_UNDEFINED_TABLE);
     let offset = source.offset(&failure.error).filter(|_| applies)?;
+    if spelling::is_mixed(source, Within::Clause) {
+        return None;
+    }
     let tokens = scan::tokens(source.text());
     let qualifier = tokens.iter().find(|token| token.span.start == offset)?;
     let mut aliased = source.clone();

@@ -10,7 +10,7 @@ const CONDITIONS: [&str; 3] = ["filter", "cond", "condition"];
 const FIGURES: [&str; 4] = ["rows", "heap", "buffers", "index"];
 
 /// If the text starts with a label, gives the AND of its labelled conditions.
-pub fn conditions(source: Source) -> Source {
+pub fn conditions(source: &Source) -> Option<Source> {
     let (bytes, tokens) = (source.bytes(), scan::tokens(source.text()));
     let starts_line = |index: &usize| {
         *index == 0
@@ -23,7 +23,7 @@ pub fn conditions(source: Source) -> Source {
         .filter_map(|index| label(&tokens[index..], bytes))
         .collect();
     if !matches!(labels[..], [(first, true), ..] if first[0].span == tokens[0].span) {
-        return source;
+        return None;
     }
     let several = labels[1..].iter().any(|(_, is_condition)| *is_condition);
     let edit = |(index, (label, is_condition)): (usize, &(&[Token], bool))| -> Edit {
@@ -37,7 +37,7 @@ pub fn conditions(source: Source) -> Source {
         }
     };
     let close = several.then(|| (bytes.len()..bytes.len(), b"\n)".to_vec()));
-    source.edited(labels.iter().enumerate().map(edit).chain(close))
+    Some(source.edited(labels.iter().enumerate().map(edit).chain(close)))
 }
 
 fn ends_line(byte: &u8) -> bool {

@@ -324,3 +324,31 @@ fn repairs_heed_a_cancel() {
         db.assert_error(&call, "57014", "canceling statement");
     }
 }
+
+#[test]
+fn a_column_of_the_outer_table_is_not_taken_for_the_relations_own() {
+    let mut db = Db::with(TABLES);
+    for pasted in [
+        "Index Cond: (s = c.id)",
+        "Index Cond: (id = c.order_id)",
+        "Index Cond: (s = orders.id)",
+        "Index Cond: (o.s = c.id)",
+        "Index Cond: (s = $0)\n Filter: (c.id > 5)",
+        "Filter: ((c.id > 5) OR (s = 1))",
+        "(s = c.id)",
+        "status = ? AND NOT (c.id + 1 = abs(s))",
+    ] {
+        let error = db.error(&predicate(pasted));
+        assert_eq!(error.code().code(), "42P01", "{pasted}: {error}");
+        assert_has(error.hint().unwrap_or(pasted), "For a join");
+    }
+    let pairs = [
+        ("Filter: (o.s = o.id)", "s = id"),
+        ("orders.s = id AND total > ?", "s = id AND total > $1"),
+        (
+            "o.s IN (SELECT id FROM customers)",
+            "s IN (SELECT id FROM customers)",
+        ),
+    ];
+    assert_alike(&mut db, predicate, &pairs);
+}
