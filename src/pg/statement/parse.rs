@@ -104,6 +104,18 @@ fn refuse(what: &str) -> ! {
         .raise()
 }
 
+/// # Safety
+/// `statement` is the node of a raw statement.
+pub(super) unsafe fn without_explain(statement: *mut Node) -> *mut Node {
+    // SAFETY: the caller's promise.
+    unsafe {
+        match (*statement).type_ {
+            NodeTag::T_ExplainStmt => (*statement.cast::<pg_sys::ExplainStmt>()).query,
+            _ => statement,
+        }
+    }
+}
+
 fn plannable(source: &CStr) -> *mut pg_sys::RawStmt {
     use NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
     let statement = match statements(source, STATEMENTS)[..] {
@@ -111,12 +123,10 @@ fn plannable(source: &CStr) -> *mut pg_sys::RawStmt {
         [only] => only,
         _ => refuse("several statements"),
     };
-    // SAFETY: each raw statement has a node, as does an EXPLAIN.
+    // SAFETY: each raw statement has a node.
     unsafe {
         let node = &mut (*statement).stmt;
-        if (**node).type_ == NodeTag::T_ExplainStmt {
-            *node = (*node.cast::<pg_sys::ExplainStmt>()).query;
-        }
+        *node = without_explain(*node);
         match (**node).type_ {
             T_SelectStmt | T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt => statement,
             _ => {

@@ -113,9 +113,10 @@ impl Pasted {
                 list::items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(source.text().as_ptr()))
             });
             if let Ok([only]) = raw.as_deref()
-                && (*(**only).stmt).type_ == NodeTag::T_ExecuteStmt
+                && let statement = parse::without_explain((**only).stmt)
+                && (*statement).type_ == NodeTag::T_ExecuteStmt
             {
-                return Self::prepared(&*(**only).stmt.cast(), source.text());
+                return Self::prepared(&*statement.cast(), source.text());
             }
             let query = main_query(pg_sys::QueryRewrite(parse::query(source)));
             Self {

@@ -9,6 +9,7 @@ use pgrx::pg_sys::{self, ColumnRef, Node, Oid, ParamRef, ParseState};
 use super::parse::{self, Source, Syntax};
 use crate::pg::error::Error;
 use crate::pg::guard;
+use crate::pg::node::Expr;
 
 // `parse_param.h`, which pgrx leaves out.
 unsafe extern "C-unwind" {
@@ -22,6 +23,7 @@ unsafe extern "C-unwind" {
 
 thread_local! {
     static REACHED: RefCell<Vec<Option<usize>>> = const { RefCell::new(Vec::new()) };
+    static COLUMN_TYPES: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
     static SERVERS_HOOK: Cell<pg_sys::ParseParamRefHook> = const { Cell::new(None) };
 }
 
@@ -32,10 +34,25 @@ pub struct Failure {
     pub reached: Vec<Option<usize>>,
     /// The types that the parameters had by then.
     pub types: Vec<Oid>,
+    /// The types of the columns that it came to, in its order.
+    pub column_types: Vec<Oid>,
 }
 
 unsafe extern "C-unwind" fn note_column(_: *mut ParseState, _: *mut ColumnRef) -> *mut Node {
     REACHED.with_borrow_mut(|reached| reached.push(None));
+    null_mut()
+}
+
+unsafe extern "C-unwind" fn note_type(
+    _: *mut ParseState,
+    _: *mut ColumnRef,
+    found: *mut Node,
+) -> *mut Node {
+    // SAFETY: what the parser made of the column, or NULL.
+    let found = unsafe { Expr::new(found) };
+    if let Some(column) = found.as_ref().and_then(Expr::get::<pg_sys::Var>) {
+        COLUMN_TYPES.with_borrow_mut(|types| types.push(column.vartype));
+    }
     null_mut()
 }
 
@@ -68,16 +85,19 @@ pub fn failure(source: &Source, syntax: Syntax) -> Option<Failure> {
             setup_parse_variable_parameters(state, types, count);
             SERVERS_HOOK.set((*state).p_paramref_hook.replace(note_parameter));
             (*state).p_pre_columnref_hook = Some(note_column);
+            (*state).p_post_columnref_hook = Some(note_type);
             let query = pg_sys::transformTopLevelStmt(state, statement);
             pg_sys::ffi::pg_guard_ffi_boundary(|| check_variable_parameters(state, query));
             pg_sys::free_parsestate(state);
         };
         REACHED.take();
+        COLUMN_TYPES.take();
         let outcome = guard::read_only(analyse);
-        let reached = REACHED.take();
+        let (reached, column_types) = (REACHED.take(), COLUMN_TYPES.take());
         outcome.err().map(|error| Failure {
             error,
             reached,
+            column_types,
             // SAFETY: the server keeps `count` types there, in memory that is still ours.
             types: (0..count as usize)
                 .map(|index| unsafe { *types.add(index) })

@@ -1,5 +1,5 @@
 //! Parameters where the grammar wants a literal, as pg_stat_statements prints `interval $1` and
-//! `extract($2 FROM day)`.
+//! `extract($2 FROM day)`, or a list, as drivers take `IN %s`.
 
 use super::Trials;
 use crate::pg::statement::parse::{self, Edit, Source};
@@ -38,7 +38,7 @@ pub fn cast(mut source: Source, trials: &mut Trials) -> (Source, Option<usize>) 
 }
 
 /// Rewrites around the parameter at `offset`.
-fn repair(source: &Source, offset: usize) -> Option<[Edit; 2]> {
+fn repair(source: &Source, offset: usize) -> Option<Vec<Edit>> {
     let tokens = scan::tokens(source.text());
     let index = tokens.iter().position(|token| token.span.start == offset)?;
     let (before, parameter) = (&tokens[..index], &tokens[index]);
@@ -48,16 +48,28 @@ fn repair(source: &Source, offset: usize) -> Option<[Edit; 2]> {
         && open.is("(")
         && from.is("from")
     {
-        return Some([
+        return Some(vec![
             (call.span.clone(), b"pg_catalog.extract".to_vec()),
             (from.span.clone(), b",".to_vec()),
+        ]);
+    }
+    let list = match before {
+        [.., not, word] if not.is("not") && word.is("in") => Some((not, " <> ALL (")),
+        [.., word] if word.is("in") => Some((word, " = ANY (")),
+        _ => None,
+    };
+    if let Some((first, test)) = list {
+        let end = parameter.span.end;
+        return Some(vec![
+            (first.span.start..offset, test.into()),
+            (end..end, b")".to_vec()),
         ]);
     }
     // After any other word, a `?` or a `%s` may be an operator.
     let is_certain = || source.written(&parameter.span).starts_with('$');
     let name = standard_type(before).or_else(|| any_name(before).filter(|_| is_certain()))?;
     let start = name.span.start;
-    Some([
+    Some(vec![
         (start..start, [b" ", parameter.text, b"::"].concat()),
         (parameter.span.clone(), b" ".to_vec()),
     ])

@@ -113,6 +113,17 @@ fn the_placeholders_of_drivers() {
         ("extract(? FROM at) = ?", "extract($1 FROM at) = $2"),
         ("meta ?? ? AND meta ??| ?", "meta ? $1 AND meta ?| $2"),
         ("id %% 2 = %s", "id % 2 = $1"),
+        ("id IN %s AND s = %s", "id = ANY ($1) AND s = $2"),
+        (
+            "id IN :ids OR id not in:ids",
+            "id = ANY ($1) OR id <> ALL ($1)",
+        ),
+        ("NOT status IN $1", "NOT status = ANY ($1)"),
+        ("position(? IN ?) = s", "position($1 IN $2) = s"),
+        (
+            "at > $1 - interval $2",
+            "at > $1::timestamptz - $2::interval",
+        ),
     ];
     assert_alike(&mut db, filtered, &pairs);
     assert_alike(&mut db, predicate, &[("WHERE id = ?;", "id = $1")]);
@@ -182,6 +193,7 @@ fn the_types_that_pg_stat_statements_leaves_open() {
         "SELECT id FROM orders WHERE at > current_date - $1{::int}",
         "SELECT id FROM orders WHERE at::date = current_date - $1{::int}",
         "SELECT id FROM orders WHERE at > now() - $1{::interval}",
+        "SELECT id FROM orders WHERE at > $1{::timestamptz} - make_interval(days => $2)",
         "SELECT id FROM orders WHERE id = ANY(ARRAY[$1,$2,$3{::int}])",
         "SELECT o.id FROM orders o JOIN (VALUES ($1),($2{::int})) v(id) ON v.id=o.id",
         "SELECT FROM orders o JOIN (VALUES ($1,$2),($3{::int},$4{::int})) v(a,b) ON (a,b)=(id,s) AND status=$5",
@@ -351,4 +363,29 @@ fn a_column_of_the_outer_table_is_not_taken_for_the_relations_own() {
         ),
     ];
     assert_alike(&mut db, predicate, &pairs);
+}
+
+#[test]
+fn values_take_the_type_of_the_column_that_they_are_joined_to() {
+    let mut db = Db::with("CREATE TYPE mood AS ENUM ('ok')");
+    for name in ["uuid", "inet", "mood"] {
+        db.run(&format!("CREATE TABLE of_{name} (key {name}, n int)"));
+        let update = |first: &str| {
+            format!(
+                "UPDATE of_{name} o SET n = v.n FROM (VALUES ({first}), ($3, $4)) v(key, n)
+                 WHERE v.key = o.key"
+            )
+        };
+        let clean = update(&format!("$1::{name}, $2::int"));
+        assert_alike(&mut db, statement, &[(&update("$1, $2"), &clean)]);
+    }
+}
+
+#[test]
+fn an_execute_may_follow_explain() {
+    let mut db = Db::with(TABLES);
+    db.run("PREPARE p(int) AS SELECT FROM orders WHERE id < $1");
+    let plan = |text: &str| format!("SELECT * FROM explain_plan_selectivity({})", quote(text));
+    let pairs = [("EXPLAIN ANALYZE EXECUTE p(9)", "EXECUTE p(9)")];
+    assert_alike(&mut db, plan, &pairs);
 }
