@@ -212,7 +212,8 @@ impl<'a> ExplainContext<'a> {
                 planned: Some(Selectivity::new(kept / self.probe.rows().max(1.0))),
             })
         };
-        self.permitted.then(|| guard::attempt(measure).ok()?)?
+        let measured = || guard::in_own_memory(|| guard::attempt(measure).ok()?);
+        self.permitted.then(measured)?
     }
 }
 

@@ -30,7 +30,9 @@ impl Outline {
     /// But where our estimators are involved it is the planner's, which has moved NOT inward and
     /// factored out what the arms of an OR share, so that the explanation is the plan's.
     pub fn of(predicate: Expr) -> Self {
-        let canonical = predicate.canonical();
+        // The server's folding may take memory by the square of the depth.
+        let canonical =
+            guard::attempt_expr(|| predicate.canonical()).unwrap_or_else(|error| error.raise());
         let mut outline = Self {
             root: canonical,
             planned_by_us: SCOPE.get() == Scope::All || has_ours(canonical),
@@ -65,7 +67,7 @@ impl Outline {
             }
             Structure::Leaf => {
                 // A part that the planner never reaches, as in `false AND 1/0 = 1`, may not fold.
-                let simple = guard::attempt(|| simplify_leaf(node)).unwrap_or(node);
+                let simple = guard::attempt_expr(|| simplify_leaf(node)).unwrap_or(node);
                 if !matches!(Structure::of(simple), Structure::Leaf) {
                     return simple;
                 }

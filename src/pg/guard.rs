@@ -7,6 +7,7 @@ use pgrx::pg_sys;
 
 use super::error::{Error, capture};
 use super::memory::Arena;
+use super::node::Expr;
 
 /// Whether errors can be trapped now. Before PostgreSQL 17 no subtransaction can start in
 /// parallel mode, and in any version the user's code may be unsafe to run there.
@@ -27,6 +28,12 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Error> {
 /// Frees what `work` allocates in the server's memory. No node or datum of it may be kept.
 pub fn in_own_memory<T: Send>(work: impl FnOnce() -> T) -> T {
     Arena::new().within(work)
+}
+
+/// Like [`attempt`], but frees all that `work` allocates, and returns a copy of its expression.
+pub fn attempt_expr(work: impl FnOnce() -> Expr) -> Result<Expr, Error> {
+    let scratch = Arena::new();
+    scratch.within(|| attempt(work)).map(Expr::copy)
 }
 
 /// Like [`attempt`], but `work` may not write, and is rolled back. This is for what the server

@@ -43,6 +43,11 @@ fn memory_stays_near_that_of_one_plan() {
     let planned = peak(format!("EXPLAIN SELECT FROM n WHERE {predicate}"));
     let explained = peak(format!("SELECT explain_selectivity('n', '{predicate}')"));
     assert!(explained < 3.0 * planned, "{explained} kB, {planned} kB");
+
+    let predicate = "((a > 1 AND b = 2 OR ".repeat(400) + "b = 1" + &") = true)".repeat(400);
+    let planned = peak(format!("EXPLAIN SELECT FROM n WHERE {predicate}"));
+    let explained = peak(format!("SELECT explain_selectivity('n', '{predicate}')"));
+    assert!(explained < 2.5 * planned, "{explained} kB, {planned} kB");
 }
 
 #[test]
