@@ -23,6 +23,9 @@ use crate::report::{Advice, Commands, Facts, Form, Key, Policies, Source, Unesti
 use crate::sample_store;
 use crate::stats::Audience;
 
+/// A B-tree refuses an entry of about a third of a page, with its headers.
+const WIDEST_INDEX_KEY: usize = pg_sys::BLCKSZ as usize / 4;
+
 pub struct Investigator<'a> {
     pub explaining: &'a ExplainContext<'a>,
     pub part: &'a Part,
@@ -30,7 +33,10 @@ pub struct Investigator<'a> {
 
 pub fn commands() -> Commands {
     let is_superuser = catalog::is_current_superuser();
-    let [shared, session] = settings::preloaded_libraries();
+    let (shared, session) = (settings::shared_libraries(), settings::session_libraries());
+    let covers_all = SCOPE.get() == Scope::All;
+    let scope =
+        settings::for_database(c"pg_selectivity.scope", if covers_all { "all" } else { "" });
     let is_ours = |path: &String| {
         Path::new(path)
             .file_stem()
@@ -45,7 +51,8 @@ pub fn commands() -> Commands {
         schema: Extension::get()
             .map(|extension| extension.qualified(""))
             .unwrap_or_default(),
-        covers_all: SCOPE.get() == Scope::All,
+        covers_all,
+        database_covers_all: scope.is_some_and(|scope| scope.eq_ignore_ascii_case("all")),
         plans_each_time: settings::forces_custom_plans(),
         database: text::quote_identifier(&catalog::database_name()),
         is_superuser,
@@ -61,7 +68,7 @@ impl Investigator<'_> {
     pub fn sql(&self, expr: Expr) -> String {
         self.explaining
             .statement
-            .planned_sql(self.part.context.planner, expr)
+            .planned_sql(self.part.context.planner, expr.with_collate_clauses())
     }
 
     /// For a leaf, or a range, which answers for the bounds that it hides.
@@ -104,7 +111,13 @@ impl Investigator<'_> {
             is_column: operand.without_relabel().is::<pg_sys::Var>(),
             is_definable: operand.is_immutable()
                 && !operand.has_parameter()
-                && !operand.has_subquery(),
+                && !operand.has_subquery()
+                && !operand.any(|node| node.get::<pg_sys::Var>().is_some_and(|v| v.varattno <= 0)),
+            is_ordered: catalog::ordering(catalog::base_type(operand.type_id()))
+                .is_some_and(|order| order.usable),
+            fits_index: operand
+                .greatest_size()
+                .is_some_and(|size| size <= WIDEST_INDEX_KEY),
             failure: failure::of(operand),
         });
         let mut stored = sources.iter().flat_map(|source| &source.stored);
@@ -152,6 +165,7 @@ impl Investigator<'_> {
             target: entry.as_ref().map_or(0.0, |entry| entry.target),
             countable: relations.len() == 1
                 && !is_nullable
+                && !working.clone().any(|leaf| leaf.any(is_system_column))
                 && working.clone().all(|leaf| {
                     !leaf.has_parameter() && !leaf.has_subquery() && !leaf.is_volatile()
                 }),
@@ -217,6 +231,10 @@ fn frequencies(column: &Column) -> Option<(f64, f64)> {
     let listed = common.iter().map(|value| value.frequency);
     let all = listed.chain(typical.filter(|share| *share > 0.0));
     Some((all.clone().reduce(f64::min)?, all.reduce(f64::max)?))
+}
+
+fn is_system_column(node: Expr) -> bool {
+    (node.get::<pg_sys::Var>()).is_some_and(|column| column.varattno < 0)
 }
 
 fn is_users_parameter(node: Expr) -> bool {

@@ -3,7 +3,7 @@
 
 use pgrx::pg_sys::{self, CoercionForm, NodeTag, Oid};
 
-use crate::pg::catalog;
+use crate::pg::catalog::{self, Language};
 use crate::pg::node::Expr;
 use crate::report::Failure;
 
@@ -61,22 +61,28 @@ fn of_node(node: Expr) -> Failure {
         Tag::T_CoerceViaIO if node.type_id() == pg_sys::TEXTOID => Failure::Never,
         Tag::T_CoerceViaIO | Tag::T_CoerceToDomain => Failure::Likely,
         _ => {
-            let mut failure = Failure::Possible;
+            let mut worst = None;
             node.calls(|function| {
-                failure = of_call(node, function);
-                true
+                worst = worst.max(Some(of_call(node, function)));
+                false
             });
-            failure
+            worst.unwrap_or(Failure::Possible)
         }
     }
 }
 
 fn of_call(node: Expr, function: Oid) -> Failure {
-    if catalog::is_leakproof(function) {
+    let is_built_in = catalog::is_built_in(function);
+    // Any other language looks names up as it runs, whatever the function is marked as.
+    let is_compiled = matches!(catalog::language(function), Language::Compiled);
+    if catalog::is_leakproof(function) && (is_built_in || is_compiled) {
         return Failure::Never;
     }
-    if !catalog::is_built_in(function) {
-        return Failure::Possible;
+    if !is_built_in {
+        return match is_arithmetic(function) {
+            true => Failure::Possible,
+            false => Failure::UserCode,
+        };
     }
     let (name, arguments) = (catalog::function_name(function), node.arguments());
     let is_constant = |argument: Option<&Expr>| argument.is_some_and(|a| a.is::<pg_sys::Const>());
@@ -94,4 +100,31 @@ fn of_call(node: Expr, function: Oid) -> Failure {
         name if TOTAL_BY_UNIT.contains(&name) && is_constant(arguments.first()) => Failure::Never,
         _ => Failure::Possible,
     }
+}
+
+/// Whether a PL/pgSQL function only adds, subtracts and multiplies its numbers. Then it looks no
+/// name up, and fails only where the same formula would.
+fn is_arithmetic(function: Oid) -> bool {
+    use pg_sys::{FLOAT4OID, FLOAT8OID, INT2OID, INT4OID, INT8OID, NUMERICOID};
+    let numbers = [INT2OID, INT4OID, INT8OID, FLOAT4OID, FLOAT8OID, NUMERICOID];
+    let (arguments, result) = catalog::signature(function);
+    matches!(catalog::language(function), Language::Plpgsql)
+        && (arguments.iter().chain([&result])).all(|type_id| numbers.contains(type_id))
+        && catalog::function_source(function).is_some_and(|(body, names)| {
+            let body = body.to_ascii_lowercase();
+            let is_operand = |term: &str| {
+                let term = term.trim_start_matches(|c: char| c == '(' || c.is_whitespace());
+                let term = term.trim_end_matches(|c: char| c == ')' || c.is_whitespace());
+                term.trim_start_matches('$').parse::<u64>().is_ok()
+                    || names.iter().any(|name| name == term && !name.is_empty())
+            };
+            returned(&body).is_some_and(|formula| formula.split(['+', '-', '*']).all(is_operand))
+        })
+}
+
+/// What stands between `begin return` and `; end`, if the body has nothing else.
+fn returned(body: &str) -> Option<&str> {
+    let inside = body.trim().trim_end_matches(';').strip_prefix("begin")?;
+    let statement = inside.strip_suffix("end")?.trim();
+    statement.strip_prefix("return")?.strip_suffix(';')
 }

@@ -8,7 +8,7 @@ use crate::model::Model;
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
 use crate::pg::{catalog, compat, counters, text};
-use crate::report::{Source, Stored};
+use crate::report::{Source, Stored, Unbuilt};
 use crate::sample_store;
 
 impl Investigator<'_> {
@@ -54,6 +54,7 @@ impl Investigator<'_> {
                 || (!sought && sample_store::state(table, false).is_some()),
             can_be_sampled: can_be_sampled(table),
             can_be_altered: !catalog::is_built_in(table),
+            is_foreign: kind == pg_sys::RELKIND_FOREIGN_TABLE,
             is_owned: compat::owns_relation(table),
             may_analyze: compat::may_analyze(table),
             unanalyzed: real
@@ -97,7 +98,9 @@ impl Investigator<'_> {
         let is_described = |key: Expr| self.part.context.columns.has_statistics(key);
         let column = |number: i16| text::quote_identifier(&catalog::column_name(table, number));
         let names = |(columns, expressions): (Vec<i16>, Vec<Expr>)| {
-            let expressions = expressions.into_iter().map(|expr| self.sql(expr));
+            let expressions = expressions
+                .into_iter()
+                .map(|expr| self.sql(expr.without_relabel()));
             columns.into_iter().map(column).chain(expressions).collect()
         };
         Some(Stored {
@@ -108,6 +111,13 @@ impl Investigator<'_> {
             may_create_in_schema: compat::may_create_beside(table),
             describes_key: key.is_some_and(|key| is_described(key.without_relabel())),
             related: member.related_keys().into_iter().map(names).collect(),
+            has_rows: member.tuples() > 0.0,
+            unbuilt: (member.unbuilt_statistics().into_iter())
+                .map(|object| Unbuilt {
+                    keys: names((object.columns, object.expressions)),
+                    relates: object.relates,
+                })
+                .collect(),
         })
     }
 }

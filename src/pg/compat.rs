@@ -1,6 +1,6 @@
 //! Everything that differs between PostgreSQL 15 and 18. It is mostly for the other wrappers.
 
-use std::ffi::{c_int, c_void};
+use std::ffi::{CStr, c_int, c_void};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, Oid, PlannerInfo, RelOptInfo};
@@ -46,6 +46,20 @@ pub unsafe fn flatten_joins(query: *mut pg_sys::Query, node: *mut Node) -> *mut 
         return pg_sys::flatten_join_alias_vars(query, node);
         #[cfg(not(feature = "pg15"))]
         return pg_sys::flatten_join_alias_vars(null_mut(), query, node);
+    }
+}
+
+/// Where this connection's value of a setting comes from.
+pub fn setting_source(name: &CStr) -> Option<pg_sys::GucSource::Type> {
+    // SAFETY: the server's table of settings, whose entries are only read.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        let setting = (0..pg_sys::GetNumConfigOptions() as usize)
+            .map(|place| &**pg_sys::get_guc_variables().add(place))
+            .find(|setting| CStr::from_ptr(setting.name) == name);
+        #[cfg(not(feature = "pg15"))]
+        let setting = pg_sys::find_option(name.as_ptr(), false, true, 0).as_ref();
+        Some(setting?.source)
     }
 }
 

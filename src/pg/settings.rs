@@ -4,9 +4,9 @@ use std::ffi::{CStr, CString, c_char, c_int};
 use std::ptr::{null, null_mut};
 use std::sync::atomic::{AtomicI32, Ordering};
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::{list, text};
+use super::{catalog, compat, list, syscache, text};
 
 /// A setting whose value is the place of one of its labels.
 pub struct EnumSetting(AtomicI32);
@@ -93,24 +93,91 @@ pub fn forces_custom_plans() -> bool {
     unsafe { pg_sys::plan_cache_mode == custom }
 }
 
-/// The entries of `shared_preload_libraries` and of `session_preload_libraries`, as this connection
-/// found them.
-pub fn preloaded_libraries() -> [Vec<String>; 2] {
-    // SAFETY: the backend has one thread. Each setting is a C string, and is split in a copy.
+pub fn shared_libraries() -> Vec<String> {
+    // SAFETY: the backend has one thread, and the setting is a C string.
+    libraries(&unsafe { text::read(pg_sys::shared_preload_libraries_string) })
+}
+
+/// `session_preload_libraries`, as [`for_database`] gives it.
+pub fn session_libraries() -> Vec<String> {
+    // SAFETY: the backend has one thread, and the setting is a C string.
+    let own = unsafe { text::read(pg_sys::session_preload_libraries_string) };
+    libraries(&for_database(c"session_preload_libraries", &own).unwrap_or_default())
+}
+
+fn libraries(setting: &str) -> Vec<String> {
+    let (setting, mut names) = (text::to_server(setting), null_mut());
+    // SAFETY: a C string, which is split in a copy.
     unsafe {
-        [
-            pg_sys::shared_preload_libraries_string,
-            pg_sys::session_preload_libraries_string,
-        ]
-        .map(|setting| {
-            let mut names = null_mut();
-            pg_sys::SplitDirectoriesString(
-                pg_sys::pstrdup(setting),
-                b',' as c_char,
-                &raw mut names,
-            );
-            let names = list::items::<c_char>(names).into_iter();
-            names.map(|name| text::read(name)).collect()
+        let copy = pg_sys::pstrdup(setting.as_ptr());
+        pg_sys::SplitDirectoriesString(copy, b',' as c_char, &raw mut names);
+        let names = list::items::<c_char>(names).into_iter();
+        let names = names.map(|name| text::read(name));
+        names.filter(|name| !name.is_empty()).collect()
+    }
+}
+
+/// What a new connection to this database gets if its role sets nothing, or `None` for the default.
+/// `own` is this connection's value, which counts only if it is the whole server's.
+pub fn for_database(name: &CStr, own: &str) -> Option<String> {
+    let stored = |database| {
+        stored_for(database).into_iter().find_map(|entry| {
+            let (key, value) = entry.split_once('=')?;
+            (key.as_bytes().eq_ignore_ascii_case(name.to_bytes())).then(|| value.to_owned())
         })
+    };
+    let server_wide = || match compat::setting_source(name)? {
+        ..=pg_sys::GucSource::PGC_S_ARGV => Some(own.to_owned()),
+        _ => in_files(name),
+    };
+    (stored(catalog::database()).or_else(|| stored(Oid::INVALID))).or_else(server_wide)
+}
+
+/// The `name=value` entries for every role in a database, or with no database in all of them.
+fn stored_for(database: Oid) -> Vec<String> {
+    /// `pg_db_role_setting`, which pgrx does not have.
+    const CATALOG: u32 = 2964;
+    let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+    let mut keys = [(1, database), (2, Oid::INVALID)]
+        .map(|(column, oid)| syscache::key(column, pg_sys::F_OIDEQ, oid.into()));
+    let (mut values, mut nulls) = ([Datum::null(); 3], [true; 3]);
+    // SAFETY: the catalog's columns are a database, a role and an array of text. After an error the
+    // resource owner closes the scan.
+    unsafe {
+        let table = pg_sys::table_open(CATALOG.into(), lock);
+        let keys = keys.as_mut_ptr();
+        let scan = pg_sys::systable_beginscan(table, Oid::INVALID, false, null_mut(), 2, keys);
+        if let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
+            pg_sys::heap_deform_tuple(
+                row,
+                (*table).rd_att,
+                values.as_mut_ptr(),
+                nulls.as_mut_ptr(),
+            );
+        }
+        let read = |entry: Datum| text::read(pg_sys::text_to_cstring(entry.cast_mut_ptr()));
+        let entries = (!nulls[2]).then(|| syscache::items(values[2]));
+        let entries = entries.into_iter().flatten().map(read).collect();
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(table, lock);
+        entries
+    }
+}
+
+/// The last value in the configuration files. The server forgets it where a role has its own.
+fn in_files(name: &CStr) -> Option<String> {
+    let (mut head, mut tail) = (null_mut(), null_mut());
+    let quietly = pg_sys::DEBUG5 as c_int;
+    // SAFETY: the parser only reads the files, into a list in the current memory context. An entry
+    // for a syntax error has no name.
+    unsafe {
+        for file in [pg_sys::ConfigFileName, c"postgresql.auto.conf".as_ptr()] {
+            let (head, tail) = (&raw mut head, &raw mut tail);
+            pg_sys::ParseConfigFile(file, false, null(), 0, 0, quietly, head, tail);
+        }
+        std::iter::successors(head.as_ref(), |entry| entry.next.as_ref())
+            .filter(|e| !e.name.is_null() && pg_sys::pg_strcasecmp(e.name, name.as_ptr()) == 0)
+            .last()
+            .map(|entry| text::read(entry.value))
     }
 }

@@ -67,6 +67,34 @@ pub unsafe fn scan<T>(catalog: Oid, mut read: impl FnMut(&T)) {
     }
 }
 
+/// A field of a row, unless it is NULL. It may point into the row.
+///
+/// # Safety
+/// `row` is held from `cache`, and has that field.
+pub unsafe fn field(cache: c_int, row: pg_sys::HeapTuple, number: u32) -> Option<Datum> {
+    let mut null = false;
+    // SAFETY: the caller's promise.
+    let value = unsafe { pg_sys::SysCacheGetAttr(cache, row, number as i16, &raw mut null) };
+    (!null).then_some(value)
+}
+
+/// The items of an array in a catalog row. They may point into it.
+///
+/// # Safety
+/// `array` is an array with no NULLs.
+pub unsafe fn items(array: Datum) -> Vec<Datum> {
+    let (mut item, mut null, mut items) = (Datum::null(), false, Vec::new());
+    // SAFETY: the caller's promise.
+    unsafe {
+        let array = pg_sys::pg_detoast_datum(array.cast_mut_ptr());
+        let iterator = pg_sys::array_create_iterator(array.cast(), 0, null_mut());
+        while pg_sys::array_iterate(iterator, &raw mut item, &raw mut null) {
+            items.push(item);
+        }
+    }
+    items
+}
+
 /// A scan key that compares a column with `value` by that function.
 pub fn key(column: i16, equality: u32, value: Datum) -> pg_sys::ScanKeyData {
     let (mut key, equal) = (

@@ -117,13 +117,18 @@ impl Facts {
             return "The expression has no statistics.".to_owned();
         };
         let caveat = match (key.failure, self.safe_key(was_counted)) {
-            _ if !key.is_definable => " It cannot have any, since it is not immutable.",
+            _ if !key.is_definable => {
+                " It cannot have any, which takes an immutable expression on ordinary columns."
+            }
             (Failure::Never, Some(_)) => "",
             (_, Some(_)) => {
                 " It works on every row now. Once it has statistics, a row that it fails on makes ANALYZE fail."
             }
             (Failure::Likely, None) => {
                 " Do not create any: ANALYZE would fail for good on one row that its cast or division fails on."
+            }
+            (Failure::UserCode, None) => {
+                " Do not create any: it calls user code, which could fail under autovacuum's search_path, and ANALYZE with it."
             }
             (_, None) => {
                 " It is not known to work on every row, and with statistics ANALYZE would fail where it does not."

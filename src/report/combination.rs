@@ -169,7 +169,7 @@ fn dependent_keys<'a>(leaves: &[(&Node, &'a Facts)]) -> Option<Vec<&'a Key>> {
     let mut keys: Vec<&Key> = Vec::new();
     for (node, facts) in leaves {
         let key = (facts.safe_key(node.actual_rows.is_some()))
-            .filter(|_| facts.form == Form::Equality && facts.countable)?;
+            .filter(|key| key.is_ordered && facts.form == Form::Equality && facts.countable)?;
         if keys.iter().all(|seen| seen.sql != key.sql) {
             keys.push(key);
         }

@@ -59,8 +59,10 @@ impl Cure {
 pub struct Commands {
     /// Our schema and a dot, or nothing if it is on the search path.
     pub schema: String,
-    /// `scope` is `all` already.
+    /// `scope` is `all` in this connection.
     pub covers_all: bool,
+    /// `scope` is `all` in the database's new connections.
+    pub database_covers_all: bool,
     /// `plan_cache_mode` is `force_custom_plan` already.
     pub plans_each_time: bool,
     pub database: String,
@@ -79,12 +81,14 @@ pub fn literal(text: &str) -> String {
 }
 
 impl Commands {
-    /// Turns `scope = all` on for this connection and for the database's later ones, where the
-    /// setting does nothing unless they load the library.
+    /// `scope = all` as a cure by itself, which it cannot be where this connection has it.
     pub fn widen_scope(&self) -> Option<Cure> {
-        if self.covers_all {
-            return None;
-        }
+        self.missing_scope().filter(|_| !self.covers_all)
+    }
+
+    /// What `scope = all` still takes, in this connection and in the database's later ones, where
+    /// the setting does nothing unless they load the library.
+    fn missing_scope(&self) -> Option<Cure> {
         let set = |setting: &str| format!("ALTER DATABASE {} SET {setting}", self.database);
         let preload = self.other_libraries.as_ref().map(|others| {
             let all = [others.clone(), vec![literal("pg_selectivity")]].concat();
@@ -92,10 +96,10 @@ impl Commands {
             Cure::reserved(statement, self.is_superuser, SUPERUSER)
         });
         let scope = "pg_selectivity.scope = 'all'";
-        Cure::all(preload.into_iter().chain([
-            Cure::by_owner(set(scope), self.owns_database, "the database"),
-            Cure::anyone(format!("SET {scope}")),
-        ]))
+        let later = (!self.database_covers_all)
+            .then(|| Cure::by_owner(set(scope), self.owns_database, "the database"));
+        let now = (!self.covers_all).then(|| Cure::anyone(format!("SET {scope}")));
+        Cure::all([preload, later, now].into_iter().flatten())
     }
 
     /// The samples and links that a statement needs, and the scope that uses them.
@@ -106,7 +110,7 @@ impl Commands {
         let schema = &self.schema;
         let call = format!("SELECT * FROM {schema}selectivity_tune({tag}{statement}{tag})");
         let call = Cure::by_owner(call, is_owner, "the tables");
-        Cure::all([call].into_iter().chain(self.widen_scope()))
+        Cure::all([call].into_iter().chain(self.missing_scope()))
     }
 
     pub fn sample(&self, source: &Source) -> Option<Cure> {
@@ -116,9 +120,12 @@ impl Commands {
             self.schema,
             literal(relation)
         );
-        let create =
-            (!source.is_sampled).then(|| Cure::by_owner(create, source.is_owned, relation));
-        Cure::all(create.into_iter().chain(self.widen_scope())).filter(|_| source.can_be_sampled)
+        let create = Cure::by_owner(create, source.is_owned, relation);
+        let cure = match source.is_sampled {
+            true => self.widen_scope(),
+            false => Cure::all([create].into_iter().chain(self.missing_scope())),
+        };
+        cure.filter(|_| source.can_be_sampled)
     }
 
     pub fn refresh_sample(&self, relation: &str, is_owned: bool) -> Cure {
@@ -144,11 +151,10 @@ impl Commands {
     /// Statistics on one expression, or on how several keys depend on each other. The planner does
     /// not use a parent's for the scans of its partitions.
     pub fn statistics(&self, source: &Source, keys: &[&Key]) -> Option<Cure> {
-        let is_among = |all: &Vec<String>| keys.iter().all(|key| all.contains(&key.sql));
-        let lacks = |table: &&Stored| match keys {
-            [_] => !table.describes_key,
-            _ => !table.related.iter().any(is_among),
-        };
+        if source.awaits_analyze(keys) {
+            return Some(source.analyze());
+        }
+        let lacks = |table: &&Stored| !table.describes(keys) && !table.will_describe(keys);
         let lacking: Vec<&Stored> = source.stored.iter().filter(lacks).collect();
         if lacking.len() > MOST_PARTITIONS || !source.can_be_altered {
             return None;
@@ -226,7 +232,34 @@ impl Unestimated {
     }
 }
 
+fn are_among(keys: &[&Key], all: &[String]) -> bool {
+    keys.iter().all(|key| all.contains(&key.sql))
+}
+
+impl Stored {
+    /// `keys` are the clause's one key, or several that are to be related.
+    fn describes(&self, keys: &[&Key]) -> bool {
+        match keys {
+            [_] => self.describes_key,
+            _ => self.related.iter().any(|all| are_among(keys, all)),
+        }
+    }
+
+    fn will_describe(&self, keys: &[&Key]) -> bool {
+        (self.unbuilt.iter())
+            .any(|object| (object.relates || keys.len() == 1) && are_among(keys, &object.keys))
+    }
+}
+
 impl Source {
+    /// Whether the statistics objects exist, and only ANALYZE is missing. It builds none on a table
+    /// with no rows.
+    pub fn awaits_analyze(&self, keys: &[&Key]) -> bool {
+        let lacks = |table: &&Stored| table.has_rows && !table.describes(keys);
+        let mut lacking = self.stored.iter().filter(lacks).peekable();
+        lacking.peek().is_some() && lacking.all(|table| table.will_describe(keys))
+    }
+
     pub fn analyze(&self) -> Cure {
         let mut tables = vec![self.relation.as_str()];
         let children = self.stored.iter().map(|table| table.relation.as_str());
@@ -265,9 +298,10 @@ impl Facts {
             .filter(|_| on_columns && self.target < HIGHEST_TARGET)
     }
 
-    /// An index on an expression that fails would refuse the rows that it fails on.
+    /// An index would refuse a row that its key fails on, or is too wide for.
     pub fn index(&self) -> Option<Cure> {
-        let (key, source) = (self.safe_key(false)?, self.sources.first()?);
+        let key = (self.safe_key(false)).filter(|key| key.is_ordered && key.fits_index)?;
+        let source = self.sources.first().filter(|source| !source.is_foreign)?;
         source.alter(format!(
             "CREATE INDEX ON {} ({})",
             source.relation,

@@ -130,6 +130,9 @@ impl Doctor<'_> {
                 .into_iter()
                 .collect();
         }
+        if let Some(cause) = unbuilt_statistics(node, facts) {
+            return vec![cause];
+        }
         let structural = self.structure(node, facts);
         let unexplained = we_are_off || (node.is_off() && structural.is_empty());
         let limit = if unexplained { SUSPECT } else { STALE };
@@ -372,6 +375,20 @@ impl Doctor<'_> {
         };
         policies.guessed.iter().map(advise).collect()
     }
+}
+
+/// The expression's statistics object exists, and ANALYZE is expected to get through building it.
+fn unbuilt_statistics(node: &Node, facts: &Facts) -> Option<Cause> {
+    let (key, source) = facts.key.as_ref().zip(facts.sources.first())?;
+    let works =
+        facts.safe_key(false).is_some() || (node.actual_rows.is_some() && facts.sees_every_row);
+    let is_read = facts.is_expression && facts.unestimated.is_empty();
+    let reason = format!(
+        "The expression {} has no statistics yet: ANALYZE has not run since CREATE STATISTICS.",
+        key.sql
+    );
+    (works && is_read && source.awaits_analyze(&[key]))
+        .then(|| Cause::new(reason, [source.analyze()]))
 }
 
 /// The usual way to ask for rows without a match, which the planner sees only on a join's key.

@@ -53,6 +53,10 @@ pub struct Key {
     pub is_column: bool,
     /// An index or statistics can be defined on it.
     pub is_definable: bool,
+    /// Its type has B-tree operators, which an index and statistics on several keys need.
+    pub is_ordered: bool,
+    /// No value of its type is too wide for a B-tree.
+    pub fits_index: bool,
     pub failure: Failure,
 }
 
@@ -62,6 +66,8 @@ pub struct Key {
 pub enum Failure {
     Never,
     Possible,
+    /// No count vouches for it: autovacuum runs it as another role, with an empty `search_path`.
+    UserCode,
     /// It casts text or divides by a column, which ordinary data is apt to break.
     Likely,
 }
@@ -79,6 +85,7 @@ pub struct Source {
     pub can_be_sampled: bool,
     /// It is no system catalog.
     pub can_be_altered: bool,
+    pub is_foreign: bool,
     pub is_owned: bool,
     pub may_analyze: bool,
     pub unanalyzed: bool,
@@ -104,6 +111,15 @@ pub struct Stored {
     pub describes_key: bool,
     /// The keys of each statistics object that relates several.
     pub related: Vec<Vec<String>>,
+    pub has_rows: bool,
+    pub unbuilt: Vec<Unbuilt>,
+}
+
+/// A statistics object that the next ANALYZE builds.
+#[derive(Debug)]
+pub struct Unbuilt {
+    pub keys: Vec<String>,
+    pub relates: bool,
 }
 
 /// An operator or function for which the planner has only a constant.
@@ -140,8 +156,8 @@ impl Facts {
         }
     }
 
-    /// The key, if statistics on it would leave ANALYZE working. One that could fail must have been
-    /// computed on every row, which a count of the clause does.
+    /// The key, if statistics on it would leave ANALYZE working. Built-in code that could fail must
+    /// have been run on every row, which a count of the clause does.
     pub fn safe_key(&self, was_counted: bool) -> Option<&Key> {
         self.key.as_ref().filter(|key| {
             key.is_definable
@@ -149,7 +165,7 @@ impl Facts {
                 && match key.failure {
                     Failure::Never => true,
                     Failure::Possible => was_counted && self.sees_every_row,
-                    Failure::Likely => false,
+                    Failure::UserCode | Failure::Likely => false,
                 }
         })
     }

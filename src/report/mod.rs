@@ -14,7 +14,7 @@ mod text;
 pub use advice::Advice;
 pub use cure::{Commands, Cure, literal};
 pub use diagnosis::diagnose;
-pub use facts::{Facts, Failure, Form, Key, Policies, Source, Stored, Unestimated};
+pub use facts::{Facts, Failure, Form, Key, Policies, Source, Stored, Unbuilt, Unestimated};
 pub use histogram::{Glyphs, HistogramRow, Picture, histogram_rows};
 pub use json::to_json;
 pub use text::{one_line, to_lines};

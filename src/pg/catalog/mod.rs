@@ -9,8 +9,9 @@ use pgrx::pg_sys::{self, Oid};
 
 pub use names::{
     check_schema_usage, column_name, database_name, describe, function_label, function_name,
-    function_named, has_operator, has_statistics_object, operator_label, operator_named,
-    relation_label, relation_name, schema_name, schema_named, type_label, type_named,
+    function_named, function_source, has_operator, has_statistics_object, operator_label,
+    operator_named, relation_label, relation_name, schema_name, schema_named, type_label,
+    type_named,
 };
 
 use super::{syscache, text};

@@ -135,6 +135,23 @@ pub fn has_statistics_object(schema: &str, name: &str) -> bool {
     })
 }
 
+/// A function's body, and the names of its arguments.
+pub fn function_source(function: Oid) -> Option<(String, Vec<String>)> {
+    let cache = SysCacheIdentifier::PROCOID as std::ffi::c_int;
+    // SAFETY: the cache's key is an oid. The fields are a text and an array of them, which are
+    // copied before the row is released.
+    unsafe {
+        let row = std::ptr::from_mut(pg_sys::SearchSysCache1(cache, function.into()).as_mut()?);
+        let read = |value: pg_sys::Datum| text::read(pg_sys::text_to_cstring(value.cast_mut_ptr()));
+        let body = syscache::field(cache, row, pg_sys::Anum_pg_proc_prosrc).map(read);
+        let names = syscache::field(cache, row, pg_sys::Anum_pg_proc_proargnames);
+        let names = names.into_iter().flat_map(|names| syscache::items(names));
+        let names = names.map(read).collect();
+        pg_sys::ReleaseSysCache(row);
+        Some((body?, names))
+    }
+}
+
 /// Without its schema or arguments.
 pub fn function_name(function: Oid) -> String {
     // SAFETY: a catalog lookup by value.

@@ -261,6 +261,30 @@ impl Expr {
         unsafe { Self::of(pg_sys::makeBoolExpr(kind, parts, -1)) }
     }
 
+    /// Puts back each COLLATE, which the planner turns into a relabelling that SQL does not show.
+    pub fn with_collate_clauses(self) -> Self {
+        self.rewrite(|node| {
+            let (relabel, inner) = (*node.get::<pg_sys::RelabelType>()?, node.argument()?);
+            let implied = catalog::valid(inner.collation())
+                .unwrap_or_else(|| catalog::type_collation(relabel.resulttype));
+            let wanted = catalog::valid(relabel.resultcollid).filter(|own| *own != implied)?;
+            let mut arg = inner.with_collate_clauses().raw().cast();
+            if inner.type_id() != relabel.resulttype {
+                arg = memory::allocate(pg_sys::RelabelType { arg, ..relabel }).cast();
+            }
+            let clause = memory::allocate(pg_sys::CollateExpr {
+                xpr: pg_sys::Expr {
+                    type_: NodeTag::T_CollateExpr,
+                },
+                arg,
+                collOid: wanted,
+                location: -1,
+            });
+            // SAFETY: just allocated.
+            Some(unsafe { Self::of(clause) })
+        })
+    }
+
     /// A boolean expression under IS TRUE or one of its kind.
     pub fn tested(self, test: pg_sys::BoolTestType::Type) -> Self {
         let node = memory::allocate(pg_sys::BooleanTest {

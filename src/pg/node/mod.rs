@@ -309,6 +309,17 @@ impl Expr {
         unsafe { Self::of(pg_sys::copyObjectImpl(self.raw().cast())) }
     }
 
+    /// The most bytes that a value can take, if its type sets a limit.
+    pub fn greatest_size(self) -> Option<usize> {
+        // SAFETY: the server's functions only read the expression and the catalogs.
+        let (base, limit) = unsafe {
+            let mut modifier = pg_sys::exprTypmod(self.raw());
+            let base = pg_sys::getBaseTypeAndTypmod(self.type_id(), &raw mut modifier);
+            (base, pg_sys::type_maximum_size(base, modifier))
+        };
+        usize::try_from(limit.max(catalog::type_length(base).into())).ok()
+    }
+
     /// Folds constants and inlines functions, as the planner does first.
     pub fn simplified(self) -> Self {
         // SAFETY: the planner's state is optional here.

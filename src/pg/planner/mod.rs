@@ -13,6 +13,7 @@ mod paths;
 mod query;
 mod question;
 mod relation;
+mod unbuilt;
 mod upper;
 
 use std::ffi::c_int;

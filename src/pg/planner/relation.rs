@@ -9,6 +9,9 @@ use super::Planner;
 use crate::pg::node::Expr;
 use crate::pg::{catalog, compat, list};
 
+/// `STATS_EXT_DEPENDENCIES` and `STATS_EXT_MCV`, which pgrx does not have for every version.
+pub(super) const RELATING_KINDS: [u8; 2] = *b"fm";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Relation {
     pub(super) planner: Planner,
@@ -144,13 +147,11 @@ impl Relation {
 
     /// The columns and expressions of each statistics object that tells how they go together.
     pub fn related_keys(self) -> Vec<(Vec<i16>, Vec<Expr>)> {
-        // `STATS_EXT_DEPENDENCIES` and `STATS_EXT_MCV`, which pgrx does not have for every version.
-        let kinds = *b"fm";
         // SAFETY: the list holds StatisticExtInfos, each with a set and a list of expressions.
         unsafe {
             let objects = list::items::<pg_sys::StatisticExtInfo>(self.info().statlist).into_iter();
             objects
-                .filter(|object| kinds.contains(&((**object).kind as u8)))
+                .filter(|object| RELATING_KINDS.contains(&((**object).kind as u8)))
                 .map(|object| {
                     let columns = list::members((*object).keys).map(|n| n as i16);
                     (columns.collect(), Expr::all((*object).exprs))

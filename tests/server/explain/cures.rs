@@ -217,3 +217,174 @@ fn what_analyze_cannot_change_is_not_sent_to_it() {
     assert_eq!(cures(&advice(&mut db, "t", "nothing = 1", true)), "");
     assert_has(&assert_cures(&mut db, "t", "x = 1"), "target is 0");
 }
+
+#[test]
+fn no_statistics_are_advised_on_user_code() {
+    for (marked, predicate) in [
+        ("", "norm(code) = '3' AND k = 3"),
+        ("", "norm(code) < '11'"),
+        ("LEAKPROOF", "norm(code) = '3' AND k = 3"),
+    ] {
+        let mut db = Db::with(&format!(
+            "CREATE FUNCTION strip(text) RETURNS text LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN btrim($1); END';
+             CREATE FUNCTION norm(text) RETURNS text LANGUAGE plpgsql IMMUTABLE {marked} AS 'BEGIN RETURN strip($1); END';
+             CREATE TABLE c AS SELECT g % 50 AS k, (g % 50)::text AS code FROM generate_series(1, 3000) g; ANALYZE c"
+        ));
+        let given = assert_cures(&mut db, "c", predicate);
+        assert!(!given.contains("CREATE STATISTICS"), "{given}");
+        db.run("SET search_path = ''; ANALYZE public.c");
+    }
+}
+
+#[test]
+fn only_plain_arithmetic_in_user_code_is_fit_for_statistics() {
+    for (formula, is_plain) in [("(y * 400) + $1", true), ("twice(y) * 200 + x", false)] {
+        let mut db = Db::with(&format!(
+            "CREATE FUNCTION twice(int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT $1 * 2';
+             CREATE FUNCTION cell(x int, y int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN {formula}; END';
+             CREATE TABLE t AS SELECT g % 10 AS x FROM generate_series(1, 3000) g; ANALYZE t"
+        ));
+        let given = assert_cures(&mut db, "t", "cell(x, 1) = 405");
+        assert_eq!(given.contains("Do not create any"), !is_plain, "{given}");
+        db.run("SET search_path = ''; ANALYZE public.t");
+    }
+}
+
+#[test]
+fn what_a_role_preloads_for_itself_is_not_the_databases() {
+    let predicate = "status::text = 'paid'";
+    for (own, shared, expected) in [
+        ("pg_selectivity", "DEFAULT", "pg_selectivity"),
+        ("pgoutput", "DEFAULT", "pg_selectivity"),
+        ("pgoutput", "plpgsql", "plpgsql, pg_selectivity"),
+        ("pgoutput", "pg_selectivity", "pg_selectivity"),
+    ] {
+        let mut made = Db::with(ORDERS);
+        let name = made.name.clone();
+        let role = format!("ALTER ROLE postgres IN DATABASE {name}");
+        made.run(&format!(
+            "ALTER DATABASE {name} SET session_preload_libraries = {shared};
+             {role} SET session_preload_libraries = {own}"
+        ));
+        let given = assert_cures(&mut Db::connect(&name), "so", predicate);
+        assert_eq!(given.contains("preload"), shared != "pg_selectivity");
+        made.run(&format!("{role} RESET ALL"));
+        let mut application = Db::connect(&name);
+        assert_eq!(application.text("SHOW session_preload_libraries"), expected);
+        application.assert_planned_within(1.1, "so", predicate);
+    }
+}
+
+#[test]
+fn a_sample_comes_with_the_steps_that_the_database_lacks() {
+    let (scope, preload) = (
+        "pg_selectivity.scope = 'all'",
+        "session_preload_libraries = 'pg_selectivity'",
+    );
+    for in_place in [&[][..], &[scope], &[preload], &[scope, preload]] {
+        let mut db = Db::with(
+            "CREATE TABLE t AS SELECT g % 50 AS a, g % 50 AS b FROM generate_series(1, 9000) g; ANALYZE t",
+        );
+        let name = db.name.clone();
+        for setting in in_place {
+            db.run(&format!("ALTER DATABASE {name} SET {setting}"));
+        }
+        db.run(ALL);
+        let given = assert_cures(&mut db, "t", "a = b");
+        for setting in [scope, preload] {
+            let missing = usize::from(!in_place.contains(&setting));
+            assert_eq!(given.matches(setting).count(), missing, "{given}");
+        }
+        Db::connect(&name).assert_planned_within(1.1, "t", "a = b");
+    }
+}
+
+#[test]
+fn an_index_is_advised_only_if_it_takes_every_row() {
+    let mut db = Db::with(
+        "CREATE DOMAIN code AS varchar(20);
+         CREATE TABLE t AS SELECT g AS id, g::text AS body, g::varchar(3000) AS wide, g::varchar(20) AS short,
+             g::text::code AS code, g::text::xid AS x FROM generate_series(1, 3000) g; ANALYZE t",
+    );
+    for (key, is_advised) in [
+        ("id", true),
+        ("short", true),
+        ("code", true),
+        ("body", false),
+        ("wide", false),
+        ("x", false),
+    ] {
+        let options = ", true, 'informix', 'uniform'";
+        let given = db.whole("t", &format!("{key} = '1'"), options).advice;
+        assert_eq!(given.contains("CREATE INDEX"), is_advised, "{key}: {given}");
+        db.run(&cures(&given));
+    }
+    db.run(
+        "INSERT INTO t (body, wide) SELECT long, left(long, 3000)
+            FROM (SELECT string_agg(md5(g::text), '') AS long FROM generate_series(1, 200) g) s",
+    );
+}
+
+const LETTERS: &str = "CREATE TABLE x AS SELECT (g % 50)::text::xid AS a, g % 50 AS b, g % 50 AS c,
+        (ARRAY['A', 'a', 'b'])[g % 3 + 1] AS s, (ARRAY['A', 'a', 'b'])[g % 3 + 1]::varchar(5) AS v
+    FROM generate_series(1, 5000) g; ANALYZE x";
+
+#[test]
+fn statistics_keep_a_collation() {
+    let mut db = Db::with(LETTERS);
+    for key in [
+        r#"lower(s COLLATE "C")"#,
+        r#"lower(v COLLATE "C")"#,
+        r#"upper(lower(s COLLATE "POSIX") COLLATE "C")"#,
+        r#"(s COLLATE "C" || 'x')"#,
+        "lower(v)",
+    ] {
+        let value = db.text(&format!("SELECT min({key}) FROM x"));
+        let given = assert_cures(&mut db, "x", &format!("{key} = '{value}'"));
+        assert_has(&given, "CREATE STATISTICS");
+    }
+}
+
+#[test]
+fn statistics_that_the_server_refuses_are_not_advised() {
+    for predicate in ["a = '3' AND b = 3", "tableoid::int8 % 1 = 0"] {
+        let mut db = Db::with(LETTERS);
+        let given = advice(&mut db, "x", predicate, true);
+        assert!(!given.contains("CREATE STATISTICS"), "{given}");
+        if !cures(&given).is_empty() {
+            assert_cures(&mut db, "x", predicate);
+        }
+    }
+}
+
+#[test]
+fn statistics_that_were_never_built_need_only_analyze() {
+    for (object, predicate) in [
+        ("x_upper_s ON (upper(s))", "upper(s) = 'A'"),
+        ("mine ON (b + c), s", "b + c < 4"),
+        ("mine ON b, c", "b = 3 AND c = 3"),
+    ] {
+        let mut db = Db::with(&format!("{LETTERS}; CREATE STATISTICS {object} FROM x"));
+        assert_eq!(cures(&assert_cures(&mut db, "x", predicate)), "ANALYZE x;");
+    }
+    for object in [
+        "mine (ndistinct) ON b, c FROM x",
+        "mine ON b, c FROM x; ALTER STATISTICS mine SET STATISTICS 0",
+    ] {
+        let mut db = Db::with(&format!("{LETTERS}; CREATE STATISTICS {object}"));
+        assert_has(
+            &assert_cures(&mut db, "x", "b = 3 AND c = 3"),
+            "CREATE STATISTICS",
+        );
+    }
+    let mut db = Db::with(&format!(
+        "{EVENTS}; CREATE TABLE ev3 PARTITION OF ev DEFAULT; ANALYZE ev;
+         CREATE STATISTICS e1 ON (lower(kind)) FROM ev1; CREATE STATISTICS e2 ON (lower(kind)) FROM ev2"
+    ));
+    let predicate = "lower(kind) = 'click'";
+    assert_eq!(
+        cures(&assert_cures(&mut db, "ev", predicate)),
+        "ANALYZE ev;"
+    );
+    assert_eq!(cures(&advice(&mut db, "ev", predicate, true)), "");
+}
