@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 /// All that the scripts see of the real machine.
-const REAL_TOOLS: &str = "bash cat dirname env find grep install make mkdir rm sed touch tr";
+const REAL_TOOLS: &str = "bash cat cp dirname env find grep install make mkdir rm sed touch tr";
 
 const BUILD_PACKAGES: [&str; 5] = ["gcc", "libc6-dev", "clang", "libclang-dev", "pkg-config"];
 
@@ -193,6 +193,7 @@ fn targets_with_a_private_server_install_what_they_need() {
             "league/People.csv",
             "released/0.1.0/15/lib",
             "postgres/15/packages.txt",
+            "postgres/15/lib/plpgsql.so",
             "postgres/15/share/extension/semver.control",
             "postgres/15/share/extension/hypopg.control",
             "postgres/15/share/extension/ip4r.control",
