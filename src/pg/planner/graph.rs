@@ -48,7 +48,16 @@ impl Planner {
                     .then(|| (used, Expr::of((*member).em_expr)))
             };
             let all = list::items::<pg_sys::EquivalenceClass>(self.info().eq_classes).into_iter();
-            let joining = all.filter(|class| pg_sys::bms_num_members((**class).ec_relids) > 1);
+            let is_joining = |class: *mut pg_sys::EquivalenceClass| {
+                pg_sys::bms_num_members((*class).ec_relids) > 1
+            };
+            let has_outer_joins = !self.info().join_info_list.is_null();
+            let constant = |class: *mut pg_sys::EquivalenceClass| {
+                (has_outer_joins && (*class).ec_has_const).then_some(())?;
+                let members = list::items::<pg_sys::EquivalenceMember>((*class).ec_members);
+                let mut values = members.into_iter().map(|own| Expr::of((*own).em_expr));
+                values.find(|own| own.is::<pg_sys::Const>())
+            };
             let equal = |class: *mut pg_sys::EquivalenceClass| Equal {
                 id: class.addr(),
                 has_constant: (*class).ec_has_const,
@@ -63,7 +72,33 @@ impl Planner {
                     .collect(),
                 sources: Expr::all((*class).ec_sources),
             };
-            joining.map(equal).collect()
+            // From PostgreSQL 16, each side of an outer join has a class of its own for one constant.
+            let mut found: Vec<(Equal, Option<Expr>, bool)> = Vec::new();
+            for class in all {
+                let (value, joins) = (constant(class), is_joining(class));
+                if !joins && value.is_none() {
+                    continue;
+                }
+                let own = equal(class);
+                let twin = found.iter_mut().find(|(other, theirs, _)| {
+                    value.zip(*theirs).is_some_and(|(a, b)| a.same(b))
+                        && (&own.families, own.collation) == (&other.families, other.collation)
+                        && !(own.is_broken || other.is_broken)
+                });
+                match twin {
+                    Some((other, _, joins)) => {
+                        other.members.extend(own.members);
+                        other.sources.extend(own.sources);
+                        *joins = true;
+                    }
+                    None => found.push((own, value, joins)),
+                }
+            }
+            found
+                .into_iter()
+                .filter(|own| own.2)
+                .map(|own| own.0)
+                .collect()
         }
     }
 

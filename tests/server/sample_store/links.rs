@@ -50,7 +50,7 @@ fn rows_planned(db: &mut Db, statement: &str) -> f64 {
     db.run("RESET debug_print_plan; RESET client_min_messages");
     let mut words = plan
         .split_whitespace()
-        .skip_while(|word| *word != ":plan_rows");
+        .skip_while(|word| !word.ends_with("plan_rows"));
     words.nth(1).unwrap().parse().unwrap()
 }
 
@@ -655,4 +655,19 @@ fn tuning_never_runs_the_statement_nor_keeps_its_constants() {
                 .contains("constant")
         );
     }
+}
+
+#[test]
+fn a_constant_on_a_part_of_an_outer_joins_key_needs_no_other_link() {
+    let mut db = all(&format!(
+        "{TABLES}; CREATE TABLE pairs AS SELECT DISTINCT parent, kind FROM child;
+        ALTER TABLE pairs ADD PRIMARY KEY (parent, kind); ANALYZE pairs"
+    ));
+    for filter in ["true", "c.kind = 3"] {
+        db.run(&format!("SELECT selectivity_tune('SELECT p.* FROM child c LEFT JOIN pairs p USING (parent, kind) WHERE {filter}')"));
+    }
+    assert_eq!(
+        db.text("SELECT cardinality(columns) FROM selectivity_links"),
+        "2"
+    );
 }
