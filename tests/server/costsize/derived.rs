@@ -2,6 +2,7 @@
 
 use super::scope_all::{PARALLEL, all, rows_of};
 use crate::harness::*;
+use crate::workload::percentile;
 
 /// A `city` lies in one `land`. The first 200 users make half of the visits, and only users with an odd
 /// id make any. The visits cover 50 of the calendar's 2,000 days.
@@ -23,15 +24,21 @@ const TABLES: &str = "
 /// Each statement is planned within the factor, which the server alone misses.
 #[track_caller]
 fn assert_planned(db: &mut Db, factor: f64, statements: &[&str]) {
+    // Samples are random, so each figure is the median over several.
+    db.set("scope", "all");
+    let draws = [(); 5].map(|()| {
+        db.run("SELECT selectivity_refresh_samples()");
+        Vec::from_iter(statements.iter().map(|own| db.plan_rows(own)))
+    });
     let mut faults = Vec::new();
-    for statement in statements {
+    for (index, statement) in statements.iter().enumerate() {
         db.set("scope", "off");
         let (stock, actual) = (
             db.plan_rows(statement),
             db.actual(&format!("({statement}) s"), "true"),
         );
         db.set("scope", "all");
-        let planned = db.plan_rows(statement);
+        let planned = percentile(&draws.each_ref().map(|draw| draw[index]), 50);
         // Later versions of the server have learnt some of these.
         let is_trivial =
             q_error(stock, actual) <= factor && db.text("SHOW server_version").starts_with("15");

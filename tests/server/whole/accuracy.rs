@@ -70,18 +70,28 @@ fn attached_operators_and_functions() {
     assert_percentiles(&mut db, "function", &[(95, 2.0), (99, 20.0)]);
 }
 
-#[track_caller]
-fn assert_no_worse_than_stock(db: &mut Db, name: &str, margin: f64) {
+/// Our median and 95th percentile over stock's.
+fn ratios_to_stock(db: &mut Db, name: &str) -> [f64; 2] {
     let [stock, ours] = ["off", "all"].map(|scope| {
         db.set("scope", scope);
         errors(db, &family(name), str::to_owned)
     });
-    for percent in [50, 95] {
-        let (stock, ours) = (percentile(&stock, percent), percentile(&ours, percent));
-        println!("{name}, percentile {percent}: {ours:.2}, stock {stock:.2}");
+    [50, 95].map(|percent| percentile(&ours, percent) / percentile(&stock, percent))
+}
+
+/// ANALYZE reads random rows, so each figure is the median over three.
+#[track_caller]
+fn assert_no_worse_than_stock(db: &mut Db, names: &[&str], margin: f64) {
+    let runs = [(); 3].map(|()| {
+        db.run("ANALYZE");
+        Vec::from_iter(names.iter().map(|name| ratios_to_stock(db, name)))
+    });
+    for (index, name) in names.iter().enumerate() {
+        let ratios =
+            [0, 1].map(|figure| percentile(&runs.each_ref().map(|run| run[index][figure]), 50));
         assert!(
-            ours <= stock * margin,
-            "{name}, percentile {percent}: {ours}, stock {stock}"
+            ratios.iter().all(|ratio| *ratio <= margin),
+            "{name}: {ratios:?}"
         );
     }
 }
@@ -95,9 +105,7 @@ fn scope_all_without_a_sample() {
         CREATE STATISTICS times ON dep_delay, arr_delay, hour, month FROM flights; ANALYZE flights";
     for statistics in ["", extended] {
         db.run(statistics);
-        for name in FAMILIES {
-            assert_no_worse_than_stock(&mut db, name, 1.1);
-        }
+        assert_no_worse_than_stock(&mut db, &FAMILIES, 1.1);
     }
 }
 
@@ -123,7 +131,8 @@ fn scope_all_with_a_sample() {
         }
     }
     db.run("SELECT selectivity_create_sample('planes'), selectivity_create_sample('airports')");
-    assert_no_worse_than_stock(&mut db, join, 1.0);
+    let ratios = ratios_to_stock(&mut db, join);
+    assert!(ratios.iter().all(|ratio| *ratio <= 1.0), "{ratios:?}");
     for query in family(join) {
         db.run(&format!(
             "SELECT selectivity_tune({})",
