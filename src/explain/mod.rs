@@ -73,8 +73,8 @@ pub fn explain_query(
     needs: plan::FindNeeds,
 ) -> Vec<Explanation> {
     without_writing(|| {
-        let mut all = explain_conditions(source, actual, options);
         let source = tidy::tidy(source, Syntax::Statement);
+        let mut all = explain_conditions(&source, actual, options);
         let beyond = actual
             .then(|| guard::attempt(|| plan::beyond_conditions(&source, options, needs)).ok());
         all.extend(beyond.flatten().into_iter().flatten());
@@ -106,8 +106,8 @@ fn explain_predicate(subject: &Subject, actual: bool, pictures: bool) -> Explana
     Describer::explain(&explaining, counting, pictures)
 }
 
-fn explain_conditions(source: &CStr, actual: bool, options: Options) -> Vec<Explanation> {
-    let conditions = Conditions::of(&tidy::tidy(source, Syntax::Statement));
+fn explain_conditions(source: &Source, actual: bool, options: Options) -> Vec<Explanation> {
+    let conditions = Conditions::of(source);
     let counting = match actual {
         true => Counting::UpTo(count_cost(conditions.cost)),
         false => Counting::Never,

@@ -270,7 +270,7 @@ impl<'a> Inquiry<'a> {
     /// What the catalogs hold against a join's conditions: no estimator, or no statistics.
     fn of_conditions(&self, place: usize) -> Option<Advice> {
         let explain = || {
-            guard::attempt(|| explain_conditions(self.source.given(), false, guc::options()))
+            guard::attempt(|| explain_conditions(self.source, false, guc::options()))
                 .unwrap_or_default()
         };
         let labels = self.planned.table_labels(place);

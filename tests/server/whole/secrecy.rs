@@ -436,22 +436,24 @@ fn the_planned_rows_of_a_join_confirm_no_guess() {
             format!("{query}\nplans {right} rows for right guesses and {wrong} for wrong ones")
         })
     };
+    assert_no_form_tells(&FORMS, |form, relation| tells(&mut db, form, relation));
+    db.run("RESET ROLE");
+    for form in &FORMS[..4] {
+        assert!(tells(&mut db, form, "by_row").is_some(), "{form}");
+    }
+}
+
+/// Tries each form on each relation that hides rows. `tells` says what it gave away, if anything.
+#[track_caller]
+fn assert_no_form_tells(forms: &[&str], mut tells: impl FnMut(&str, &str) -> Option<String>) {
     let mut failures = Vec::new();
     for relation in ["by_row", "parent", "parted"]
         .into_iter()
         .chain(VIEWS.map(|view| view.0))
     {
-        failures.extend(
-            FORMS
-                .iter()
-                .filter_map(|form| tells(&mut db, form, relation)),
-        );
+        failures.extend(forms.iter().filter_map(|form| tells(form, relation)));
     }
     assert_none(&failures);
-    db.run("RESET ROLE");
-    for form in &FORMS[..4] {
-        assert!(tells(&mut db, form, "by_row").is_some(), "{form}");
-    }
 }
 
 fn derived(random: &mut Rng, relation: &str, predicate: &str) -> String {
@@ -502,18 +504,7 @@ fn the_planned_rows_of_groups_and_subqueries_confirm_no_guess() {
             format!("{query}\nplans {right} rows for a right guess and {wrong} for a wrong one")
         })
     };
-    let mut failures = Vec::new();
-    for relation in ["by_row", "parent", "parted"]
-        .into_iter()
-        .chain(VIEWS.map(|view| view.0))
-    {
-        failures.extend(
-            FORMS
-                .iter()
-                .filter_map(|form| tells(&mut db, form, relation)),
-        );
-    }
-    assert_none(&failures);
+    assert_no_form_tells(&FORMS, |form, relation| tells(&mut db, form, relation));
     db.run("RESET ROLE");
     for form in FORMS {
         assert!(tells(&mut db, form, "by_row").is_some(), "{form}");
