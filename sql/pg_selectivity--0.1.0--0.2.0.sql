@@ -95,7 +95,7 @@ COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_attachment_store IS 'intern
 -- A row has a relation, or else the schema and name of one that a restore has yet to create.
 CREATE MATERIALIZED VIEW @extschema@.selectivity_sample_settings USING heap WITH (vacuum_truncate = off) AS
 SELECT * FROM @extschema@.selectivity_stored_rows('selectivity_sample_settings'::name) AS stored (
-    relation regclass, sample_rows integer, columns name[], awaited name[]);
+    relation regclass, sample_rows integer, columns name[], awaited name[], origin text);
 CREATE UNIQUE INDEX selectivity_sample_settings_key ON @extschema@.selectivity_sample_settings (relation);
 GRANT SELECT ON @extschema@.selectivity_sample_settings TO PUBLIC;
 COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_sample_settings IS 'internal: storage for selectivity_samples';
@@ -108,6 +108,13 @@ CREATE INDEX selectivity_link_settings_key ON @extschema@.selectivity_link_setti
 CREATE INDEX selectivity_link_settings_other ON @extschema@.selectivity_link_settings (other);
 GRANT SELECT ON @extschema@.selectivity_link_settings TO PUBLIC;
 COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_link_settings IS 'internal: storage for selectivity_links';
+
+-- Column 0 is the whole table.
+CREATE MATERIALIZED VIEW @extschema@.selectivity_exclusion_settings USING heap WITH (vacuum_truncate = off) AS
+SELECT * FROM @extschema@.selectivity_stored_rows('selectivity_exclusion_settings'::name) AS stored (
+    relation regclass, column_number smallint);
+GRANT SELECT ON @extschema@.selectivity_exclusion_settings TO PUBLIC;
+COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_exclusion_settings IS 'internal: storage for selectivity_exclusions';
 
 -- src/sample_store/pieces.rs describes the columns.
 CREATE MATERIALIZED VIEW @extschema@.selectivity_sample_data USING heap WITH (vacuum_truncate = off) AS
@@ -335,7 +342,7 @@ $$;
 
 CREATE OR REPLACE VIEW @extschema@.selectivity_samples AS
 SELECT relation, sample_rows, columns, rows, bytes, taken,
-    clock_timestamp() - taken AS age, reason IS NOT NULL AS stale, reason
+    clock_timestamp() - taken AS age, reason IS NOT NULL AS stale, reason, origin
 FROM @extschema@.selectivity_sample_settings, @extschema@.selectivity_sample_state(relation);
 
 DROP FUNCTION @extschema@.selectivity_attached_oid(@extschema@.selectivity_attached_0_1_0);
@@ -381,6 +388,50 @@ SELECT relation, columns, other, other_columns, origin, bytes, reason IS NOT NUL
 FROM @extschema@.selectivity_link_states();
 GRANT SELECT ON @extschema@.selectivity_links TO PUBLIC;
 COMMENT ON VIEW @extschema@.selectivity_links IS 'the links between tables that the caller owns or may maintain';
+
+
+-- UPKEEP
+
+CREATE FUNCTION @extschema@.selectivity_enable() RETURNS text LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_enable IS 'has this database''s wrong estimates found and repaired from now on';
+
+CREATE FUNCTION @extschema@.selectivity_disable() RETURNS text LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_disable IS 'undoes selectivity_enable(), and drops all that was learned';
+
+CREATE FUNCTION @extschema@.selectivity_status() RETURNS TABLE (item text, ok boolean, detail text, fix text)
+LANGUAGE c VOLATILE PARALLEL UNSAFE ROWS 10 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_status IS 'what is off or wrong, with the fix';
+
+CREATE FUNCTION @extschema@.selectivity_list_misestimates() RETURNS TABLE (
+    queryid bigint, relations regclass[], operation text, clause text, calls bigint, rows float8, actual_rows float8,
+    q_error float8, total_ms float8, last_seen timestamptz, fix text, state text, detail text, userid oid)
+LANGUAGE c VOLATILE PARALLEL UNSAFE ROWS 100 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_list_misestimates IS 'internal: the rows of selectivity_misestimates';
+
+CREATE VIEW @extschema@.selectivity_misestimates AS SELECT * FROM @extschema@.selectivity_list_misestimates();
+GRANT SELECT ON @extschema@.selectivity_misestimates TO PUBLIC;
+COMMENT ON VIEW @extschema@.selectivity_misestimates IS 'where the workload''s errors start, the costliest first';
+
+CREATE FUNCTION @extschema@.selectivity_reset_misestimates() RETURNS void
+LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_reset_misestimates() IS 'forgets the caller''s statements, or for a superuser all in this database';
+CREATE FUNCTION @extschema@.selectivity_reset_misestimates(queryid bigint) RETURNS void
+LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_reset_misestimates(bigint) IS 'forgets one statement';
+
+CREATE FUNCTION @extschema@.selectivity_exclude(relation regclass, columns name[] DEFAULT NULL) RETURNS text
+LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_exclude IS 'keeps the values of a table, or of some columns, out of every sample and link';
+
+CREATE FUNCTION @extschema@.selectivity_include(relation regclass, columns name[] DEFAULT NULL) RETURNS text
+LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_include IS 'undoes selectivity_exclude()';
+
+CREATE VIEW @extschema@.selectivity_exclusions AS
+SELECT relation, attname AS column_name
+FROM @extschema@.selectivity_exclusion_settings LEFT JOIN pg_attribute ON (attrelid, attnum) = (relation::oid, column_number);
+GRANT SELECT ON @extschema@.selectivity_exclusions TO PUBLIC;
+COMMENT ON VIEW @extschema@.selectivity_exclusions IS 'what is never sampled. With no column_name, that is the whole table';
 
 
 -- DUMPS
@@ -443,11 +494,15 @@ LANGUAGE sql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp SET extr
             JOIN pg_attribute b ON (b.attrelid, b.attnum) = (other::oid, other_own)) names
     WHERE own IS NOT NULL
     UNION ALL
+    SELECT 'exclusion', jsonb_build_object('relation', relation, 'columns', CASE WHEN attname IS NOT NULL THEN ARRAY[attname] END)
+    FROM @extschema@.selectivity_exclusion_settings JOIN pg_class ON oid = relation::oid
+        LEFT JOIN pg_attribute ON (attrelid, attnum) = (relation::oid, column_number)
+    UNION ALL
     SELECT 'attachment', jsonb_agg(s ORDER BY role) FROM @extschema@.selectivity_attachment_store s
     GROUP BY attachment HAVING bool_or(role IN ('operator', 'function', 'type'))
     ORDER BY 1, 2
 $$;
-COMMENT ON FUNCTION @extschema@.selectivity_dumped() IS 'the settings of samples, the links and the attachments, as a dump has them';
+COMMENT ON FUNCTION @extschema@.selectivity_dumped() IS 'the settings of samples, the links, exclusions and attachments, as a dump has them';
 
 -- It is always empty. pg_dump adds the condition to its query, and a restore's rows go to the trigger,
 -- which checks the privileges.
@@ -457,14 +512,14 @@ SELECT pg_extension_config_dump('@extschema@.selectivity_dump',
 GRANT SELECT, INSERT ON @extschema@.selectivity_dump TO PUBLIC;
 COMMENT ON TABLE @extschema@.selectivity_dump IS 'takes the rows of selectivity_dumped() and restores them';
 
-CREATE FUNCTION @extschema@.selectivity_restore_sample(relation regclass, sample_rows integer, columns name[]) RETURNS void
+CREATE FUNCTION @extschema@.selectivity_restore_sample(relation regclass, sample_rows integer, columns name[], origin text DEFAULT NULL) RETURNS void
     LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
-COMMENT ON FUNCTION @extschema@.selectivity_restore_sample(regclass, integer, name[])
+COMMENT ON FUNCTION @extschema@.selectivity_restore_sample(regclass, integer, name[], text)
     IS 'internal: stores the settings of a sample, and takes none';
 
-CREATE FUNCTION @extschema@.selectivity_await_sample(name name[], sample_rows integer, columns name[]) RETURNS void
+CREATE FUNCTION @extschema@.selectivity_await_sample(name name[], sample_rows integer, columns name[], origin text DEFAULT NULL) RETURNS void
     LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
-COMMENT ON FUNCTION @extschema@.selectivity_await_sample(name[], integer, name[])
+COMMENT ON FUNCTION @extschema@.selectivity_await_sample(name[], integer, name[], text)
     IS 'internal: keeps the settings of a sample for a materialized view that is still to be created';
 
 CREATE FUNCTION @extschema@.selectivity_restore_link(
@@ -482,13 +537,13 @@ BEGIN
     IF cardinality(parts) <> 2 THEN
         RAISE invalid_name USING MESSAGE = 'the name must have a schema';
     END IF;
-    SELECT * INTO sample FROM jsonb_to_record(entry) AS given (relation text, sample_rows integer, columns name[]);
+    SELECT * INTO sample FROM jsonb_to_record(entry) AS given (relation text, sample_rows integer, columns name[], origin text);
     SELECT c.oid INTO found_relation FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
     WHERE nspname = parts[1] AND relname = parts[2];
     IF FOUND THEN
-        PERFORM @extschema@.selectivity_restore_sample(found_relation, sample.sample_rows, sample.columns);
+        PERFORM @extschema@.selectivity_restore_sample(found_relation, sample.sample_rows, sample.columns, sample.origin);
     ELSE
-        PERFORM @extschema@.selectivity_await_sample(parts, sample.sample_rows, sample.columns);
+        PERFORM @extschema@.selectivity_await_sample(parts, sample.sample_rows, sample.columns, sample.origin);
         RAISE WARNING 'skipped the sample of %, which does not exist', sample.relation
             USING DETAIL = 'If the restore goes on to create a materialized view of that name, that gets the settings.';
     END IF;
@@ -541,6 +596,9 @@ BEGIN
         ELSIF kind = 'link' THEN
             PERFORM @extschema@.selectivity_restore_link(relation, columns, other, other_columns, origin)
             FROM jsonb_to_record(entry) AS given (relation regclass, columns name[], other regclass, other_columns name[], origin text);
+        ELSIF kind = 'exclusion' THEN
+            PERFORM @extschema@.selectivity_exclude(relation, columns)
+            FROM jsonb_to_record(entry) AS given (relation regclass, columns name[]);
         ELSIF kind = 'attachment' THEN
             PERFORM @extschema@.selectivity_restore_attached(entry, is_dump);
         ELSE
@@ -560,7 +618,7 @@ COMMENT ON FUNCTION @extschema@.selectivity_restore() IS 'internal: restores a r
 
 -- Default privileges may withhold these, which any role's dump or restore calls.
 GRANT EXECUTE ON FUNCTION @extschema@.selectivity_dumped, @extschema@.selectivity_restore_settings,
-    @extschema@.selectivity_restore_sample, @extschema@.selectivity_restore_link,
+    @extschema@.selectivity_restore_sample, @extschema@.selectivity_restore_link, @extschema@.selectivity_exclude,
     @extschema@.selectivity_attached_oid(@extschema@.selectivity_attachment_store)
     TO PUBLIC;
 
@@ -653,7 +711,7 @@ BEGIN
     LOOP
         -- A lookup by name finds a relation that is newer than the transaction's snapshot too.
         CONTINUE WHEN NOT EXISTS (
-            SELECT FROM unnest('{attached, attachments, dump, links, sampled, samples, targets}'::text[]) ours
+            SELECT FROM unnest('{attached, attachments, dump, exclusions, links, misestimates, sampled, samples, targets}'::text[]) ours
             WHERE (pg_identify_object_as_address('pg_class'::regclass, relation, 0)).object_names
                 = parse_ident('@extschema@') || ('selectivity_' || ours));
         IF TG_TAG = 'CREATE TRIGGER' THEN

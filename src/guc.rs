@@ -1,7 +1,7 @@
 //! The `pg_selectivity.*` settings. `init.rs` defines them, and every layer from here up reads
 //! them.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 use std::time::Duration;
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
@@ -9,7 +9,7 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 use crate::estimate::Method;
 use crate::model::{MissingValue, Model, Options};
 use crate::pg::error::{Code, Error};
-use crate::pg::settings::{self, EnumSetting};
+use crate::pg::settings::{self, EnumSetting, WatchSetting};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
@@ -71,6 +71,18 @@ const USUAL_TIME_LIMIT: Duration = Duration::from_millis(200);
 const LONGEST_TIME_LIMIT: Duration = Duration::from_secs(5);
 
 static SAMPLE_CACHE_KB: GucSetting<i32> = GucSetting::<i32>::new(128 << 10);
+
+pub const SCOPE_NAME: &CStr = c"pg_selectivity.scope";
+pub const UPKEEP_NAME: &CStr = c"pg_selectivity.upkeep";
+pub const UNDO_NAME: &CStr = c"pg_selectivity.undo";
+
+static UPKEEP: WatchSetting = WatchSetting::new();
+static UPKEEP_INTERVAL_MS: GucSetting<i32> = GucSetting::<i32>::new(60_000);
+static STORAGE_LIMIT_KB: GucSetting<i32> = GucSetting::<i32>::new(1 << 20);
+/// Long enough for a monthly report.
+static KEEP_UNUSED_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(35 * 24 * 3600);
+/// It is only ever read from the database's settings.
+static UNDO: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(None);
 
 impl<T: Copy> Choice<T> {
     const fn new(
@@ -153,7 +165,74 @@ pub fn define() {
         GucContext::Suset,
         GucFlags::UNIT_KB,
     );
+    define_upkeep();
     settings::reserve_prefix(c"pg_selectivity");
+}
+
+fn define_upkeep() {
+    UPKEEP.define(
+        UPKEEP_NAME,
+        c"Watches statements for wrong estimates, and has a worker repair them.",
+    );
+    let define = |name, description, setting, least, unit| {
+        GucRegistry::define_int_guc(
+            name,
+            description,
+            c"",
+            setting,
+            least,
+            i32::MAX,
+            GucContext::Suset,
+            unit,
+        );
+    };
+    define(
+        c"pg_selectivity.upkeep_interval",
+        c"Sets the shortest time between two rounds of background work in a database.",
+        &UPKEEP_INTERVAL_MS,
+        10,
+        GucFlags::UNIT_MS,
+    );
+    define(
+        c"pg_selectivity.storage_limit",
+        c"Sets the most room that a database's automatic samples and links may take.",
+        &STORAGE_LIMIT_KB,
+        0,
+        GucFlags::UNIT_KB,
+    );
+    define(
+        c"pg_selectivity.keep_unused",
+        c"Sets how long an automatic sample or link is kept after its last use.",
+        &KEEP_UNUSED_SECONDS,
+        1,
+        GucFlags::UNIT_S,
+    );
+    GucRegistry::define_string_guc(
+        UNDO_NAME,
+        c"Records for selectivity_disable() what selectivity_enable() replaced.",
+        c"",
+        &UNDO,
+        GucContext::Suset,
+        GucFlags::NO_SHOW_ALL,
+    );
+}
+
+pub fn upkeep() -> bool {
+    UPKEEP.get()
+}
+
+/// In microseconds, as the server's clock counts.
+pub fn upkeep_interval() -> i64 {
+    i64::from(UPKEEP_INTERVAL_MS.get()) * 1000
+}
+
+/// The same.
+pub fn keep_unused() -> i64 {
+    i64::from(KEEP_UNUSED_SECONDS.get()) * 1_000_000
+}
+
+pub fn storage_limit_bytes() -> usize {
+    (STORAGE_LIMIT_KB.get() as usize) << 10
 }
 
 pub fn options() -> Options {

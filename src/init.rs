@@ -1,9 +1,11 @@
 //! What loading the library sets up. The server calls it as `_PG_init`.
 
-use crate::pg::hooks;
-use crate::{costsize, guc, sample_store};
+use crate::feedback::presence;
+use crate::pg::{bgworker, hooks, runs};
+use crate::{costsize, executor, guc, sample_store, worker};
 
 hooks::on_load!(start);
+bgworker::main!(worker::run);
 
 fn start() {
     guc::define();
@@ -15,4 +17,6 @@ fn start() {
     hooks::after_upper_paths(costsize::adjust_upper);
     hooks::for_derived_columns(costsize::distinct_values);
     hooks::after_analyze(sample_store::manage::refresh_analyzed);
+    runs::watch(executor::WATCHER);
+    sample_store::on_store(presence::note_repair);
 }

@@ -3,6 +3,7 @@
 pub mod estimate;
 pub mod model;
 pub mod report;
+pub mod restraint;
 pub mod sample;
 
 #[cfg(feature = "server")]
@@ -14,9 +15,15 @@ mod budget;
 #[cfg(feature = "server")]
 mod clausesel;
 #[cfg(feature = "server")]
+mod control;
+#[cfg(feature = "server")]
 mod costsize;
 #[cfg(feature = "server")]
+mod executor;
+#[cfg(feature = "server")]
 mod explain;
+#[cfg(feature = "server")]
+mod feedback;
 #[cfg(feature = "server")]
 mod guc;
 #[cfg(feature = "server")]
@@ -35,3 +42,5 @@ mod schema;
 mod selfuncs;
 #[cfg(feature = "server")]
 mod stats;
+#[cfg(feature = "server")]
+mod worker;

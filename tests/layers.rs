@@ -3,8 +3,8 @@
 use std::path::Path;
 
 /// Lowest first. A module may import those of earlier layers, and none of its own layer.
-const LAYERS: [&[&str]; 13] = [
-    &["sample"],
+const LAYERS: [&[&str]; 14] = [
+    &["restraint", "sample"],
     &["estimate"],
     &["model"],
     &["report"],
@@ -13,8 +13,9 @@ const LAYERS: [&[&str]; 13] = [
     &["attach", "budget", "operators"],
     &["stats"],
     &["query", "sample_store"],
-    &["clausesel"],
-    &["costsize", "explain", "selfuncs"],
+    &["clausesel", "feedback"],
+    &["costsize", "executor", "explain", "selfuncs", "worker"],
+    &["control"],
     &["api", "init", "schema"],
     &["lib"],
 ];

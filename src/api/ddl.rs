@@ -4,6 +4,7 @@ use pgrx::pg_sys::OIDOID;
 
 use super::required;
 use crate::attach::{self, Entries};
+use crate::control::switch;
 use crate::pg::call::{Call, Returned, sql_function};
 use crate::pg::ddl::{self, Command, Event};
 use crate::pg::error::{Code, Error};
@@ -12,7 +13,8 @@ use crate::pg::store::{Patience, Store};
 use crate::pg::{catalog, text};
 use crate::sample_store::{follow, restore};
 
-const STORES: [&str; 5] = [
+const STORES: [&str; 6] = [
+    "selectivity_exclusion_settings",
     "selectivity_link_settings",
     "selectivity_nothing",
     "selectivity_attachment_store",
@@ -26,8 +28,11 @@ fn guard_drop(call: &Call) -> Returned {
         command: Command::Drop(dropped),
         ..
     }) = Event::of(call)
+        && attach::guard_drop(&dropped)
+        // A restore creates the extension again.
+        && !dropped.is_restore
     {
-        attach::guard_drop(&dropped);
+        switch::before_drop();
     }
     Returned::nothing()
 }

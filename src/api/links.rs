@@ -55,8 +55,8 @@ fn states(call: &Call) -> Returned {
             names(0),
             to,
             names(1),
-            Field::Text(Some(listed.origin.name().to_owned())),
-            Field::BigInt(Some(listed.bytes as i64)),
+            Field::Text(Some(listed.origin.shown().to_owned())),
+            Field::BigInt(listed.bytes.map(|bytes| bytes as i64)),
             Field::Text(listed.reason.clone()),
         ]
     }))

@@ -8,6 +8,7 @@ mod explain;
 mod links;
 mod operators;
 mod samples;
+mod upkeep;
 
 use crate::pg::error::{Code, Error};
 

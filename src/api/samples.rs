@@ -6,12 +6,14 @@ use super::required;
 use crate::pg::call::{Call, Field, Returned, sql_function};
 use crate::pg::error::{Code, Error};
 use crate::pg::{catalog, tables};
-use crate::sample_store::{self, Definition, Shape, manage, restore};
+use crate::sample_store::{self, Definition, Shape, exclude, manage, restore};
 
 fn shape(call: &Call) -> Shape {
     Shape {
         rows: required(call.integer(1), "sample_rows"),
         columns: call.names(2),
+        is_automatic: call.arguments().len() > 3
+            && call.text(3).as_deref() == Some(Shape::AUTOMATIC),
     }
 }
 
@@ -42,6 +44,18 @@ fn refresh(call: &Call) -> Returned {
         restore::stop_awaiting();
     }
     call.rows(done.into_iter().map(|done| vec![Field::Text(Some(done))]))
+}
+
+sql_function!(selectivity_exclude, exclude);
+fn exclude(call: &Call) -> Returned {
+    let relation = required(call.oid(0, REGCLASSOID), "relation");
+    Returned::text(&exclude::exclude(relation, call.names(1).as_deref()))
+}
+
+sql_function!(selectivity_include, include);
+fn include(call: &Call) -> Returned {
+    let relation = required(call.oid(0, REGCLASSOID), "relation");
+    Returned::text(&exclude::include(relation, call.names(1).as_deref()))
 }
 
 sql_function!(selectivity_restore_sample, restore_sample);

@@ -53,7 +53,8 @@ fn carriers() -> Vec<Carrier> {
     operators
 }
 
-pub fn guard_drop(dropped: &Dropped) {
+/// Returns whether the extension goes.
+pub fn guard_drop(dropped: &Dropped) -> bool {
     // Some of our functions are in PL/pgSQL, so they go with it.
     let named = |name: &String| name == "pg_selectivity" || name == "plpgsql";
     let going = Extension::load().filter(|ours| {
@@ -77,6 +78,7 @@ pub fn guard_drop(dropped: &Dropped) {
             refuse(extension, &kept);
         }
     }
+    going.is_some()
 }
 
 fn refuse(extension: Extension, carriers: &[Carrier]) -> ! {

@@ -46,6 +46,33 @@ pub fn countable(
     (counted, all, uncounted)
 }
 
+/// Whether a table's filter picks mostly rows that its sample has never seen, as for the latest dates.
+pub fn picks_new_rows(relation: Relation) -> bool {
+    let params = EstimateParams::for_planner(relation.planner(), 0, None);
+    let is_new = |restriction: &Expr| {
+        let judge = |context: &EstimateContext| {
+            model::is_mostly_new(
+                &Reader::everything(context).read(&[*restriction]),
+                context.options,
+                context,
+            )
+        };
+        params.run_for(&[*restriction], judge).unwrap_or(false)
+    };
+    let has_survivors = || {
+        let whole = relation
+            .is_stored()
+            .then(|| super::filter::of_relation(relation, &relation.filter()));
+        whole
+            .flatten()
+            .is_some_and(|own| own.survivors.as_ref().is_some_and(|rows| rows.count() > 0))
+    };
+    !relation.info().baserestrictinfo.is_null()
+        && Linked::sample_of(relation).is_some_and(|sample| sample.age.changed > 0.0)
+        && !has_survivors()
+        && relation.filter().iter().any(is_new)
+}
+
 /// The stored rows of the relation that pass: those of a link, or else its own sample's, which the
 /// reader would not look at for a lookup by key.
 pub fn survivors(

@@ -1,7 +1,5 @@
 //! Gathers for `describe.rs` what the advice in `report/` needs to know about a clause.
 
-use std::path::Path;
-
 use pgrx::pg_sys::{self, Oid};
 
 use super::context::ExplainContext;
@@ -17,7 +15,7 @@ use crate::pg::extension::Extension;
 use crate::pg::node::Expr;
 use crate::pg::planner::Relation;
 use crate::pg::statement::nested;
-use crate::pg::{catalog, compat, settings, text};
+use crate::pg::{catalog, compat, database, settings, text};
 use crate::query::clause::{self, call_in};
 use crate::report::{Advice, Commands, Facts, Form, Key, Policies, Source, Unestimated, literal};
 use crate::sample_store;
@@ -33,15 +31,9 @@ pub struct Investigator<'a> {
 
 pub fn commands() -> Commands {
     let is_superuser = catalog::is_current_superuser();
-    let (shared, session) = (settings::shared_libraries(), settings::session_libraries());
+    let session = database::session_libraries();
     let covers_all = SCOPE.get() == Scope::All;
-    let scope =
-        settings::for_database(c"pg_selectivity.scope", if covers_all { "all" } else { "" });
-    let is_ours = |path: &String| {
-        Path::new(path)
-            .file_stem()
-            .is_some_and(|name| name == "pg_selectivity")
-    };
+    let scope = database::for_database(c"pg_selectivity.scope");
     // The server shows that setting to few roles.
     let others = match is_superuser || session.is_empty() {
         true => session.iter().map(|path| literal(path)).collect(),
@@ -57,7 +49,7 @@ pub fn commands() -> Commands {
         database: text::quote_identifier(&catalog::database_name()),
         is_superuser,
         owns_database: compat::owns_database(),
-        other_libraries: (!shared.iter().chain(&session).any(is_ours)).then_some(others),
+        other_libraries: (!database::preloads_us()).then_some(others),
         quote: text::quote_identifier,
         has_statistics: catalog::has_statistics_object,
     }

@@ -123,7 +123,5 @@ impl Investigator<'_> {
 }
 
 pub fn can_be_sampled(table: pg_sys::Oid) -> bool {
-    !catalog::is_built_in(table)
-        && !catalog::is_temporary(table)
-        && catalog::relation_kind(table) != pg_sys::RELKIND_FOREIGN_TABLE
+    sample_store::can_be_sampled(table) && !sample_store::exclusions::of(table).is_whole
 }

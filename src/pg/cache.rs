@@ -126,3 +126,9 @@ impl<V: Clone> Single<V> {
         Ok(value)
     }
 }
+
+/// This connection plans each of its prepared statements again.
+pub fn forget_plans() {
+    // SAFETY: it only marks them, as an invalidation does.
+    unsafe { pg_sys::ResetPlanCache() };
+}

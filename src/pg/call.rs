@@ -83,7 +83,9 @@ pub enum Field {
     /// A timestamptz, as the server stores it.
     Moment(Option<i64>),
     Text(Option<String>),
+    Oid(Oid),
     Relation(Oid),
+    Relations(Vec<Oid>),
     Names(Vec<String>),
 }
 
@@ -95,6 +97,11 @@ impl Field {
             Self::BigInt(value) => (pg_sys::INT8OID, value.into_datum()),
             Self::Moment(value) => (pg_sys::TIMESTAMPTZOID, value.into_datum()),
             Self::Relation(value) => (pg_sys::REGCLASSOID, Some(value.into())),
+            Self::Oid(value) => (pg_sys::OIDOID, Some(value.into())),
+            Self::Relations(all) => (
+                pg_sys::REGCLASSARRAYOID,
+                Written::Oids(pg_sys::REGCLASSARRAYOID, Some(&all)).datum(),
+            ),
             Self::Names(names) => (pg_sys::NAMEARRAYOID, Written::Names(Some(&names)).datum()),
             Self::Float(value) => (pg_sys::FLOAT8OID, value.into_datum()),
             Self::Text(value) => (
@@ -203,6 +210,10 @@ impl Call {
 
     pub fn integer(&self, index: usize) -> Option<i32> {
         Some(self.typed(index, pg_sys::INT4OID)?.value() as i32)
+    }
+
+    pub fn big_integer(&self, index: usize) -> Option<i64> {
+        Some(self.typed(index, pg_sys::INT8OID)?.value() as i64)
     }
 
     pub fn names(&self, index: usize) -> Option<Vec<String>> {

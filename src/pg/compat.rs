@@ -514,3 +514,79 @@ pub fn only_explained(lacks_values: bool) -> c_int {
     let generic = pg_sys::EXEC_FLAG_EXPLAIN_GENERIC;
     (pg_sys::EXEC_FLAG_EXPLAIN_ONLY | if lacks_values { generic } else { 0 }) as c_int
 }
+
+/// # Safety
+/// `handler` is safe to run on a signal.
+pub unsafe fn handle_signal(signal: c_int, handler: unsafe extern "C-unwind" fn(c_int)) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        pg_sys::pqsignal(signal, Some(handler));
+        #[cfg(feature = "pg18")]
+        pg_sys::pqsignal_be(signal, Some(handler));
+    }
+}
+
+/// From now on each page that is used counts towards `vacuum_cost_limit`.
+pub fn count_vacuum_costs() {
+    // SAFETY: it is what `vacuum` does at its start.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        {
+            pg_sys::VacuumCostActive = pg_sys::VacuumCostDelay > 0.0;
+        }
+        #[cfg(not(feature = "pg15"))]
+        pg_sys::VacuumUpdateCosts();
+    }
+}
+
+pub fn vacuum_delay() {
+    // SAFETY: it only sleeps, and lets a cancel through.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        pg_sys::vacuum_delay_point();
+        #[cfg(feature = "pg18")]
+        pg_sys::vacuum_delay_point(true);
+    }
+}
+
+pub fn holds_lock(tag: &pg_sys::LOCKTAG, mode: pg_sys::LOCKMODE) -> bool {
+    // SAFETY: a lookup in this backend's own table.
+    unsafe {
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        return pg_sys::LockHeldByMe(tag, mode);
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        return pg_sys::LockHeldByMe(tag, mode, false);
+    }
+}
+
+/// The first part of this backend's virtual transaction ids.
+pub fn backend_number() -> c_int {
+    // SAFETY: the backend has one thread.
+    unsafe {
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        return pg_sys::MyBackendId;
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        return pg_sys::MyProcNumber;
+    }
+}
+
+/// The arguments of `ExecutorRun` after the count.
+#[cfg(not(feature = "pg18"))]
+macro_rules! with_run_arguments {
+    ($define:ident) => {
+        $define!(once: bool);
+    };
+}
+#[cfg(feature = "pg18")]
+macro_rules! with_run_arguments {
+    ($define:ident) => {
+        $define!();
+    };
+}
+pub(super) use with_run_arguments;
+
+/// It is signed from PostgreSQL 18, and SQL always shows it so.
+pub fn query_id(id: impl Into<i128>) -> i64 {
+    id.into() as i64
+}

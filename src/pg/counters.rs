@@ -118,3 +118,19 @@ pub fn analyzed_in(table: Oid) -> Vec<u32> {
         writers
     }
 }
+
+/// In microseconds, as a timestamptz.
+pub fn clock() -> i64 {
+    // SAFETY: it reads the clock.
+    unsafe { pg_sys::GetCurrentTimestamp() }
+}
+
+/// The same, when the client's statement arrived. It costs no reading of the clock.
+pub fn statement_time() -> i64 {
+    unsafe extern "C" {
+        /// It cannot fail, so it needs no guard.
+        fn GetCurrentStatementStartTimestamp() -> i64;
+    }
+    // SAFETY: it reads a variable.
+    unsafe { GetCurrentStatementStartTimestamp() }
+}

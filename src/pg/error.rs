@@ -233,6 +233,14 @@ pub fn warn(message: &str) {
     report(pg_sys::WARNING, warning);
 }
 
+/// To the server's log alone.
+pub fn log(message: &str) {
+    report(
+        pg_sys::LOG,
+        Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message),
+    );
+}
+
 pub fn notify(message: &str) {
     report(
         pg_sys::NOTICE,

@@ -123,25 +123,13 @@ pub fn check_for_interrupts() {
             pg_sys::ProcessInterrupts();
         }
     }
+    super::pace::keep();
 }
 
 /// Runs `work` under another value of a setting, and undoes whatever else it sets.
 pub fn with_setting<T>(name: &CStr, value: &CStr, work: impl FnOnce() -> T) -> T {
-    // SAFETY: this is what ANALYZE does around an owner's code. An error restores the setting too.
-    unsafe {
-        let level = pg_sys::NewGUCNestLevel();
-        pg_sys::set_config_option(
-            name.as_ptr(),
-            value.as_ptr(),
-            pg_sys::GucContext::PGC_USERSET,
-            pg_sys::GucSource::PGC_S_SESSION,
-            pg_sys::GucAction::GUC_ACTION_SAVE,
-            true,
-            0,
-            false,
-        );
-        let result = work();
-        pg_sys::AtEOXact_GUC(false, level);
-        result
-    }
+    let level = super::settings::push(name, value);
+    let result = work();
+    super::settings::pop(level);
+    result
 }

@@ -11,12 +11,14 @@
 //!   a file that holds such bytes and does not change.
 #![allow(unsafe_code)]
 
+pub mod bgworker;
 pub mod cache;
 pub mod call;
 pub mod catalog;
 pub mod compat;
 pub mod constraints;
 pub mod counters;
+pub mod database;
 pub mod datum;
 pub mod ddl;
 pub mod error;
@@ -30,11 +32,14 @@ pub mod mapping;
 pub mod memo;
 mod memory;
 pub mod node;
+pub mod pace;
 pub mod planner;
 pub mod request;
 pub mod rows;
+pub mod runs;
 pub mod sandbox;
 pub mod settings;
+pub mod shmem;
 pub mod statement;
 pub mod statistic;
 pub mod store;

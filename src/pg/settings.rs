@@ -1,12 +1,12 @@
 //! What `guc.rs` needs beyond pgrx's own settings, and the server's settings that we read.
 
-use std::ffi::{CStr, CString, c_char, c_int};
-use std::ptr::{null, null_mut};
-use std::sync::atomic::{AtomicI32, Ordering};
+use std::ffi::{CStr, CString, c_int, c_void};
+use std::ptr::null;
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self};
 
-use super::{catalog, compat, list, syscache, text};
+use super::text;
 
 /// A setting whose value is the place of one of its labels.
 pub struct EnumSetting(AtomicI32);
@@ -56,6 +56,101 @@ impl EnumSetting {
     }
 }
 
+/// A superuser's setting that has the server give each statement a `queryid` once it is on, unless
+/// `compute_query_id` is off.
+pub struct WatchSetting(AtomicBool);
+
+impl WatchSetting {
+    pub const fn new() -> Self {
+        Self(AtomicBool::new(false))
+    }
+
+    pub fn get(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    pub fn define(&'static self, name: &'static CStr, description: &'static CStr) {
+        unsafe extern "C-unwind" fn assigned(is_on: bool, _: *mut c_void) {
+            if is_on {
+                // SAFETY: it only sets a flag.
+                unsafe { pg_sys::EnableQueryId() };
+            }
+        }
+        let (value, context) = (self.0.as_ptr(), pg_sys::GucContext::PGC_SUSET);
+        let (name, description) = (name.as_ptr(), description.as_ptr());
+        // SAFETY: the names and the variable live as long as the backend.
+        unsafe {
+            pg_sys::DefineCustomBoolVariable(
+                name,
+                description,
+                null(),
+                value,
+                false,
+                context,
+                0,
+                None,
+                Some(assigned),
+                None,
+            );
+        }
+    }
+}
+
+/// This connection's value, whoever may see it. `None` if there is no such setting.
+pub fn current(name: &CStr) -> Option<String> {
+    // SAFETY: the result is NULL or a C string.
+    unsafe {
+        let value = pg_sys::GetConfigOption(name.as_ptr(), true, false);
+        (!value.is_null()).then(|| text::read(value))
+    }
+}
+
+/// As a superuser's SET.
+pub fn set(name: &CStr, value: &CStr) {
+    let (context, source) = (
+        pg_sys::GucContext::PGC_SUSET,
+        pg_sys::GucSource::PGC_S_SESSION,
+    );
+    // SAFETY: C strings.
+    unsafe { pg_sys::SetConfigOption(name.as_ptr(), value.as_ptr(), context, source) };
+}
+
+/// Sets it until [`pop`], or an error. This is what ANALYZE does around an owner's code.
+pub(super) fn push(name: &CStr, value: &CStr) -> c_int {
+    let (context, source) = (
+        pg_sys::GucContext::PGC_SUSET,
+        pg_sys::GucSource::PGC_S_SESSION,
+    );
+    let action = pg_sys::GucAction::GUC_ACTION_SAVE;
+    // SAFETY: C strings.
+    unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        pg_sys::set_config_option(
+            name.as_ptr(),
+            value.as_ptr(),
+            context,
+            source,
+            action,
+            true,
+            0,
+            false,
+        );
+        level
+    }
+}
+
+/// Undoes that, and all that was set since.
+pub(super) fn pop(level: c_int) {
+    // SAFETY: it only restores settings.
+    unsafe { pg_sys::AtEOXact_GUC(false, level) };
+}
+
+pub fn is_true(value: &str) -> bool {
+    let mut truth = false;
+    // SAFETY: a C string.
+    unsafe { pg_sys::parse_bool(text::to_server(value).as_ptr(), &raw mut truth) && truth }
+}
+
 pub fn reserve_prefix(prefix: &CStr) {
     // SAFETY: a C string.
     unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) };
@@ -91,93 +186,4 @@ pub fn forces_custom_plans() -> bool {
     let custom = pg_sys::PlanCacheMode::PLAN_CACHE_MODE_FORCE_CUSTOM_PLAN as c_int;
     // SAFETY: the backend has one thread.
     unsafe { pg_sys::plan_cache_mode == custom }
-}
-
-pub fn shared_libraries() -> Vec<String> {
-    // SAFETY: the backend has one thread, and the setting is a C string.
-    libraries(&unsafe { text::read(pg_sys::shared_preload_libraries_string) })
-}
-
-/// `session_preload_libraries`, as [`for_database`] gives it.
-pub fn session_libraries() -> Vec<String> {
-    // SAFETY: the backend has one thread, and the setting is a C string.
-    let own = unsafe { text::read(pg_sys::session_preload_libraries_string) };
-    libraries(&for_database(c"session_preload_libraries", &own).unwrap_or_default())
-}
-
-fn libraries(setting: &str) -> Vec<String> {
-    let (setting, mut names) = (text::to_server(setting), null_mut());
-    // SAFETY: a C string, which is split in a copy.
-    unsafe {
-        let copy = pg_sys::pstrdup(setting.as_ptr());
-        pg_sys::SplitDirectoriesString(copy, b',' as c_char, &raw mut names);
-        let names = list::items::<c_char>(names).into_iter();
-        let names = names.map(|name| text::read(name));
-        names.filter(|name| !name.is_empty()).collect()
-    }
-}
-
-/// What a new connection to this database gets if its role sets nothing, or `None` for the default.
-/// `own` is this connection's value, which counts only if it is the whole server's.
-pub fn for_database(name: &CStr, own: &str) -> Option<String> {
-    let stored = |database| {
-        stored_for(database).into_iter().find_map(|entry| {
-            let (key, value) = entry.split_once('=')?;
-            (key.as_bytes().eq_ignore_ascii_case(name.to_bytes())).then(|| value.to_owned())
-        })
-    };
-    let server_wide = || match compat::setting_source(name)? {
-        ..=pg_sys::GucSource::PGC_S_ARGV => Some(own.to_owned()),
-        _ => in_files(name),
-    };
-    (stored(catalog::database()).or_else(|| stored(Oid::INVALID))).or_else(server_wide)
-}
-
-/// The `name=value` entries for every role in a database, or with no database in all of them.
-fn stored_for(database: Oid) -> Vec<String> {
-    /// `pg_db_role_setting`, which pgrx does not have.
-    const CATALOG: u32 = 2964;
-    let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
-    let mut keys = [(1, database), (2, Oid::INVALID)]
-        .map(|(column, oid)| syscache::key(column, pg_sys::F_OIDEQ, oid.into()));
-    let (mut values, mut nulls) = ([Datum::null(); 3], [true; 3]);
-    // SAFETY: the catalog's columns are a database, a role and an array of text. After an error the
-    // resource owner closes the scan.
-    unsafe {
-        let table = pg_sys::table_open(CATALOG.into(), lock);
-        let keys = keys.as_mut_ptr();
-        let scan = pg_sys::systable_beginscan(table, Oid::INVALID, false, null_mut(), 2, keys);
-        if let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
-            pg_sys::heap_deform_tuple(
-                row,
-                (*table).rd_att,
-                values.as_mut_ptr(),
-                nulls.as_mut_ptr(),
-            );
-        }
-        let read = |entry: Datum| text::read(pg_sys::text_to_cstring(entry.cast_mut_ptr()));
-        let entries = (!nulls[2]).then(|| syscache::items(values[2]));
-        let entries = entries.into_iter().flatten().map(read).collect();
-        pg_sys::systable_endscan(scan);
-        pg_sys::table_close(table, lock);
-        entries
-    }
-}
-
-/// The last value in the configuration files. The server forgets it where a role has its own.
-fn in_files(name: &CStr) -> Option<String> {
-    let (mut head, mut tail) = (null_mut(), null_mut());
-    let quietly = pg_sys::DEBUG5 as c_int;
-    // SAFETY: the parser only reads the files, into a list in the current memory context. An entry
-    // for a syntax error has no name.
-    unsafe {
-        for file in [pg_sys::ConfigFileName, c"postgresql.auto.conf".as_ptr()] {
-            let (head, tail) = (&raw mut head, &raw mut tail);
-            pg_sys::ParseConfigFile(file, false, null(), 0, 0, quietly, head, tail);
-        }
-        std::iter::successors(head.as_ref(), |entry| entry.next.as_ref())
-            .filter(|e| !e.name.is_null() && pg_sys::pg_strcasecmp(e.name, name.as_ptr()) == 0)
-            .last()
-            .map(|entry| text::read(entry.value))
-    }
 }

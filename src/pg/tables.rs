@@ -18,6 +18,7 @@ pub enum Lock {
     Read = pg_sys::AccessShareLock,
     Write = pg_sys::RowExclusiveLock,
     Analyze = pg_sys::ShareUpdateExclusiveLock,
+    NoWriters = pg_sys::ShareRowExclusiveLock,
 }
 
 /// A column that has stored values.

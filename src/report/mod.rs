@@ -9,6 +9,7 @@ mod facts;
 mod histogram;
 mod json;
 pub mod plan;
+mod scrub;
 mod text;
 
 pub use advice::Advice;
@@ -17,6 +18,7 @@ pub use diagnosis::diagnose;
 pub use facts::{Facts, Failure, Form, Key, Policies, Source, Stored, Unbuilt, Unestimated};
 pub use histogram::{Glyphs, HistogramRow, Picture, histogram_rows};
 pub use json::to_json;
+pub use scrub::without_constants;
 pub use text::{one_line, to_lines};
 
 use crate::estimate::{Method, shorten};

@@ -5,17 +5,28 @@
 //!
 //! `manage.rs` calls it, for a new sample and for a refresh.
 
+use std::cell::Cell;
+
 use pgrx::pg_sys::{self, Oid};
 
 use super::pieces::{Pieces, Place, Stamp};
 use super::reservoir::{MOST_BYTES, Reservoir};
 use super::settings::Definition;
-use super::{dictionary, freshness, shared};
+use super::{dictionary, exclusions, freshness, shared};
 use crate::pg::error::{Code, Error};
 use crate::pg::store::Patience;
 use crate::pg::tables::{self, Attribute, Lock};
 use crate::pg::{catalog, counters};
 use crate::sample::{FORMAT, Header, Segment};
+
+thread_local! {
+    static LISTENER: Cell<fn()> = const { Cell::new(|| ()) };
+}
+
+/// `listener` hears of each sample and link that this backend stores, before it commits.
+pub fn on_store(listener: fn()) {
+    LISTENER.set(listener);
+}
 
 pub struct Drawn {
     pub header: Header,
@@ -135,22 +146,24 @@ impl Drawn {
             pieces.write_column(place, layout.number, stamp, content);
         }
         tables::invalidate(place.relation);
+        LISTENER.get()();
         header.len() + self.columns.iter().map(Vec::len).sum::<usize>()
     }
 }
 
-fn check_kinds(relation: Oid, tables: &[Oid]) {
+pub fn can_be_sampled(table: Oid) -> bool {
     let kinds = [
         pg_sys::RELKIND_RELATION,
         pg_sys::RELKIND_PARTITIONED_TABLE,
         pg_sys::RELKIND_MATVIEW,
     ];
-    let unfit = |table: &&Oid| {
-        !kinds.contains(&catalog::relation_kind(**table))
-            || catalog::is_built_in(**table)
-            || catalog::is_temporary(**table)
-    };
-    if let Some(table) = tables.iter().find(unfit) {
+    kinds.contains(&catalog::relation_kind(table))
+        && !catalog::is_built_in(table)
+        && !catalog::is_temporary(table)
+}
+
+pub(super) fn check_kinds(relation: Oid, tables: &[Oid]) {
+    if let Some(table) = tables.iter().find(|table| !can_be_sampled(**table)) {
         Error::new(
             Code::ERRCODE_WRONG_OBJECT_TYPE,
             format!("cannot sample {}", catalog::relation_label(relation)),
@@ -165,6 +178,12 @@ fn check_kinds(relation: Oid, tables: &[Oid]) {
 
 fn attributes(definition: &Definition) -> Vec<Attribute> {
     let mut all = tables::attributes(definition.relation);
+    let excluded = exclusions::of(definition.relation);
+    excluded.check(
+        definition.relation,
+        definition.shape.columns.as_deref().unwrap_or_default(),
+    );
+    all.retain(|attribute| !excluded.columns.contains(&attribute.name));
     if let Some(wanted) = &definition.shape.columns {
         if let Some(name) = wanted
             .iter()

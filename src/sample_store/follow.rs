@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::links::{Link, Links};
 use super::pieces::{Pieces, Place};
 use super::settings::{Definition, Settings};
-use super::shared;
+use super::{exclusions, shared};
 use crate::pg::store::Patience;
 use crate::pg::{catalog, tables};
 use crate::sample::Header;
@@ -97,6 +97,7 @@ pub fn table_dropped(table: Oid) {
     if catalog::has_relation(table) {
         return;
     }
+    exclusions::forget(table, Patience::GiveUp, |_| true);
     if Settings::open().remove(table) {
         forget(Place::sample(table), None, Patience::Wait);
     }
@@ -130,9 +131,14 @@ pub fn table_detached(table: Oid) {
 
 pub fn column_dropped(table: Oid, number: i16) {
     let is_gone = number > 0 && tables::column_types(table).get(number as usize - 1) == Some(&None);
-    if !is_gone {
-        return;
+    if is_gone {
+        exclusions::forget(table, Patience::GiveUp, |own| own == number);
+        forget_column(table, number, |name| !catalog::has_column(table, name));
     }
+}
+
+/// Its values go, the links on it, and from the sample's list the name that `is_its`.
+pub(super) fn forget_column(table: Oid, number: i16, is_its: impl Fn(&str) -> bool) {
     let has_it = |link: &Link| {
         (0..2).any(|end| {
             link.tables()[end] == table && link.key.iter().any(|pair| pair[end] == number)
@@ -152,9 +158,9 @@ pub fn column_dropped(table: Oid, number: i16) {
         return;
     };
     if let Some(names) = &mut definition.shape.columns
-        && names.iter().any(|name| !catalog::has_column(table, name))
+        && names.iter().any(|name| is_its(name))
     {
-        names.retain(|name| catalog::has_column(table, name));
+        names.retain(|name| !is_its(name));
         if names.is_empty() {
             settings.remove(table);
             return forget_sample(table);

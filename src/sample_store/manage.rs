@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::pieces::{Pieces, Place};
 use super::settings::{Definition, Settings, Shape};
-use super::{draw, follow, links, locks};
+use super::{draw, exclusions, follow, links, locks};
 use crate::pg::error::{self, Code, Error};
 use crate::pg::hooks::Analyzed;
 use crate::pg::store::Patience;
@@ -45,6 +45,20 @@ pub fn check_rows(shape: &Shape) {
     }
 }
 
+/// Raises an error for a name that the table lacks.
+pub(super) fn column_numbers(table: Oid, names: &[String]) -> Vec<i16> {
+    let number = |name: &String| {
+        catalog::column_number(table, name).unwrap_or_else(|| {
+            let message = format!(
+                "column \"{name}\" of relation {} does not exist",
+                catalog::relation_label(table)
+            );
+            Error::new(Code::ERRCODE_UNDEFINED_COLUMN, message).raise()
+        })
+    };
+    names.iter().map(number).collect()
+}
+
 fn is_callers(relation: Oid) -> bool {
     catalog::has_relation(relation) && compat::owns_relation(relation)
 }
@@ -54,6 +68,10 @@ pub fn create(definition: &Definition) -> String {
     check_owner(definition.relation);
     locks::lock_all(&[definition.relation], usize::MAX);
     check_owner(definition.relation);
+    take_with_links(definition)
+}
+
+pub(super) fn take_with_links(definition: &Definition) -> String {
     let links = links::wanted_at(definition.relation);
     let done = take(definition);
     links::refresh(&links);
@@ -144,8 +162,10 @@ pub fn refresh_all() -> Vec<String> {
 fn if_stores_are_free<T>(work: impl FnOnce(Settings) -> T) -> Option<T> {
     let (settings, pieces) = Settings::find().zip(Pieces::find())?;
     let mut locked = vec![settings.oid(), pieces.oid()];
+    locked.extend(exclusions::gate());
+    let wanted = locked.len();
     locked.retain(|store| tables::try_to_lock(*store, Lock::Write));
-    let result = (locked.len() == 2).then(|| work(settings));
+    let result = (locked.len() == wanted).then(|| work(settings));
     locked
         .iter()
         .for_each(|store| tables::unlock(*store, Lock::Write));

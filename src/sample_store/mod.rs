@@ -1,8 +1,11 @@
-//! Takes, stores and loads samples and links. `api/` and the hook after ANALYZE change them, and an estimate
-//! reads one through `Sampled` or `Linked`.
+//! Takes, stores and loads samples and links. `api/`, the worker and the hook after ANALYZE change them,
+//! and an estimate reads one through `Sampled` or `Linked`.
 
+pub mod automatic;
 mod dictionary;
 mod draw;
+pub mod exclude;
+pub mod exclusions;
 pub mod follow;
 mod freshness;
 pub mod linked;
@@ -21,6 +24,7 @@ pub mod tune;
 
 use pgrx::pg_sys::Oid;
 
+pub use draw::{can_be_sampled, on_store};
 pub use sampled::Sampled;
 pub use settings::{Definition, Shape};
 pub use state::state;

@@ -10,6 +10,20 @@ pub struct Shape {
     pub rows: i32,
     /// `None` is every column that the table has at the time.
     pub columns: Option<Vec<String>>,
+    /// The worker took it, and may drop it.
+    pub is_automatic: bool,
+}
+
+impl Shape {
+    pub const AUTOMATIC: &str = "automatic";
+
+    pub fn manual(rows: i32) -> Self {
+        Self {
+            rows,
+            columns: None,
+            is_automatic: false,
+        }
+    }
 }
 
 pub struct Definition {
@@ -24,6 +38,7 @@ fn shape(row: &Row) -> Shape {
     Shape {
         rows: row.number(c"sample_rows", INT4OID).unwrap_or(0) as i32,
         columns: row.names(c"columns"),
+        is_automatic: row.text(c"origin").as_deref() == Some(Shape::AUTOMATIC),
     }
 }
 
@@ -121,8 +136,13 @@ impl Settings {
             Written::Int(shape.rows),
             Written::Names(shape.columns.as_deref()),
             Written::Names(awaited),
+            Written::Text(Some(if shape.is_automatic {
+                Shape::AUTOMATIC
+            } else {
+                "manual"
+            })),
         ];
         self.0
-            .insert(&fields[..if self.0.is_table() { 3 } else { 4 }]);
+            .insert(&fields[..if self.0.is_table() { 3 } else { 5 }]);
     }
 }

@@ -3,20 +3,36 @@
 use pgrx::pg_sys::Oid;
 
 use super::links::{self, Link, Origin};
-use super::loaded::Loaded;
 use super::settings::{Definition, Settings, Shape};
 use super::{locks, manage, state};
-use crate::pg::store::Patience;
 use crate::pg::{catalog, compat, guard, tables};
 
 /// The size of a sample that a link needs, as `selectivity_create_sample` has it by default.
 pub const DEFAULT_ROWS: i32 = 30_000;
 
 /// What a statement's estimates would use.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Needs {
     pub tables: Vec<Oid>,
     pub links: Vec<Link>,
+}
+
+impl Needs {
+    pub fn add(&mut self, more: &Self) {
+        for table in more
+            .tables
+            .iter()
+            .copied()
+            .chain(more.links.iter().flat_map(Link::tables))
+        {
+            self.tables
+                .extend((!self.tables.contains(&table)).then_some(table));
+        }
+        for link in &more.links {
+            self.links
+                .extend((!self.links.contains(link)).then(|| link.clone()));
+        }
+    }
 }
 
 pub struct Outcome {
@@ -26,16 +42,17 @@ pub struct Outcome {
     pub detail: Option<String>,
 }
 
-/// Gives a table that is locked a sample with the links' columns. One that it has keeps its size.
-/// Returns what was done, if anything.
+/// Gives a table that is locked a sample with the links' columns. One that it has keeps its size,
+/// and is no longer the worker's to drop. Returns what was done, if anything.
 fn provide_sample(relation: Oid, rows: i32, links: &[Link]) -> Option<String> {
     let known = Settings::open()
         .get(relation)
         .map(|definition| definition.shape);
-    let mut shape = known.clone().unwrap_or(Shape {
-        rows,
-        columns: None,
+    let known = known.map(|shape| Shape {
+        is_automatic: false,
+        ..shape
     });
+    let mut shape = known.clone().unwrap_or(Shape::manual(rows));
     let directions = links
         .iter()
         .flat_map(Link::directions)
@@ -46,23 +63,14 @@ fn provide_sample(relation: Oid, rows: i32, links: &[Link]) -> Option<String> {
             .iter_mut()
             .for_each(|listed| listed.extend((!listed.contains(&name)).then(|| name.clone())));
     }
-    let has_every_column = || {
-        let sample = Loaded::of(relation, Patience::Wait).and_then(Result::ok);
-        sample.is_some_and(|sample| {
-            let mut all = tables::attributes(relation).into_iter();
-            all.all(|own| {
-                sample
-                    .header
-                    .columns
-                    .iter()
-                    .any(|stored| stored.number == own.layout.number)
-            })
-        })
-    };
     let is_fresh = known.as_ref() == Some(&shape)
-        && (shape.columns.is_some() || has_every_column())
-        && state(relation, false).is_some_and(|state| state.reason().is_none());
-    (!is_fresh).then(|| manage::create(&Definition { relation, shape }))
+        && state(relation, false)
+            .is_some_and(|state| !state.lacks_columns && state.reason().is_none());
+    let definition = Definition { relation, shape };
+    if is_fresh {
+        Settings::open().save(&definition);
+    }
+    (!is_fresh).then(|| manage::create(&definition))
 }
 
 /// For a link whose tables are locked.
@@ -81,10 +89,7 @@ pub fn create_link(link: &Link) -> String {
 
 /// What cannot be done, as for another role's table, is skipped.
 pub fn tune(relations: &[Oid], wanted: &[Link], rows: i32) -> Vec<Outcome> {
-    manage::check_rows(&Shape {
-        rows,
-        columns: None,
-    });
+    manage::check_rows(&Shape::manual(rows));
     tables::check_may_write(c"selectivity_tune()");
     let own: Vec<Oid> = relations
         .iter()

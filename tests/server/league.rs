@@ -28,10 +28,23 @@ pub fn family(name: &str) -> Vec<Query> {
 }
 
 pub fn load(db: &Db) {
+    load_at(&std::env::var("PGHOST").unwrap(), db);
+}
+
+pub fn load_at(host: &str, db: &Db) {
     let schema = std::fs::canonicalize("tests/data/league.sql").unwrap();
     let loaded = Command::new("psql")
         .current_dir(std::env::var("LEAGUE").unwrap())
-        .args(["-X", "-q", "-v", "ON_ERROR_STOP=1", &db.name, "-f"])
+        .args([
+            "-X",
+            "-q",
+            "-h",
+            host,
+            "-v",
+            "ON_ERROR_STOP=1",
+            &db.name,
+            "-f",
+        ])
         .arg(schema)
         .status();
     assert!(loaded.unwrap().success());

@@ -16,4 +16,5 @@ mod operators;
 mod pg;
 mod sample_store;
 mod selfuncs;
+mod upkeep;
 mod whole;

@@ -1,27 +1,31 @@
-//! The samples and links that a statement's estimates would use, for `selectivity_tune`. They are
-//! noted while it is planned, so views, subqueries and CTEs are seen as the planner sees them.
+//! The samples and links that a statement's estimates would use, for `selectivity_tune` and the worker.
+//! They are noted while it is planned, so views, subqueries and CTEs are seen as the planner sees them.
 
 use std::cell::RefCell;
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 
 use super::graph::{Graph, Joined, Origin, Set, each};
 use crate::clausesel::subplans::membership::Membership;
+use crate::feedback::local;
+use crate::pg::memo::Memo;
 use crate::pg::planner::{Planner, Relation};
 use crate::pg::statement::Pasted;
 use crate::pg::statement::parse::Source;
-use crate::pg::{catalog, guard};
+use crate::pg::{guard, store};
 use crate::query::clause;
+use crate::sample_store;
 use crate::sample_store::links::Link;
 use crate::sample_store::tune::{DEFAULT_ROWS, Needs};
 
 thread_local! {
-    static NOTED: RefCell<Option<(Vec<Planner>, Needs)>> = const { RefCell::new(None) };
+    static NOTED: RefCell<Option<Needs>> = const { RefCell::new(None) };
+    static IS_SEEN: Memo<bool> = Memo::default();
 }
 
 /// Plans the statement, unable to write. Raises an error unless the user may run it.
 pub fn of(source: &Source) -> Needs {
-    struct Restore(Option<(Vec<Planner>, Needs)>);
+    struct Restore(Option<Needs>);
     impl Drop for Restore {
         fn drop(&mut self) {
             NOTED.set(self.0.take());
@@ -29,30 +33,41 @@ pub fn of(source: &Source) -> Needs {
     }
     let _restore = Restore(NOTED.replace(Some(Default::default())));
     guard::read_only(|| Pasted::parse(source).plan()).unwrap_or_else(|error| error.raise());
-    NOTED.take().unwrap_or_default().1
+    NOTED.take().unwrap_or_default()
 }
 
 fn table_of(relation: Relation) -> Option<Oid> {
-    let kinds = [
-        pg_sys::RELKIND_RELATION,
-        pg_sys::RELKIND_PARTITIONED_TABLE,
-        pg_sys::RELKIND_MATVIEW,
-    ];
-    let is_fit = |table: &Oid| {
-        kinds.contains(&catalog::relation_kind(*table)) && !catalog::is_built_in(*table)
-    };
-    relation.table().filter(is_fit)
+    relation
+        .table()
+        .filter(|table| sample_store::can_be_sampled(*table) && !store::is_ours(*table))
 }
 
 /// The hook calls this for every relation.
 pub fn note(planner: Planner) {
-    let is_new = NOTED.with_borrow_mut(|noted| {
-        let seen = &mut noted.as_mut()?.0;
-        (!seen.contains(&planner)).then(|| seen.push(planner))
-    });
-    if is_new.is_none() {
+    let is_asked = NOTED.with_borrow(Option::is_some);
+    let id = planner.statement_id();
+    if !(is_asked || local::wants_needs(id))
+        || Memo::with(&IS_SEEN, planner, |own| std::mem::replace(own, true))
+    {
         return;
     }
+    if is_asked {
+        let needs = of_level(planner);
+        NOTED.with_borrow_mut(|noted| noted.as_mut().map(|all| all.add(&needs)));
+    } else if let Ok(needs) = guard::attempt(|| of_level(planner)) {
+        local::with(id, |own| own.needs.add(&needs));
+    }
+}
+
+/// The planner is done with a query level.
+pub fn finish(planner: Planner) {
+    let id = planner.statement_id();
+    if planner.info().parent_root.is_null() && local::wants_needs(id) {
+        local::with(id, |own| own.has_needs = true);
+    }
+}
+
+fn of_level(planner: Planner) -> Needs {
     let is_estimated = |relation: &Relation| {
         let filter = relation.filter();
         // A subquery may look a constant up in a small table.
@@ -86,22 +101,7 @@ pub fn note(planner: Planner) {
             false
         });
     }
-    NOTED.with_borrow_mut(|noted| {
-        let Some((_, needs)) = noted else { return };
-        for table in tables
-            .into_iter()
-            .chain(links.iter().flat_map(Link::tables))
-        {
-            needs
-                .tables
-                .extend((!needs.tables.contains(&table)).then_some(table));
-        }
-        for link in links {
-            needs
-                .links
-                .extend((!needs.links.contains(&link)).then_some(link));
-        }
-    });
+    Needs { tables, links }
 }
 
 /// The key on which two nodes are joined, the classes in it, and whether it is unique on a side.

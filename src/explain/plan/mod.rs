@@ -7,6 +7,8 @@ mod planned;
 mod scans;
 
 use super::without_writing;
+use crate::feedback::presence;
+use crate::guc;
 use crate::model::Options;
 use crate::pg::statement::Pasted;
 use crate::pg::statement::parse::Source;
@@ -37,11 +39,24 @@ fn report(source: &Source, statement: &Pasted, planned: Planned, needs: FindNeed
     }
 }
 
+fn as_really_planned(statement: &Pasted) -> Planned {
+    if !(guc::upkeep()
+        && guc::SCOPE.get() == guc::Scope::All
+        && presence::is_restrained(statement.id()))
+    {
+        return Planned::of(statement);
+    }
+    error::notify(
+        "the statement is planned with stock's estimates, because a repair made it slower",
+    );
+    Planned::under(statement, c"off")
+}
+
 pub fn explain(source: &std::ffi::CStr, actual: bool, needs: FindNeeds) -> Report {
     without_writing(|| {
         let source = tidy::tidy(source, Syntax::Statement);
         let statement = Pasted::parse(&source);
-        let mut planned = Planned::of(&statement);
+        let mut planned = as_really_planned(&statement);
         let refusal = actual
             .then(|| planned.run(&statement).err())
             .flatten()

@@ -148,10 +148,7 @@ impl Planned {
 
     /// The step and all that are under it.
     pub fn under_step(&self, place: usize) -> std::ops::Range<usize> {
-        let below = self.steps[place + 1..]
-            .iter()
-            .take_while(|own| own.depth > self.steps[place].depth);
-        place..place + 1 + below.count()
+        plan::under(&self.steps, place)
     }
 
     /// The tables that a step's rows come from, as the statement names them.
@@ -228,23 +225,10 @@ impl Planned {
     /// Whether a step is run for each row of a loop's outer side, with values from that.
     pub fn is_lookup(&self, place: usize) -> bool {
         let step = &self.steps[place];
-        let mut chain = std::iter::successors(Some(place), |own| self.steps[*own].parent);
-        let looped = chain.find_map(|own| {
-            let parent = &self.steps[self.steps[own].parent?];
-            (parent.is_type(&["Nested Loop"]) && parent.inputs.get(1) == Some(&own))
-                .then(|| parent.inputs[0])
-        });
-        let Some(outer) =
-            looped.filter(|_| [Kind::Scan, Kind::Join, Kind::Append].contains(&step.kind))
-        else {
+        let Some(outer) = plan::looped_by(&self.steps, place).next() else {
             return false;
         };
-        let aliases = self
-            .under_step(outer)
-            .filter_map(|own| self.steps[own].text("Alias"));
-        let mut aliases = aliases.flat_map(|alias| [format!("{alias}."), format!("{alias}\".")]);
-        let is_given =
-            aliases.any(|alias| step.conditions().iter().any(|own| own.contains(&alias)));
+        let is_given = plan::is_given(&self.steps, place, outer);
         let size = self.key(place).and_then(|key| self.size(&key));
         (is_given && step.kind == Kind::Scan) || size.is_some_and(|size| step.whole * 1.5 < size)
     }

@@ -10,8 +10,8 @@ use pgrx::pg_sys::{self, Oid};
 pub use names::{
     check_schema_usage, column_name, database_name, describe, function_label, function_name,
     function_named, function_source, has_operator, has_statistics_object, operator_label,
-    operator_named, relation_label, relation_name, schema_name, schema_named, type_label,
-    type_named,
+    operator_named, relation_label, relation_name, role_label, schema_name, schema_named,
+    type_label, type_named,
 };
 
 use super::{syscache, text};
@@ -202,6 +202,19 @@ lookups! {
 pub fn acts_as(role: Oid) -> bool {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::has_privs_of_role(pg_sys::GetUserId(), role) }
+}
+
+pub fn current_role() -> Oid {
+    unsafe extern "C" {
+        /// It cannot fail, so it needs no guard.
+        fn GetUserId() -> Oid;
+    }
+    // SAFETY: it reads a variable.
+    unsafe { GetUserId() }
+}
+
+pub fn may_read_all_stats() -> bool {
+    acts_as(pg_sys::ROLE_PG_READ_ALL_STATS.into())
 }
 
 pub fn is_current_superuser() -> bool {

@@ -41,6 +41,11 @@ pub fn relation_label(relation: Oid) -> String {
     unsafe { label(pg_sys::F_REGCLASSOUT, relation) }
 }
 
+pub fn role_label(role: Oid) -> String {
+    // SAFETY: that of regrole.
+    unsafe { label(pg_sys::F_REGROLEOUT, role) }
+}
+
 pub fn column_name(relation: Oid, number: i16) -> String {
     // SAFETY: the result is NULL or a C string.
     unsafe { text::read(pg_sys::get_attname(relation, number, true)) }

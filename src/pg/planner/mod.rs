@@ -77,6 +77,13 @@ impl Planner {
         Some(self.info().tuple_fraction).filter(|rows| *rows >= 1.0 && !is_blocking)
     }
 
+    /// The `queryid` of the statement that it is part of, or 0.
+    pub fn statement_id(self) -> i64 {
+        let top = self.and_outer().last().unwrap_or(self);
+        // SAFETY: a query that is being planned has its parse tree.
+        super::compat::query_id(unsafe { (*top.info().parse).queryId })
+    }
+
     /// This query and those that it is inside.
     pub fn and_outer(self) -> impl Iterator<Item = Self> {
         // SAFETY: an outer query's state outlives this one's.

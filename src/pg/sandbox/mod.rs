@@ -30,6 +30,11 @@ thread_local! {
     static PREVIOUS_HOOK: Cell<pg_sys::ExecutorStart_hook_type> = const { Cell::new(None) };
 }
 
+/// Whether what is being run is run for an estimate or a count of ours.
+pub fn is_running() -> bool {
+    RUNNING.get() || TIMED.get()
+}
+
 /// For the `work` of [`run`], between its calls. Stopping there leaves no call half done, such as
 /// one that has a query under way on a dblink connection.
 pub fn stop_if_due() {
@@ -50,7 +55,7 @@ pub fn run<T>(
     if !guard::can_trap() {
         return Err(Weakness::ParallelMode);
     }
-    if RUNNING.get() || TIMED.get() {
+    if is_running() {
         return Err(Weakness::OverBudget);
     }
     // What the code does to the session's advisory locks can be undone only by releasing all.
@@ -96,7 +101,7 @@ pub fn run<T>(
 /// For a count that the user asked for, which is given up at the `limit`. `work` traps its own errors.
 pub fn give_up_after<T>(limit: Duration, work: impl FnOnce() -> T) -> Option<T> {
     // The alarm serves one caller at a time, so the estimates of what `work` plans run no code.
-    (guard::can_trap() && !limit.is_zero() && !RUNNING.get() && !TIMED.get()).then_some(())?;
+    (guard::can_trap() && !limit.is_zero() && !is_running()).then_some(())?;
     let timed = || alarm::within(limit, Duration::ZERO, || capture(work));
     TIMED.set(true);
     let trapped = capture(|| guard::trap(timed, true));

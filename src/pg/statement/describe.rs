@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
+use pgrx::pg_sys::InstrumentOption::{INSTRUMENT_ROWS, INSTRUMENT_TIMER};
 use pgrx::pg_sys::{self, NodeTag, Oid, PlannedStmt};
 
 use super::{Pasted, Plan};
@@ -38,7 +39,7 @@ unsafe fn cells(plans: *mut pg_sys::List) -> Vec<*mut *mut pg_sys::Plan> {
     }
 }
 
-pub(super) fn roots(plan: &mut PlannedStmt) -> Vec<*mut *mut pg_sys::Plan> {
+pub(in crate::pg) fn roots(plan: &mut PlannedStmt) -> Vec<*mut *mut pg_sys::Plan> {
     // SAFETY: such a list.
     [
         unsafe { cells(plan.subplans) },
@@ -68,7 +69,7 @@ unsafe fn keep_partitions(node: *mut pg_sys::Plan) {
 ///
 /// # Safety
 /// `node` is a plan's.
-pub(super) unsafe fn inputs(node: *mut pg_sys::Plan) -> Vec<*mut *mut pg_sys::Plan> {
+pub(in crate::pg) unsafe fn inputs(node: *mut pg_sys::Plan) -> Vec<*mut *mut pg_sys::Plan> {
     // SAFETY: the tag gives its type.
     unsafe {
         match (*node).type_ {
@@ -83,23 +84,39 @@ pub(super) unsafe fn inputs(node: *mut pg_sys::Plan) -> Vec<*mut *mut pg_sys::Pl
     }
 }
 
+/// Each node once.
+///
 /// # Safety
 /// `top` is the state of a plan that has been started.
-unsafe fn endings(top: *mut pg_sys::PlanState) -> Endings {
-    use pg_sys::SubLinkType::{ALL_SUBLINK, ANY_SUBLINK, EXISTS_SUBLINK};
+pub(in crate::pg) unsafe fn states(top: *mut pg_sys::PlanState) -> Vec<*mut pg_sys::PlanState> {
     type States = Vec<*mut pg_sys::PlanState>;
     unsafe extern "C-unwind" fn push(state: *mut pg_sys::Node, pending: *mut c_void) -> bool {
         // SAFETY: `pending` is the vector below.
         unsafe { (*pending.cast::<States>()).push(state.cast()) };
         false
     }
-    let (mut found, mut pending, mut seen) = (Endings::default(), vec![top], HashSet::new());
+    let (mut all, mut pending, mut seen) = (Vec::new(), vec![top], HashSet::new());
+    while let Some(state) = pending.pop() {
+        if seen.insert(state) {
+            all.push(state);
+            let context = (&raw mut pending).cast();
+            // SAFETY: one of the executor's nodes.
+            unsafe {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| compat::walk_states(state, push, context))
+            };
+        }
+    }
+    all
+}
+
+/// # Safety
+/// As for [`states`].
+unsafe fn endings(top: *mut pg_sys::PlanState) -> Endings {
+    use pg_sys::SubLinkType::{ALL_SUBLINK, ANY_SUBLINK, EXISTS_SUBLINK};
+    let mut found = Endings::default();
     // SAFETY: the executor's nodes, whose tags give their types.
     unsafe {
-        while let Some(state) = pending.pop() {
-            if !seen.insert(state) {
-                continue;
-            }
+        for state in states(top) {
             let subplans = [(*state).initPlan, (*state).subPlan]
                 .map(|all| list::items::<pg_sys::SubPlanState>(all));
             for own in subplans.concat().into_iter().map(|own| &*(*own).subplan) {
@@ -113,11 +130,49 @@ unsafe fn endings(top: *mut pg_sys::PlanState) -> Endings {
                 let count = Expr::new((*(*state).plan.cast::<pg_sys::Limit>()).limitCount);
                 found.has_open_limit |= count.is_some_and(|own| own.constant().is_none());
             }
-            let context = (&raw mut pending).cast();
-            pg_sys::ffi::pg_guard_ffi_boundary(|| compat::walk_states(state, push, context));
         }
     }
     found
+}
+
+/// `relations` are the planner's, by their entries' names, which the final range table shares.
+///
+/// # Safety
+/// `query` has been started, and if `was_run`, has counted its rows.
+pub(in crate::pg) unsafe fn print(
+    query: *mut pg_sys::QueryDesc,
+    was_run: bool,
+    relations: &HashMap<*mut pg_sys::Alias, Relation>,
+) -> Described {
+    // SAFETY: the caller's promise, and the protocol of `ExplainOnePlan`.
+    unsafe {
+        let state = pg_sys::NewExplainState();
+        let is_timed = (*query).instrument_options & INSTRUMENT_TIMER as i32 != 0;
+        ((*state).analyze, (*state).timing) = (was_run, is_timed);
+        (*state).format = pg_sys::ExplainFormat::EXPLAIN_FORMAT_JSON;
+        pg_sys::ExplainBeginOutput(state);
+        pg_sys::ExplainOpenGroup(c"Query".as_ptr(), null_mut(), true, state);
+        pg_sys::ExplainPrintPlan(state, query);
+        pg_sys::ExplainCloseGroup(c"Query".as_ptr(), null_mut(), true, state);
+        pg_sys::ExplainEndOutput(state);
+        let names = list::items::<std::ffi::c_char>((*state).rtable_names).into_iter();
+        let named = names.zip(list::items::<pg_sys::RangeTblEntry>(
+            (*(*query).plannedstmt).rtable,
+        ));
+        let scans = named
+            .filter(|(name, _)| !name.is_null())
+            .map(|(name, entry)| Scanned {
+                alias: text::read(name),
+                table: ((*entry).rtekind == pg_sys::RTEKind::RTE_RELATION)
+                    .then_some((*entry).relid),
+                relation: relations.get(&(*entry).eref).copied(),
+            });
+        Described {
+            scans: scans.collect(),
+            endings: endings((*query).planstate),
+            json: text::read((*(*state).str_).data),
+        }
+    }
 }
 
 impl Plan {
@@ -125,9 +180,8 @@ impl Plan {
     /// `plan` is this one or a copy, and if it is to be run, its parameters have values.
     unsafe fn explain(self, plan: *mut PlannedStmt, statement: &Pasted, runs: bool) -> Described {
         let (values, lacks_values) = (statement.values, statement.lacks_values());
-        use pg_sys::InstrumentOption::{INSTRUMENT_ROWS, INSTRUMENT_TIMER};
         // SAFETY: the executor's protocol as `ExplainOnePlan` follows it, under the snapshot of the
-        // statement that called us. The final range table shares each entry's names with the planner's.
+        // statement that called us.
         unsafe {
             let query = pg_sys::CreateQueryDesc(
                 plan,
@@ -155,40 +209,15 @@ impl Plan {
                 compat::run_to_end(query);
                 pg_sys::ExecutorFinish(query);
             }
-            let state = pg_sys::NewExplainState();
-            ((*state).analyze, (*state).timing) = (runs, runs);
-            (*state).format = pg_sys::ExplainFormat::EXPLAIN_FORMAT_JSON;
-            pg_sys::ExplainBeginOutput(state);
-            pg_sys::ExplainOpenGroup(c"Query".as_ptr(), null_mut(), true, state);
-            pg_sys::ExplainPrintPlan(state, query);
-            pg_sys::ExplainCloseGroup(c"Query".as_ptr(), null_mut(), true, state);
-            pg_sys::ExplainEndOutput(state);
-            let endings = endings((*query).planstate);
-            pg_sys::ExecutorEnd(query);
-            pg_sys::FreeQueryDesc(query);
-
             let relations = self
                 .levels()
                 .into_iter()
                 .flat_map(|level| level.relations());
-            let relations: HashMap<_, _> = relations
-                .filter_map(|own| Some((own.entry()?.eref, own)))
-                .collect();
-            let names = list::items::<std::ffi::c_char>((*state).rtable_names).into_iter();
-            let named = names.zip(list::items::<pg_sys::RangeTblEntry>((*self.plan).rtable));
-            let scans = named
-                .filter(|(name, _)| !name.is_null())
-                .map(|(name, entry)| Scanned {
-                    alias: text::read(name),
-                    table: ((*entry).rtekind == pg_sys::RTEKind::RTE_RELATION)
-                        .then_some((*entry).relid),
-                    relation: relations.get(&(*entry).eref).copied(),
-                });
-            Described {
-                scans: scans.collect(),
-                endings,
-                json: text::read((*(*state).str_).data),
-            }
+            let relations = relations.filter_map(|own| Some((own.entry()?.eref, own)));
+            let described = print(query, runs, &relations.collect());
+            pg_sys::ExecutorEnd(query);
+            pg_sys::FreeQueryDesc(query);
+            described
         }
     }
 

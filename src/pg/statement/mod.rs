@@ -5,7 +5,7 @@ mod conditions;
 mod ctes;
 mod deparse;
 mod depth;
-mod describe;
+pub(super) mod describe;
 mod detach;
 mod disarm;
 mod isolate;

@@ -163,6 +163,12 @@ impl Pasted {
         }
     }
 
+    /// Its `queryid`, or 0.
+    pub fn id(&self) -> i64 {
+        // SAFETY: it is an analysed query.
+        crate::pg::compat::query_id(unsafe { (*self.query).queryId })
+    }
+
     pub fn lacks_values(&self) -> bool {
         self.is_generic && self.values.is_null()
     }

@@ -53,6 +53,13 @@ fn ours(name: &CStr) -> Option<Oid> {
     catalog::valid(unsafe { pg_sys::get_relname_relid(name.as_ptr(), Extension::get()?.schema) })
 }
 
+/// Whether a relation is one of the extension's.
+pub fn is_ours(relation: Oid) -> bool {
+    catalog::relation_name(relation).is_some_and(|(_, name)| {
+        name.starts_with("selectivity_") && ours(&super::text::to_server(&name)) == Some(relation)
+    })
+}
+
 /// Locks a relation that is still there.
 fn lock(relation: Oid, lock: Lock, patience: Patience) -> Result<(), Busy> {
     match patience {

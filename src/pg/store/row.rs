@@ -94,6 +94,7 @@ impl Written<'_> {
                     [
                         pg_sys::OIDARRAYOID,
                         pg_sys::REGTYPEARRAYOID,
+                        pg_sys::REGCLASSARRAYOID,
                         pg_sys::INT2ARRAYOID
                     ]
                     .contains(&type_id)
@@ -184,6 +185,19 @@ impl Row {
 
     fn varlena(&self, column: &CStr) -> Option<Datum> {
         self.field(column, |found| catalog::type_length(found) == -1)
+    }
+
+    pub fn texts(&self, column: &CStr) -> Vec<String> {
+        // SAFETY: it is an array of text.
+        let read = |array| unsafe {
+            let items = crate::pg::syscache::items(array).into_iter();
+            items
+                .map(|item| text::read(pg_sys::text_to_cstring(item.cast_mut_ptr())))
+                .collect()
+        };
+        self.typed(column, pg_sys::TEXTARRAYOID)
+            .map(read)
+            .unwrap_or_default()
     }
 
     /// The length of a field's content, without fetching it.

@@ -1,13 +1,15 @@
 //! A whole plan, explained: its nodes as the server describes them (`node.rs`), where their errors
 //! start (`origins.rs`), and the text for a terminal (`text.rs`). `explain/plan/` adds the causes.
 
+mod loops;
 mod node;
 mod origins;
 mod stops;
 mod text;
 
+pub use loops::{is_given, looped_by, under};
 pub use node::{Kind, Step, steps};
-pub use origins::{Origin, WRONG, origins};
+pub use origins::{Count, Origin, WRONG, origins};
 pub use stops::Endings;
 pub use text::to_lines;
 

@@ -8,6 +8,32 @@ pub const WRONG: f64 = 3.0;
 const FEWEST_ROWS: f64 = 100.0;
 const ADDED: f64 = 2.0;
 
+/// An ordered scan has gone too far when it has read so many times the rows expected. A choice.
+const FAR: f64 = 10.0;
+
+/// What the executor has counted of one node, for each loop. It tells cheaply whether to look for origins.
+#[derive(Clone, Copy)]
+pub struct Count {
+    pub rows: f64,
+    pub actual_rows: f64,
+    pub loops: f64,
+    /// Those that an index scan read and did not keep.
+    pub skipped_in_order: f64,
+}
+
+impl Count {
+    pub fn is_wrong(&self) -> bool {
+        q_error(self.rows, self.actual_rows) >= WRONG
+            && self.rows.max(self.actual_rows) * self.loops >= FEWEST_ROWS
+    }
+
+    pub fn may_be_origin(&self) -> bool {
+        self.is_wrong()
+            || self.actual_rows + self.skipped_in_order >= FAR * FEWEST_ROWS
+                && self.skipped_in_order > 0.0
+    }
+}
+
 pub struct Origin {
     pub step: usize,
     /// What the error may have cost, in no unit.
@@ -153,7 +179,6 @@ impl Search<'_> {
 
     /// The server expects a match once in so many rows of an ordered scan, wherever it is in the order.
     fn walked(&self, place: usize, table_rows: f64) -> Option<Origin> {
-        const FAR: f64 = 10.0;
         let step = &self.steps[place];
         let is_limited = self
             .above(place)

@@ -9,6 +9,8 @@ pub struct Endings {
     pub finished_subplans: Vec<String>,
     /// Some LIMIT is no constant, so the plan's rows do not tell whether it was reached.
     pub has_open_limit: bool,
+    /// The statement was asked for its first rows only.
+    pub is_stopped: bool,
 }
 
 /// Whether a step may leave one of its inputs unfinished.
@@ -41,7 +43,7 @@ fn may_stop(steps: &[Step], step: &Step, endings: &Endings) -> bool {
     }
     let Some(name) = step.text("Subplan Name") else {
         let by = |parent: usize| leaves_unfinished(steps, &steps[parent], step, endings);
-        return step.parent.is_some_and(by);
+        return step.parent.map_or(endings.is_stopped, by);
     };
     match name.strip_prefix("CTE ") {
         Some(cte) => steps

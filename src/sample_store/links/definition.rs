@@ -7,7 +7,7 @@ use crate::pg::{catalog, constraints};
 use crate::sample_store::pieces::Place;
 
 /// One direction of it, or the link itself if that is the lesser direction.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Link {
     pub from: Oid,
     pub to: Oid,
@@ -15,28 +15,42 @@ pub struct Link {
     pub key: Vec<[i16; 2]>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// A later one takes the place of an earlier.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Origin {
-    ForeignKey,
-    Manual,
-    Automatic,
-    /// A foreign key's link that is not wanted.
+    /// Not wanted, though a foreign key or the worker would make it.
     Dropped,
+    /// The worker made it, and may drop it.
+    Learned,
+    /// `selectivity_tune` made it.
+    Automatic,
+    Manual,
+    ForeignKey,
 }
 
 impl Origin {
-    const ALL: [Self; 4] = [
-        Self::ForeignKey,
-        Self::Manual,
-        Self::Automatic,
+    const ALL: [Self; 5] = [
         Self::Dropped,
+        Self::Learned,
+        Self::Automatic,
+        Self::Manual,
+        Self::ForeignKey,
     ];
+
+    /// As `selectivity_links` has it.
+    pub fn shown(self) -> &'static str {
+        match self {
+            Self::Learned => Self::Automatic.name(),
+            other => other.name(),
+        }
+    }
 
     pub fn name(self) -> &'static str {
         match self {
             Self::ForeignKey => "foreign key",
             Self::Manual => "manual",
             Self::Automatic => "automatic",
+            Self::Learned => "learned",
             Self::Dropped => "dropped",
         }
     }
@@ -99,6 +113,11 @@ impl Link {
             relation: self.from,
             link: (crc32fast::hash(&bytes) >> 1).max(1) as i32,
         }
+    }
+
+    /// It tells the link from the others at its first table, and is never 0.
+    pub fn number(&self) -> i32 {
+        self.place().link
     }
 
     /// The names of the key's columns at one end.

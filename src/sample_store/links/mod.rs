@@ -13,7 +13,7 @@ use super::draw::Drawn;
 use super::loaded::Loaded;
 use super::pieces::Pieces;
 use super::settings::{Settings, missing};
-use super::{follow, locks, state};
+use super::{exclusions, follow, locks, manage, state};
 use crate::pg::error::{self, Code, Error};
 use crate::pg::store::Patience;
 use crate::pg::{catalog, compat, constraints, guard, tables};
@@ -41,7 +41,7 @@ pub enum Action {
 }
 
 fn check_tables(tables: [Oid; 2], action: Action) {
-    tables.into_iter().for_each(super::manage::check_exists);
+    tables.into_iter().for_each(manage::check_exists);
     let is_enough = action == Action::Drop && tables.into_iter().any(is_callers);
     if let Some(table) = tables
         .into_iter()
@@ -72,21 +72,9 @@ pub fn named(
     let invalid = |message: String| -> ! {
         Error::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, message).raise()
     };
-    let numbers = |table: Oid, names: &[String]| {
-        let number = |name: &String| {
-            catalog::column_number(table, name).unwrap_or_else(|| {
-                let message = format!(
-                    "column \"{name}\" of relation {} does not exist",
-                    catalog::relation_label(table)
-                );
-                Error::new(Code::ERRCODE_UNDEFINED_COLUMN, message).raise()
-            })
-        };
-        names.iter().map(number).collect::<Vec<i16>>()
-    };
-    let own = numbers(tables[0], columns);
+    let own = manage::column_numbers(tables[0], columns);
     let other = other_columns
-        .map(|names| numbers(tables[1], names))
+        .map(|names| manage::column_numbers(tables[1], names))
         .or_else(|| constraints::primary_key(tables[1]));
     let other = other.unwrap_or_else(|| {
         invalid(format!(
@@ -113,6 +101,9 @@ pub fn named(
 /// Raises an error unless the link can be made, given samples.
 pub fn check(link: &Link) {
     build::hashers(link).unwrap_or_else(|error| error.raise());
+    for (end, table) in link.tables().into_iter().enumerate() {
+        exclusions::of(table).check(table, &link.names(end));
+    }
 }
 
 /// Why one direction should be made anew.
@@ -164,11 +155,8 @@ fn store(made: &[(Link, Drawn)]) {
 pub fn create(link: &Link, origin: Origin) -> bool {
     check_tables(link.tables(), Action::Create);
     let links = open();
-    let is_known = links.origin(link).is_some_and(|known| match known {
-        Origin::Dropped => false,
-        known => known == origin || origin == Origin::Automatic || known == Origin::ForeignKey,
-    });
-    if !is_known {
+    // A link keeps the origin that says most of someone's will.
+    if links.origin(link).is_none_or(|known| known < origin) {
         links.save(link, origin);
     }
     let made = remake(link);
@@ -176,23 +164,28 @@ pub fn create(link: &Link, origin: Origin) -> bool {
     !made.is_empty()
 }
 
-pub fn is_dropped(link: &Link) -> bool {
-    open().origin(link) == Some(Origin::Dropped)
+pub fn origin(link: &Link) -> Option<Origin> {
+    open().origin(link)
 }
 
+pub fn is_dropped(link: &Link) -> bool {
+    origin(link) == Some(Origin::Dropped)
+}
+
+/// One that would come back by itself stays dropped.
 pub fn remove(link: &Link) {
-    let links = open();
-    if links
-        .origin(link)
-        .is_none_or(|origin| origin == Origin::Dropped)
-    {
+    let Some(before) = origin(link).filter(|origin| *origin != Origin::Dropped) else {
         let message = format!("there is no link between {}", link.label());
         Error::new(Code::ERRCODE_UNDEFINED_OBJECT, message).raise();
+    };
+    forget(link);
+    if before == Origin::Learned || origin(link).is_some() {
+        open().save(link, Origin::Dropped);
     }
-    links.forget(link.from, Patience::Wait, |own| own == link);
-    if links.origin(link).is_some() {
-        links.save(link, Origin::Dropped);
-    }
+}
+
+pub(super) fn forget(link: &Link) {
+    open().forget(link.from, Patience::Wait, |own| own == link);
     link.directions()
         .iter()
         .for_each(|direction| follow::forget(direction.place(), None, Patience::Wait));
@@ -202,24 +195,29 @@ pub fn restore(link: &Link, origin: Origin) {
     open().save(link, origin);
 }
 
-fn is_sampled(link: &Link) -> bool {
+pub fn is_sampled(link: &Link) -> bool {
     link.tables()
         .into_iter()
         .all(|table| Settings::open().get(table).is_some())
 }
 
-/// Whether a foreign key is a link. Both tables are locked, or may be waited for.
-fn is_linkable(link: &Link) -> bool {
+/// Whether both samples are to have the key's columns.
+pub fn has_key(link: &Link) -> bool {
     let has_key = |end: usize| {
-        Settings::open()
-            .get(link.tables()[end])
-            .is_some_and(|definition| {
-                let has_all =
-                    |listed: Vec<String>| link.names(end).iter().all(|name| listed.contains(name));
-                definition.shape.columns.is_none_or(has_all)
+        let table = link.tables()[end];
+        Settings::open().get(table).is_some_and(|definition| {
+            let (listed, excluded) = (definition.shape.columns, exclusions::of(table).columns);
+            link.names(end).iter().all(|name| {
+                !excluded.contains(name) && listed.as_ref().is_none_or(|all| all.contains(name))
             })
+        })
     };
-    has_key(0) && has_key(1) && build::hashers(link).is_ok()
+    has_key(0) && has_key(1)
+}
+
+/// Whether it can be made. Both tables are locked, or may be waited for.
+pub fn is_linkable(link: &Link) -> bool {
+    has_key(link) && build::hashers(link).is_ok()
 }
 
 pub fn bytes(link: &Link) -> usize {
@@ -238,7 +236,7 @@ pub(super) fn wanted_at(table: Oid) -> Vec<(Link, Origin)> {
     all.retain(|(link, origin)| match origin {
         Origin::Dropped => false,
         Origin::ForeignKey => may_create(link) || bytes(link) > 0,
-        Origin::Manual | Origin::Automatic => true,
+        Origin::Manual | Origin::Automatic | Origin::Learned => true,
     });
     all
 }
@@ -271,13 +269,15 @@ pub(super) fn refresh(links: &[(Link, Origin)]) {
 pub struct Listed {
     pub link: Link,
     pub origin: Origin,
-    pub bytes: usize,
+    /// They tell how many rows match, so one owner does not see them of a link that the worker made
+    /// to another's table.
+    pub bytes: Option<usize>,
     /// Why it should be made anew.
     pub reason: Option<String>,
 }
 
-/// Those that the caller may drop.
-pub fn list() -> Vec<Listed> {
+/// With the foreign keys of sampled tables, and those that were dropped.
+pub fn all() -> Vec<(Link, Origin)> {
     let links = open();
     let mut tables = links.tables();
     tables.extend(
@@ -294,6 +294,11 @@ pub fn list() -> Vec<Listed> {
             .into_iter()
             .filter(move |own| own.0.from == table)
     });
+    own.collect()
+}
+
+/// Those that the caller may drop.
+pub fn list() -> Vec<Listed> {
     let is_shown = |(link, origin): &(Link, Origin)| {
         *origin != Origin::Dropped
             && link.tables().into_iter().any(is_callers)
@@ -315,11 +320,12 @@ pub fn list() -> Vec<Listed> {
             .find_map(of_sample)
             .or_else(|| link.directions().iter().find_map(fault));
         Listed {
-            bytes: bytes(&link),
+            bytes: (may_create(&link) || !super::automatic::is_automatic_link(&link, origin))
+                .then(|| bytes(&link)),
             link,
             origin,
             reason,
         }
     };
-    own.filter(is_shown).map(listed).collect()
+    all().into_iter().filter(is_shown).map(listed).collect()
 }

@@ -1,0 +1,170 @@
+//! `selectivity_enable()` and `selectivity_disable()`. They change the database's settings, so they are
+//! transactional, need no restart, and reach standbys.
+
+use std::ffi::CStr;
+
+use pgrx::PgXactCallbackEvent;
+use serde::{Deserialize, Serialize};
+
+use crate::feedback::board::{self, Board};
+use crate::feedback::presence;
+use crate::guc::{self, SCOPE_NAME, UNDO_NAME, UPKEEP_NAME};
+use crate::pg::database::{self, PRELOAD};
+use crate::pg::error::{Code, Error};
+use crate::pg::{bgworker, cache, catalog, settings, tables, text};
+use crate::sample_store::automatic;
+use crate::worker;
+
+/// The database's own settings before it was enabled.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Undo {
+    scope: Option<String>,
+    libraries: Option<String>,
+    /// The list that took the place of that one, if any did.
+    written: Option<String>,
+}
+
+fn undo() -> Option<Undo> {
+    Some(serde_json::from_str(&database::own(UNDO_NAME)?).unwrap_or_default())
+}
+
+fn check_caller(function: &CStr) {
+    if !catalog::is_current_superuser() {
+        let message = format!("must be superuser to call {}", function.to_string_lossy());
+        Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message)
+            .detail("It changes which libraries the database's connections load.")
+            .raise();
+    }
+    tables::check_may_write(function);
+    automatic::wait_for_sampling();
+}
+
+/// A value for `session_preload_libraries`.
+fn list(libraries: &[String]) -> String {
+    libraries
+        .iter()
+        .map(|path| text::quote_identifier(path))
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+fn set_here(scope: &str, upkeep: &CStr) {
+    settings::set(SCOPE_NAME, &text::to_server(scope));
+    settings::set(UPKEEP_NAME, upkeep);
+    cache::forget_plans();
+}
+
+/// Shared memory cannot be rolled back.
+fn at_commit(work: fn(&Board)) {
+    board::attach();
+    pgrx::register_xact_callback(PgXactCallbackEvent::Commit, move || work(board::attach()));
+}
+
+/// Has the worker come as soon as it can see what this transaction did.
+fn summon_worker() {
+    at_commit(|board| {
+        board.tell(presence::database(), |own| own.last_round = 0);
+        presence::forget();
+        if guc::upkeep() && bgworker::is_possible() {
+            presence::report(board, true);
+        }
+    });
+}
+
+pub fn enable() -> String {
+    check_caller(c"selectivity_enable()");
+    let mut undo = undo().unwrap_or_else(|| Undo {
+        scope: database::own(SCOPE_NAME),
+        ..Undo::default()
+    });
+    if !database::preloads_us() {
+        let written = list(
+            &[
+                database::session_libraries(),
+                vec!["pg_selectivity".to_owned()],
+            ]
+            .concat(),
+        );
+        undo.libraries = database::own(PRELOAD);
+        database::alter(PRELOAD, Some(&written));
+        undo.written = Some(written);
+    }
+    database::alter(UNDO_NAME, serde_json::to_string(&undo).ok().as_deref());
+    database::alter(SCOPE_NAME, Some("all"));
+    database::alter(UPKEEP_NAME, Some("on"));
+    set_here("all", c"on");
+    summon_worker();
+    format!(
+        "enabled in database {}, for this connection and later ones",
+        text::quote_identifier(&catalog::database_name())
+    )
+}
+
+/// Takes our library out of the database's own list, and leaves the others.
+fn stop_preloading() {
+    let Some(own) = database::own(PRELOAD) else {
+        return;
+    };
+    let (ours, others): (Vec<String>, Vec<String>) = database::libraries(&own)
+        .into_iter()
+        .partition(|path| database::is_our_library(path));
+    if !ours.is_empty() {
+        let is_inherited =
+            others == database::libraries(&database::inherited(PRELOAD).unwrap_or_default());
+        database::alter(PRELOAD, (!is_inherited).then(|| list(&others)).as_deref());
+    }
+}
+
+/// What has been changed by hand since stays. Returns the scope that connections have now.
+fn restore_settings() -> String {
+    if let Some(undo) = undo() {
+        match undo.written {
+            Some(written) if database::own(PRELOAD).as_ref() == Some(&written) => {
+                database::alter(PRELOAD, undo.libraries.as_deref());
+            }
+            Some(_) => stop_preloading(),
+            None => {}
+        }
+        if database::own(SCOPE_NAME).as_deref() == Some("all") {
+            database::alter(SCOPE_NAME, undo.scope.as_deref());
+        }
+        database::alter(UNDO_NAME, None);
+    }
+    if database::own(UPKEEP_NAME).is_some() {
+        database::alter(UPKEEP_NAME, None);
+    }
+    let scope = database::for_database(SCOPE_NAME).unwrap_or_else(|| "attached".to_owned());
+    set_here(&scope, c"off");
+    scope
+}
+
+pub fn disable() -> String {
+    check_caller(c"selectivity_disable()");
+    let scope = restore_settings();
+    // The whole server may have it on.
+    if worker::is_enabled() {
+        database::alter(UPKEEP_NAME, Some("off"));
+    }
+    let dropped = automatic::drop_all();
+    at_commit(|board| {
+        if !guc::upkeep() {
+            board.tell(presence::database(), |own| own.is_on = 0);
+            board.forget_all(presence::database());
+        }
+    });
+    let name = text::quote_identifier(&catalog::database_name());
+    let mut done = format!("disabled in database {name}, and dropped {dropped} automatic samples");
+    if scope.eq_ignore_ascii_case("all") {
+        done += "; pg_selectivity.scope stays all, as it was set by hand";
+    }
+    done
+}
+
+/// The library may be uninstalled next, and a connection that cannot load it fails.
+pub fn before_drop() {
+    if undo().is_some() {
+        restore_settings();
+    }
+    stop_preloading();
+}

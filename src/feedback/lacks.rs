@@ -1,0 +1,97 @@
+//! The samples and links that a statement needs and does not have. It locks no user's table.
+
+use pgrx::pg_sys::Oid;
+
+use super::Key;
+use crate::pg::catalog;
+use crate::sample_store::links::{self, Link, Origin};
+use crate::sample_store::tune::Needs;
+use crate::sample_store::{self, automatic, exclusions};
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Item {
+    Sample(Oid),
+    Link(Link),
+}
+
+/// Samples come first.
+pub fn items(needs: &Needs) -> impl Iterator<Item = Item> {
+    let samples = needs.tables.iter().copied().map(Item::Sample);
+    samples.chain(needs.links.iter().cloned().map(Item::Link))
+}
+
+pub fn lacking(needs: &Needs) -> Vec<Item> {
+    items(needs)
+        .filter(|item| item.has_tables() && !item.is_there())
+        .collect()
+}
+
+impl Item {
+    /// That of its `Object`.
+    pub fn key(&self) -> Key {
+        match self {
+            Self::Sample(table) => Key::new(*table, 0),
+            Self::Link(link) => Key::new(link.from, link.number().into()),
+        }
+    }
+
+    pub fn tables(&self) -> Vec<Oid> {
+        match self {
+            Self::Sample(table) => vec![*table],
+            Self::Link(link) => link.tables().into(),
+        }
+    }
+
+    pub fn label(&self) -> String {
+        match self {
+            Self::Sample(table) => format!("the sample of {}", catalog::relation_label(*table)),
+            Self::Link(link) => format!("the link between {}", link.label()),
+        }
+    }
+
+    /// Its tables and columns are there, and of a kind that is sampled.
+    pub fn has_tables(&self) -> bool {
+        let has_key = |link: &Link| {
+            (0..2).all(|end| {
+                link.names(end)
+                    .iter()
+                    .all(|name| catalog::has_column(link.tables()[end], name))
+            })
+        };
+        self.tables().into_iter().all(sample_store::can_be_sampled)
+            && !matches!(self, Self::Link(link) if !has_key(link))
+    }
+
+    /// Whether or not it is fresh.
+    pub fn is_there(&self) -> bool {
+        match self {
+            Self::Sample(table) => automatic::has_sample(*table),
+            Self::Link(link) => match links::origin(link) {
+                None | Some(Origin::Dropped) => false,
+                Some(Origin::ForeignKey) => links::bytes(link) > 0,
+                Some(_) => links::is_sampled(link),
+            },
+        }
+    }
+
+    /// How someone has said that it is not to be made.
+    pub fn ban(&self) -> Option<&'static str> {
+        let is_excluded = |(end, table): (usize, Oid)| {
+            let excluded = exclusions::of(table);
+            excluded.is_whole
+                || matches!(self, Self::Link(link) if link.names(end).iter().any(|own| excluded.columns.contains(own)))
+        };
+        match self {
+            _ if self.tables().into_iter().enumerate().any(is_excluded) => {
+                Some("selectivity_exclude() rules it out")
+            }
+            Self::Link(link) if links::is_dropped(link) => {
+                Some("it was dropped by selectivity_drop_link()")
+            }
+            Self::Link(link) if links::is_sampled(link) && !links::has_key(link) => {
+                Some("a sample was taken without its columns")
+            }
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! What this backend keeps of the statements that it runs, so that a short one seldom touches shared
+//! memory.
+
+use std::cell::RefCell;
+
+use rustc_hash::FxHashMap;
+
+use super::presence;
+use crate::guc;
+use crate::pg::catalog;
+use crate::sample_store::tune::Needs;
+
+/// Past so many statements it starts anew. A choice.
+const MOST: usize = 4096;
+
+#[derive(Default)]
+pub struct Local {
+    /// The runs that have yet to be reported.
+    pub calls: u64,
+    pub milliseconds: f64,
+    /// When that was last done, and when its needs were last marked as used.
+    pub reported: i64,
+    pub marked: i64,
+    /// Each run is to be reported.
+    pub is_followed: bool,
+    /// As they were when the run began.
+    pub is_restrained: bool,
+    pub repairs: u64,
+    pub needs: Needs,
+    /// A whole planning has added to them.
+    pub has_needs: bool,
+}
+
+thread_local! {
+    static ALL: RefCell<FxHashMap<(u32, i64), Local>> = RefCell::default();
+}
+
+/// For the current role's statement. `work` must not call the server.
+pub fn with<R>(id: i64, work: impl FnOnce(&mut Local) -> R) -> R {
+    let key = (catalog::current_role().to_u32(), id);
+    ALL.with_borrow_mut(|all| {
+        if all.len() >= MOST && !all.contains_key(&key) {
+            all.clear();
+        }
+        work(all.entry(key).or_default())
+    })
+}
+
+/// Whether the planner is to note what this statement's estimates would use.
+pub fn wants_needs(id: i64) -> bool {
+    id != 0 && guc::upkeep() && presence::last().is_some() && with(id, |own| !own.has_needs)
+}

@@ -1,0 +1,100 @@
+//! Tables and columns that are kept out of samples.
+
+use super::*;
+
+/// The pieces that are stored of a column, in samples and links.
+fn stored(db: &mut Db, column: i16) -> usize {
+    db.value(&format!(
+        "SELECT count(*) FROM selectivity_sample_data WHERE column_number = {column}"
+    ))
+}
+
+#[test]
+fn a_column_leaves_samples_and_links_and_does_not_come_back() {
+    let mut db = Db::with(&format!(
+        "{TWINS} CREATE TABLE keys AS SELECT generate_series(0, 99) AS a; SELECT selectivity_create_link('keys', '{{a}}', 'twins', '{{a}}')"
+    ));
+    assert!(stored(&mut db, 4) >= 2);
+    db.run("SELECT selectivity_exclude('twins', '{word}')");
+    assert_eq!(stored(&mut db, 4), 0);
+    db.run("ALTER TABLE twins RENAME word TO other; SELECT selectivity_refresh_samples(); ANALYZE twins");
+    assert_eq!(
+        (stored(&mut db, 4), db.text("TABLE selectivity_exclusions")),
+        (0, "twins|other".to_owned())
+    );
+    assert_eq!(
+        db.whole("twins", "a = 77 AND b = 77", "").rows.round(),
+        300.0
+    );
+    assert_eq!(
+        db.text(&format!("SELECT action FROM selectivity_tune('{WRONG}')")),
+        "kept"
+    );
+    db.assert_error(
+        "SELECT selectivity_create_sample('twins', 100, '{a,other}')",
+        "22023",
+        "excluded",
+    );
+    db.assert_error(
+        "SELECT selectivity_create_link('twins', '{other}', 'twins', '{other}')",
+        "22023",
+        "excluded",
+    );
+    db.run("SELECT selectivity_include('twins', '{other}'); SELECT selectivity_refresh_samples()");
+    assert!(stored(&mut db, 4) >= 2);
+}
+
+#[test]
+fn it_reaches_partitions_and_their_parents() {
+    for (excluded, other) in [("parent", "part"), ("part", "parent")] {
+        let mut db = Db::with(
+            "CREATE TABLE parent (a int) PARTITION BY RANGE (a); CREATE TABLE part PARTITION OF parent DEFAULT;
+             INSERT INTO parent VALUES (1); SELECT selectivity_create_sample('parent'), selectivity_create_sample('part')",
+        );
+        db.run(&format!("SELECT selectivity_exclude('{excluded}')"));
+        assert_eq!(db.text("SELECT count(*) FROM selectivity_sample_data"), "0");
+        db.assert_error(
+            &format!("SELECT selectivity_create_sample('{other}')"),
+            "22023",
+            "excluded",
+        );
+        db.run("DROP TABLE parent");
+        assert_eq!(db.text("TABLE selectivity_exclusions"), "");
+    }
+}
+
+#[test]
+fn the_worker_leaves_the_table_alone_and_the_list_says_why() {
+    let mut db = enabled(&format!("{TWINS} SELECT selectivity_exclude('twins')"));
+    repeat(&mut db, 20, WRONG);
+    wait_for_rounds(&mut db, 2);
+    assert_eq!(db.text("TABLE selectivity_samples"), "");
+    assert_has(
+        &db.text("SELECT state, detail FROM selectivity_misestimates"),
+        "blocked|It lacks the sample of twins: selectivity_exclude()",
+    );
+    db.run("SELECT selectivity_include('twins')");
+    db.wait_until(&is_sampled("twins"));
+}
+
+#[test]
+fn bad_calls_change_nothing() {
+    let mut db = Db::with(&format!("{TWINS} CREATE VIEW v AS TABLE twins"));
+    for (call, code, part) in [
+        ("exclude(NULL)", "22004", "must not be null"),
+        ("exclude('v')", "42809", "cannot sample"),
+        ("exclude('twins', '{}')", "22023", "must not be empty"),
+        ("exclude('twins', '{a,nope}')", "42703", "nope"),
+        ("include('twins')", "42704", "no exclusion"),
+    ] {
+        db.assert_error(&format!("SELECT selectivity_{call}"), code, part);
+    }
+    let role = db.role("plain");
+    db.run(&format!("SET ROLE {role}"));
+    db.assert_error(
+        "SELECT selectivity_exclude('twins')",
+        "42501",
+        "must be owner",
+    );
+    assert_eq!(db.text("TABLE selectivity_exclusions"), "");
+}
