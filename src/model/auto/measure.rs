@@ -5,6 +5,7 @@
 use std::borrow::Cow;
 
 use super::ValueSet;
+use super::sequel::{RECENT, Sequel};
 use crate::estimate::{
     ClauseEstimate, Column, Distribution, Method, ROWS_PER_TARGET, Rule, Scale, Value, Weakness,
 };
@@ -33,8 +34,6 @@ const UNLISTED_SHARES: [f64; 3] = [1.0, 0.5, 0.005];
 const BEYOND_THE_ENDS: f64 = 0.01;
 /// Keeps `grown / (1 - grown)` finite. The value is a guess, and allows a thousandfold growth.
 const MOST_APPENDED: f64 = 0.999;
-/// Appended rows are taken to go on at the pace of this last share of the buckets. A guess.
-const RECENT: f64 = 0.1;
 /// From here on a float8, with its 52 bits of mantissa, has no fraction left to round.
 const EXACT_WHOLE: f64 = (1_u64 << 52) as f64;
 
@@ -58,8 +57,14 @@ pub fn estimate(column: &Column, set: &ValueSet) -> ClauseEstimate {
             });
             let common = common.fold(0.0, |sum, share| sum + share);
             let inside = ruler.rare_share(&intervals);
-            let mut selectivity = common + ruler.rest * inside;
-            let mut inputs = vec![common.into(), ruler.rest.into(), inside.into()];
+            let [common, rest, inside] = match &ruler.sequel {
+                Some(sequel) => {
+                    sequel.added_to([common, ruler.rest, inside], &intervals, ruler.scale)
+                }
+                None => [common, ruler.rest, inside],
+            };
+            let mut selectivity = common + rest * inside;
+            let mut inputs = vec![common.into(), rest.into(), inside.into()];
             if keeps_nulls {
                 selectivity += nulls;
                 inputs.push(nulls.into());
@@ -94,6 +99,8 @@ pub struct Ruler<'a> {
     rare_value: f64,
     /// The buckets' worth of rows that were appended beyond the last bound.
     appended: f64,
+    /// It takes the place of those where the highest values are common ones.
+    sequel: Option<Sequel>,
 }
 
 impl<'a> Ruler<'a> {
@@ -107,12 +114,17 @@ impl<'a> Ruler<'a> {
             scale.span(*last, *last, *last).is_some()
                 && scale.live_share(*last).is_none_or(|share| share < 1.0)
         };
-        let appended = match grown > 0.0 && bounds.last().is_some_and(beyond) {
+        let sequel = (grown > 0.0)
+            .then(|| Sequel::of(column, distribution, scale, grown))
+            .flatten()
+            .filter(|own| beyond(&own.last));
+        let appended = match grown > 0.0 && sequel.is_none() && bounds.last().is_some_and(beyond) {
             true => (bounds.len() - 1) as f64 * grown / (1.0 - grown),
             false => 0.0,
         };
         Some(Self {
             appended,
+            sequel,
             column,
             distribution,
             scale,

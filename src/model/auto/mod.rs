@@ -11,6 +11,7 @@ mod one_to_one;
 mod points;
 mod probe;
 pub mod sampled;
+mod sequel;
 mod set;
 mod sketch;
 mod together;

@@ -123,7 +123,7 @@ fn the_newest_decade_is_never_worse_than_stocks_and_recovers() {
             if ours > stock {
                 println!("{}", db.text("select relation, rows, reason, (select last_autoanalyze > taken from pg_stat_user_tables where relid=relation) from selectivity_samples"));
             }
-            
+
             counted
                 .iter()
                 .for_each(|(from, _)| db.run(&format!("SELECT count(*) {from}")));
