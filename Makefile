@@ -43,9 +43,9 @@ valgrind:
 regress:
 	@$(if $(PG_SOURCE),PG_SOURCE="$(abspath $(PG_SOURCE))") scripts/regress.sh $(PG)
 
-# CENSUS names the UCI Adult CSV file, and ONLY picks among: flights census league speed plans.
+# CENSUS names the UCI Adult CSV file, and ONLY picks among: flights census league speed run_time.
 bench:
-	@LEAGUE="$$(scripts/league.sh)" $(if $(CENSUS),CENSUS="$(abspath $(CENSUS))") scripts/with-server.sh $(PG) \
+	@LEAGUE="$$(scripts/league.sh)" TPCDS="$$(scripts/tpcds.sh)" $(if $(CENSUS),CENSUS="$(abspath $(CENSUS))") scripts/with-server.sh $(PG) \
 		cargo bench --locked --quiet --profile dev --bench report -- $(ONLY)
 
 lint:

@@ -109,10 +109,10 @@ CREATE INDEX selectivity_link_settings_other ON @extschema@.selectivity_link_set
 GRANT SELECT ON @extschema@.selectivity_link_settings TO PUBLIC;
 COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_link_settings IS 'internal: storage for selectivity_links';
 
--- Column 0 is the whole table.
+-- Column 0 is the whole table. As above, a row may have the names of what a restore has yet to create.
 CREATE MATERIALIZED VIEW @extschema@.selectivity_exclusion_settings USING heap WITH (vacuum_truncate = off) AS
 SELECT * FROM @extschema@.selectivity_stored_rows('selectivity_exclusion_settings'::name) AS stored (
-    relation regclass, column_number smallint);
+    relation regclass, column_number smallint, awaited name[]);
 GRANT SELECT ON @extschema@.selectivity_exclusion_settings TO PUBLIC;
 COMMENT ON MATERIALIZED VIEW @extschema@.selectivity_exclusion_settings IS 'internal: storage for selectivity_exclusions';
 
@@ -428,8 +428,9 @@ LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION @extschema@.selectivity_include IS 'undoes selectivity_exclude()';
 
 CREATE VIEW @extschema@.selectivity_exclusions AS
-SELECT relation, attname AS column_name
-FROM @extschema@.selectivity_exclusion_settings LEFT JOIN pg_attribute ON (attrelid, attnum) = (relation::oid, column_number);
+SELECT DISTINCT relation, attname AS column_name
+FROM @extschema@.selectivity_exclusion_settings LEFT JOIN pg_attribute ON (attrelid, attnum) = (relation::oid, column_number)
+WHERE relation IS NOT NULL;
 GRANT SELECT ON @extschema@.selectivity_exclusions TO PUBLIC;
 COMMENT ON VIEW @extschema@.selectivity_exclusions IS 'what is never sampled. With no column_name, that is the whole table';
 
@@ -522,6 +523,11 @@ CREATE FUNCTION @extschema@.selectivity_await_sample(name name[], sample_rows in
 COMMENT ON FUNCTION @extschema@.selectivity_await_sample(name[], integer, name[], text)
     IS 'internal: keeps the settings of a sample for a materialized view that is still to be created';
 
+CREATE FUNCTION @extschema@.selectivity_await_exclusion(name name[]) RETURNS void
+    LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION @extschema@.selectivity_await_exclusion(name[])
+    IS 'internal: keeps an exclusion for a materialized view that is still to be created';
+
 CREATE FUNCTION @extschema@.selectivity_restore_link(
     relation regclass, columns name[], other regclass, other_columns name[], origin text)
 RETURNS void LANGUAGE c VOLATILE PARALLEL UNSAFE AS 'MODULE_PATHNAME';
@@ -596,6 +602,9 @@ BEGIN
         ELSIF kind = 'link' THEN
             PERFORM @extschema@.selectivity_restore_link(relation, columns, other, other_columns, origin)
             FROM jsonb_to_record(entry) AS given (relation regclass, columns name[], other regclass, other_columns name[], origin text);
+        ELSIF kind = 'exclusion' AND to_regclass(entry ->> 'relation') IS NULL THEN
+            PERFORM @extschema@.selectivity_await_exclusion(parse_ident(relation)::name[] || columns)
+            FROM jsonb_to_record(entry) AS given (relation text, columns name[]);
         ELSIF kind = 'exclusion' THEN
             PERFORM @extschema@.selectivity_exclude(relation, columns)
             FROM jsonb_to_record(entry) AS given (relation regclass, columns name[]);

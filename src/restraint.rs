@@ -1,7 +1,8 @@
-//! Judges from a statement's run times whether a repair has made it clearly slower.
+//! Judges from a statement's run times whether a new plan has made it clearly slower. Such a plan is
+//! barred: whenever our estimates lead to it, the statement is planned with stock's instead.
 //!
-//! Runs with different constants are not alike, so a verdict can be wrong. The runs under stock's
-//! estimates therefore test it, and can overturn it once. No statement changes sides more than twice.
+//! Runs with different constants are not alike, so a verdict can be wrong. A plan is therefore cleared,
+//! and not tried again, if stock's estimates lead to it too, or turn out no faster.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -34,6 +35,20 @@ impl Latest {
         &self.values[..KEPT.min(self.count as usize)]
     }
 
+    fn has(&self, value: u32) -> bool {
+        self.all().contains(&value)
+    }
+
+    fn remove(&mut self, value: u32) {
+        let before = std::mem::replace(self, Self::zeroed());
+        before
+            .all()
+            .iter()
+            .rev()
+            .filter(|own| **own != value)
+            .for_each(|own| self.push(*own));
+    }
+
     fn push_time(&mut self, milliseconds: f64) {
         self.push((milliseconds as f32).to_bits());
     }
@@ -63,101 +78,100 @@ pub struct Timed {
     pub milliseconds: f64,
     /// It tells one plan from another.
     pub shape: u32,
-    /// It began after the statement was restrained.
-    pub is_stocks: bool,
     /// The time is only a lower bound.
     pub is_cancelled: bool,
-    /// A count that each repair in the database raises.
-    pub repairs: u64,
 }
-
-const FREE: u32 = 0;
-const RESTRAINED: u32 = 1;
-const ACQUITTED: u32 = 2;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct History {
-    /// The plans that have been accepted, and their times.
-    shapes: Latest,
-    before: Latest,
-    /// The times of other plans since.
-    after: Latest,
-    /// The count when the last plan was accepted.
-    repairs: u64,
-    verdict: u32,
-    appeal_runs: u16,
-    appeal_slow: u16,
+    /// The shapes of plans.
+    accepted: Latest,
+    barred: Latest,
+    cleared: Latest,
+    /// The times of the plans that are not on trial, and the slow ones of those that are.
+    usual: Latest,
+    trial: Latest,
+    /// At the last verdict, the usual time and the best of the trial.
+    verdict_ms: [f64; 2],
+    appeal_runs: u32,
+    appeal_slow: u32,
 }
 
 impl History {
     pub fn is_restrained(&self) -> bool {
-        self.verdict == RESTRAINED
+        self.barred.count > 0
+    }
+
+    pub fn bars(&self, shape: u32) -> bool {
+        self.barred.has(shape)
+    }
+
+    /// Whether a plan is to be compared with stock's before it is run.
+    pub fn doubts(&self, shape: u32) -> bool {
+        self.bars(shape) || (self.is_on_trial() && !self.knows(shape))
+    }
+
+    pub fn is_on_trial(&self) -> bool {
+        self.trial.count > 0
     }
 
     /// Whether each run matters now, however short.
     pub fn is_undecided(&self) -> bool {
-        match self.verdict {
-            FREE => self.after.count > 0,
-            RESTRAINED => u32::from(self.appeal_runs) < APPEAL_RUNS,
-            _ => false,
-        }
+        self.is_on_trial() || self.is_on_appeal()
     }
 
-    /// The usual milliseconds before the repair and after it.
+    /// The milliseconds before the plan that was last barred, and with it.
     pub fn times(&self) -> [f64; 2] {
-        [self.before.usual_time(), self.after.usual_time()]
+        self.verdict_ms
+    }
+
+    fn is_on_appeal(&self) -> bool {
+        self.is_restrained() && self.appeal_runs < APPEAL_RUNS
+    }
+
+    fn knows(&self, shape: u32) -> bool {
+        self.accepted.has(shape) || self.cleared.has(shape)
+    }
+
+    /// Stock's estimates lead to this plan, so ours are not to blame for it.
+    pub fn clear(&mut self, shape: u32) {
+        if self.doubts(shape) {
+            self.barred.remove(shape);
+            self.cleared.push(shape);
+            (self.trial, self.appeal_runs) = (Latest::zeroed(), APPEAL_RUNS);
+        }
     }
 
     pub fn note(&mut self, run: Timed) {
-        match self.verdict {
-            FREE => self.judge(run),
-            RESTRAINED if run.is_stocks && self.is_undecided() => self.review(run),
-            _ => {}
+        // Other connections may still have a barred plan.
+        if self.bars(run.shape) {
+            return;
         }
-    }
-
-    fn accept(&mut self, run: Timed) {
-        if !self.shapes.all().contains(&run.shape) {
-            self.shapes.push(run.shape);
-            self.repairs = run.repairs;
+        if self.is_on_appeal() {
+            self.appeal_runs += 1;
+            self.appeal_slow += u32::from(run.milliseconds >= self.verdict_ms[1]);
+            if self.appeal_slow >= TRIAL_RUNS {
+                self.clear(self.barred.values[0]);
+            }
         }
-    }
-
-    fn judge(&mut self, run: Timed) {
-        let usual = self.before.usual_time();
+        let usual = self.usual.usual_time();
         let is_slower = |time: f64, by: f64| time > by * usual + MARGIN_MS;
-        if self.before.count == 0
-            || run.repairs == self.repairs
-            || self.shapes.all().contains(&run.shape)
+        if self.usual.count > 0 && !self.knows(run.shape) && is_slower(run.milliseconds, SLOWER) {
+            self.trial.push_time(run.milliseconds);
+            let best = self.trial.times()[0];
+            if self.trial.count >= TRIAL_RUNS - u32::from(is_slower(best, FAR_SLOWER)) {
+                self.barred.push(run.shape);
+                (self.trial, self.verdict_ms) = (Latest::zeroed(), [usual, best]);
+                (self.appeal_runs, self.appeal_slow) = (0, 0);
+            }
+        } else if !run.is_cancelled || self.usual.count == 0 || is_slower(run.milliseconds, SLOWER)
         {
-            if !run.is_cancelled || run.milliseconds > usual {
-                self.accept(run);
-                self.before.push_time(run.milliseconds);
+            if !self.knows(run.shape) {
+                self.accepted.push(run.shape);
+                self.trial = Latest::zeroed();
             }
-            return;
-        }
-        if run.is_cancelled && !is_slower(run.milliseconds, SLOWER) {
-            return;
-        }
-        self.after.push_time(run.milliseconds);
-        let (runs, best) = (self.after.count, self.after.times()[0]);
-        if runs >= TRIAL_RUNS - u32::from(is_slower(best, FAR_SLOWER)) {
-            if is_slower(best, SLOWER) {
-                self.verdict = RESTRAINED;
-            } else {
-                self.accept(run);
-                self.before = std::mem::replace(&mut self.after, Latest::zeroed());
-                self.repairs = run.repairs;
-            }
-        }
-    }
-
-    fn review(&mut self, run: Timed) {
-        self.appeal_runs += 1;
-        self.appeal_slow += u16::from(run.milliseconds >= self.after.times()[0]);
-        if u32::from(self.appeal_slow) >= TRIAL_RUNS {
-            self.verdict = ACQUITTED;
+            self.usual.push_time(run.milliseconds);
         }
     }
 }
@@ -166,65 +180,52 @@ impl History {
 mod tests {
     use super::*;
 
-    /// Each run is its milliseconds, its plan and the repairs so far.
-    fn after(runs: &[(f64, u32, u64)]) -> History {
+    /// Each run is its milliseconds and its plan. They follow three of plan 1, the first of them cold.
+    fn after(runs: &[&[(f64, u32)]]) -> History {
         let mut history = History::zeroed();
-        for &(milliseconds, shape, repairs) in runs {
-            let is_stocks = history.is_restrained();
+        for (milliseconds, shape) in
+            [&[(90.0, 1), (10.0, 1), (11.0, 1)], &runs.concat()[..]].concat()
+        {
             history.note(Timed {
                 milliseconds,
                 shape,
-                is_stocks,
                 is_cancelled: false,
-                repairs,
             });
         }
         history
     }
 
-    const BEFORE: [(f64, u32, u64); 3] = [(90.0, 1, 0), (10.0, 1, 0), (11.0, 1, 0)];
-    const SLOW: (f64, u32, u64) = (40.0, 2, 1);
-
-    fn is_restrained(later: &[(f64, u32, u64)]) -> bool {
-        after(&[&BEFORE, later].concat()).is_restrained()
-    }
+    const SLOW: (f64, u32) = (40.0, 2);
 
     #[test]
     fn three_slow_runs_of_a_new_plan_decide_and_two_far_slower() {
-        assert!(!is_restrained(&[SLOW; 2]));
-        assert!(is_restrained(&[SLOW; 3]));
-        assert!(is_restrained(&[(400.0, 2, 1); 2]));
-        assert!(!is_restrained(&[
-            SLOW,
-            (12.0, 2, 1),
-            SLOW,
-            SLOW,
-            SLOW,
-            SLOW
-        ]));
+        assert!(!after(&[&[SLOW; 2]]).is_restrained());
+        assert!(after(&[&[SLOW; 3]]).bars(2));
+        assert!(after(&[&[(400.0, 2); 2]]).bars(2));
+        assert!(!after(&[&[SLOW, (12.0, 2)], &[SLOW; 9]]).is_restrained());
+        assert!(!after(&[&[(40.0, 1); 9]]).is_restrained());
     }
 
     #[test]
-    fn only_a_new_plan_after_a_repair_is_blamed() {
-        assert!(!is_restrained(&[(40.0, 1, 1); 9]));
-        assert!(!is_restrained(&[(40.0, 2, 0); 9]));
+    fn late_runs_of_the_barred_plan_change_nothing() {
+        assert!(after(&[&[SLOW; 30]]).bars(2));
     }
 
     #[test]
-    fn a_small_loss_is_borne() {
-        assert!(!after(&[(0.1, 1, 0), (0.9, 2, 1), (0.9, 2, 1), (0.9, 2, 1)]).is_restrained());
+    fn a_verdict_is_overturned_only_early_and_only_for_its_plan() {
+        let (fast, slow) = ([(10.0, 1); 20], [(45.0, 1); 3]);
+        assert!(!after(&[&[SLOW; 3], &slow, &fast, &[SLOW; 9]]).is_restrained());
+        assert!(after(&[&[SLOW; 3], &slow, &fast, &[(40.0, 3); 3]]).bars(3));
+        assert!(after(&[&[SLOW; 3], &fast, &slow]).bars(2));
     }
 
     #[test]
-    fn a_verdict_is_overturned_once_and_only_early() {
-        let (stock_fast, stock_slow) = ((10.0, 1, 1), (45.0, 1, 1));
-        let overturned = [[SLOW; 3], [stock_slow; 3]].concat();
-        assert!(!is_restrained(&overturned));
-        assert!(!is_restrained(
-            &[&overturned[..], &[(900.0, 3, 2); 9]].concat()
-        ));
-        assert!(is_restrained(
-            &[&[SLOW; 3][..], &[stock_fast; 20], &[stock_slow; 9]].concat()
-        ));
+    fn a_plan_that_stock_has_too_is_cleared() {
+        for runs in [1, 3] {
+            let mut history = after(&[&vec![SLOW; runs]]);
+            assert!(history.doubts(2) && !history.doubts(1));
+            history.clear(2);
+            assert!(!history.doubts(2) && !history.is_restrained() && !history.is_undecided());
+        }
     }
 }

@@ -5,12 +5,14 @@
 mod harness;
 #[path = "../../tests/server/league.rs"]
 mod league;
+#[path = "../../tests/server/tpch.rs"]
+mod tpch;
 #[path = "../../tests/server/workload.rs"]
 mod workload;
 
 mod accuracy;
 mod joins;
-mod plans;
+mod run_time;
 mod scaling;
 mod speed;
 mod store;
@@ -47,7 +49,7 @@ fn main() {
         ("census", accuracy::census),
         ("league", joins::accuracy),
         ("speed", speed::table),
-        ("plans", plans::table),
+        ("run_time", run_time::table),
     ];
     println!(
         "PostgreSQL {}",

@@ -181,12 +181,13 @@ fn costly_filter() {
 }
 
 fn pgbench() {
-    let db = Db::new();
+    let mut db = Db::new();
+    let name = db.name.clone();
     let run = |options: &str, arguments: &[&str]| {
         let output = Command::new("pgbench")
             .env("PGOPTIONS", options)
             .args(arguments)
-            .arg(&db.name)
+            .arg(&name)
             .output()
             .unwrap();
         assert!(
@@ -197,10 +198,12 @@ fn pgbench() {
         String::from_utf8(output.stdout).unwrap()
     };
     run("", &["-i", "-q", "-s", "5"]);
-    let loaded = "-c session_preload_libraries=pg_selectivity -c pg_selectivity.scope=all";
+    // A connection's own settings override those of the database.
+    let stock = "-c session_preload_libraries=";
+    db.run("SELECT selectivity_enable()");
     let mut rates = [Vec::new(), Vec::new()];
-    for _ in 0..9 {
-        for (options, rates) in ["", loaded].into_iter().zip(&mut rates) {
+    for _ in 0..25 {
+        for (options, rates) in [stock, ""].into_iter().zip(&mut rates) {
             let report = run(options, &["-S", "-n", "-c", "4", "-T", "1"]);
             rates.push(
                 report
@@ -216,11 +219,11 @@ fn pgbench() {
         }
     }
     row(
-        "`pgbench -S`, library absent and `scope = all`",
+        "`pgbench -S`, library absent and `selectivity_enable()`",
         median(&rates[0]),
         median(&rates[1]),
         "tps",
-        "0.95x",
+        "0.97x",
     );
 }
 

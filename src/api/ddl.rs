@@ -29,10 +29,8 @@ fn guard_drop(call: &Call) -> Returned {
         ..
     }) = Event::of(call)
         && attach::guard_drop(&dropped)
-        // A restore creates the extension again.
-        && !dropped.is_restore
     {
-        switch::before_drop();
+        switch::before_drop(dropped.is_restore);
     }
     Returned::nothing()
 }

@@ -64,13 +64,24 @@ fn restore_sample(call: &Call) -> Returned {
     Returned::nothing()
 }
 
-sql_function!(selectivity_await_sample, await_sample);
-fn await_sample(call: &Call) -> Returned {
+fn check_may_await() {
     if !catalog::is_current_superuser() {
         let message = "must be superuser to keep settings for a relation that does not exist";
         Error::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message).raise();
     }
     tables::check_may_write(c"a change to a sample");
+}
+
+sql_function!(selectivity_await_exclusion, await_exclusion);
+fn await_exclusion(call: &Call) -> Returned {
+    check_may_await();
+    sample_store::exclusions::add_awaited(&required(call.names(0), "name"));
+    Returned::nothing()
+}
+
+sql_function!(selectivity_await_sample, await_sample);
+fn await_sample(call: &Call) -> Returned {
+    check_may_await();
     restore::await_view(&required(call.names(0), "name"), &shape(call));
     Returned::nothing()
 }

@@ -47,6 +47,7 @@ pub fn countable(
 }
 
 /// Whether a table's filter picks mostly rows that its sample has never seen, as for the latest dates.
+/// Samples and links say nothing of how those join.
 pub fn picks_new_rows(relation: Relation) -> bool {
     let params = EstimateParams::for_planner(relation.planner(), 0, None);
     let is_new = |restriction: &Expr| {

@@ -106,10 +106,10 @@ fn prospect(board: &Board, statement: &Statement, is_repaired: bool, needs: &Nee
         return prospect(
             "restrained",
             &format!(
-                "It went from {before:.1} to {after:.1} ms after a repair, so it is back on stock's estimates."
+                "It went from {before:.1} to {after:.1} ms with a new plan, so it is back on stock's estimates wherever ours lead to that plan."
             ),
             &format!(
-                "-- Back on stock's estimates, as a repair made it slower. To try ours again: selectivity_reset_misestimates({})",
+                "-- Back on stock's estimates, as ours made it slower. To try ours again: selectivity_reset_misestimates({})",
                 statement.key.id
             ),
         );

@@ -3,7 +3,7 @@
 use std::ffi::CStr;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::{call, misestimates};
+use super::{call, misestimates, switch};
 use crate::feedback::board::{self, Board, Counter};
 use crate::feedback::lacks::Item as Stored;
 use crate::feedback::{SECOND, presence};
@@ -85,6 +85,11 @@ pub fn items() -> Vec<Item> {
 
 fn library() -> Item {
     match database::preloads_us() {
+        true if switch::has_outdated_list() => wrong(
+            "library",
+            "The server's session_preload_libraries has changed, and this database still has the old list.",
+            enable(),
+        ),
         true => right("library", "New connections load it."),
         false => wrong(
             "library",
@@ -229,7 +234,7 @@ fn freshness() -> Item {
     let all: Vec<(Stored, Option<String>)> = states.chain(links).collect();
     let stale: Vec<String> = all
         .iter()
-        .filter(|own| own.1.is_some())
+        .filter(|own| own.1.is_some() && own.0.ban().is_none())
         .map(|own| own.0.label())
         .collect();
     match stale.is_empty() {
@@ -272,11 +277,11 @@ fn storage(board: &Board) -> Item {
     } else {
         limit
     };
-    let fix = format!(
-        "ALTER DATABASE {} SET pg_selectivity.storage_limit = '{}MB';",
-        database_name(),
+    let set = format!(
+        "SET pg_selectivity.storage_limit = '{}MB';",
         (2 * enough).div_ceil(1 << 20).max(64)
     );
+    let fix = format!("ALTER DATABASE {} {set} {set}", database_name());
     wrong("storage", detail + ", and more are needed.", fix)
 }
 

@@ -4,16 +4,19 @@
 use std::ffi::CStr;
 
 use pgrx::PgXactCallbackEvent;
+use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 
 use crate::feedback::board::{self, Board};
 use crate::feedback::presence;
 use crate::guc::{self, SCOPE_NAME, UNDO_NAME, UPKEEP_NAME};
 use crate::pg::database::{self, PRELOAD};
-use crate::pg::error::{Code, Error};
+use crate::pg::error::{self, Code, Error};
 use crate::pg::{bgworker, cache, catalog, settings, tables, text};
 use crate::sample_store::automatic;
 use crate::worker;
+
+const LIBRARY: &str = "pg_selectivity";
 
 /// The database's own settings before it was enabled.
 #[derive(Default, Serialize, Deserialize)]
@@ -37,7 +40,7 @@ fn check_caller(function: &CStr) {
             .raise();
     }
     tables::check_may_write(function);
-    automatic::wait_for_sampling();
+    automatic::hold_worker();
 }
 
 /// A value for `session_preload_libraries`.
@@ -78,14 +81,12 @@ pub fn enable() -> String {
         scope: database::own(SCOPE_NAME),
         ..Undo::default()
     });
+    if has_outdated_list() {
+        database::alter(PRELOAD, None);
+        undo.written = None;
+    }
     if !database::preloads_us() {
-        let written = list(
-            &[
-                database::session_libraries(),
-                vec!["pg_selectivity".to_owned()],
-            ]
-            .concat(),
-        );
+        let written = list(&[database::session_libraries(), vec![LIBRARY.to_owned()]].concat());
         undo.libraries = database::own(PRELOAD);
         database::alter(PRELOAD, Some(&written));
         undo.written = Some(written);
@@ -101,19 +102,36 @@ pub fn enable() -> String {
     )
 }
 
-/// Takes our library out of the database's own list, and leaves the others.
-fn stop_preloading() {
-    let Some(own) = database::own(PRELOAD) else {
-        return;
-    };
-    let (ours, others): (Vec<String>, Vec<String>) = database::libraries(&own)
+/// Takes our library out of a list for this database, and leaves the others. An empty list cannot be dumped.
+fn stop_preloading(role: Oid, value: &str) {
+    let (ours, others): (Vec<String>, Vec<String>) = database::libraries(value)
         .into_iter()
         .partition(|path| database::is_our_library(path));
+    let is_inherited = role == Oid::INVALID && others == inherited_libraries();
     if !ours.is_empty() {
-        let is_inherited =
-            others == database::libraries(&database::inherited(PRELOAD).unwrap_or_default());
-        database::alter(PRELOAD, (!is_inherited).then(|| list(&others)).as_deref());
+        database::alter_for(
+            role,
+            PRELOAD,
+            (!is_inherited && !others.is_empty())
+                .then(|| list(&others))
+                .as_deref(),
+        );
     }
+}
+
+fn inherited_libraries() -> Vec<String> {
+    database::libraries(&database::inherited(PRELOAD).unwrap_or_default())
+}
+
+/// Whether the database's list is our copy of the server's, which has changed since.
+pub fn has_outdated_list() -> bool {
+    undo().is_some_and(|undo| {
+        let current = list(&[inherited_libraries(), vec![LIBRARY.to_owned()]].concat());
+        undo.libraries.is_none()
+            && undo
+                .written
+                .is_some_and(|own| own != current && database::own(PRELOAD) == Some(own))
+    })
 }
 
 /// What has been changed by hand since stays. Returns the scope that connections have now.
@@ -123,7 +141,7 @@ fn restore_settings() -> String {
             Some(written) if database::own(PRELOAD).as_ref() == Some(&written) => {
                 database::alter(PRELOAD, undo.libraries.as_deref());
             }
-            Some(_) => stop_preloading(),
+            Some(_) => stop_preloading(Oid::INVALID, &database::own(PRELOAD).unwrap_or_default()),
             None => {}
         }
         if database::own(SCOPE_NAME).as_deref() == Some("all") {
@@ -161,10 +179,22 @@ pub fn disable() -> String {
     done
 }
 
-/// The library may be uninstalled next, and a connection that cannot load it fails.
-pub fn before_drop() {
+/// The library may be uninstalled next, and a connection that cannot load it fails. A restore creates the
+/// extension again, and so keeps the settings.
+pub fn before_drop(is_restore: bool) {
+    if is_restore {
+        if undo().is_some() {
+            error::warn(
+                "the database keeps loading pg_selectivity, since check_function_bodies = off marks a restore",
+            );
+        }
+        return;
+    }
     if undo().is_some() {
         restore_settings();
     }
-    stop_preloading();
+    let own = database::own(PRELOAD).map(|value| (Oid::INVALID, value));
+    for (role, value) in own.into_iter().chain(database::by_roles_here(PRELOAD)) {
+        stop_preloading(role, &value);
+    }
 }

@@ -23,7 +23,7 @@ use rustc_hash::FxHashMap;
 
 pub use derived::keys::distinct_values;
 
-use crate::clausesel::{filter, record, stored};
+use crate::clausesel::{filter, record};
 use crate::estimate::Method;
 use crate::guc::{self, SCOPE, Scope};
 use crate::model::Model;
@@ -44,17 +44,6 @@ fn counts() -> bool {
         && guc::options().model == Model::Auto
         && guc::options().method == Method::Sample
         && guard::can_trap()
-}
-
-/// Samples and links say nothing of how such rows join. The server's errors in one join often offset those
-/// in the next, so counting only the other joins would do harm too.
-fn joins_new_rows(planner: Planner) -> bool {
-    let is_new = |own: Relation| {
-        own.is_base()
-            && own.is_joined()
-            && guard::unless_we_fail(|| stored::picks_new_rows(own)) == Some(true)
-    };
-    planner.relations().any(is_new)
 }
 
 fn replan_if_busy(planner: Planner) {
@@ -126,10 +115,8 @@ fn resize(paths: &NewPaths) {
         if counts {
             derived::settle(planner);
             doubts::note_others(planner);
-            if !joins_new_rows(planner) {
-                linked::prepare(planner);
-                pairs::settle(planner);
-            }
+            linked::prepare(planner);
+            pairs::settle(planner);
         } else if is_all && guc::options().model != Model::Auto {
             joins::settle(planner);
         }

@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, JoinType, RestrictInfo, Var};
 
 use super::linked;
 use crate::clausesel::pairs::{self, Counted, Join, Kind, Tables};
-use crate::clausesel::record;
+use crate::clausesel::{record, stored};
 use crate::estimate::{Method, Selectivity};
 use crate::guc;
 use crate::model::pairs::apportion;
@@ -40,7 +40,12 @@ pub fn settle(planner: Planner) {
     let all = all.flat_map(|(index, b)| joined[..index].iter().map(|a| [*a, *b]));
     let is_due =
         |found: &Found| found.join.linked < found.join.conditions.len() && !is_known(&found.join);
-    let mut all: Vec<Found> = all.filter_map(find).filter(is_due).collect();
+    let is_sampled = |found: &Found| !found.join.relations.into_iter().any(stored::picks_new_rows);
+    let mut all: Vec<Found> = all
+        .filter_map(find)
+        .filter(is_due)
+        .filter(is_sampled)
+        .collect();
     if all.len() > MOST_PAIRS {
         // Counting only some of a key's pairs would help only some orders of the joins.
         all.retain(|found| {

@@ -6,6 +6,7 @@ mod errors;
 use crate::feedback::findings::{Content, Misestimate};
 use crate::feedback::local::{self, Local};
 use crate::feedback::presence::{self, Here};
+use crate::feedback::records::Statement;
 use crate::feedback::{Key, SECOND, lacks};
 use crate::guc::{self, SCOPE, Scope};
 use crate::pg::runs::{Ending, Run, Watcher};
@@ -22,13 +23,24 @@ const RIGHT_RUNS: u32 = 5;
 
 pub const WATCHER: Watcher = Watcher {
     is_on: || guc::upkeep() && SCOPE.get() == Scope::All,
-    is_restrained: presence::is_restrained,
+    is_suspect: |id| {
+        presence::history(id).is_some_and(|own| own.is_restrained() || own.is_on_trial())
+    },
+    doubts: |id, shape| presence::history(id).is_some_and(|own| own.doubts(shape)),
+    prefers_stocks,
     start,
     end,
 };
 
-fn key(id: i64) -> Key {
-    Key::new(catalog::current_role(), id)
+fn prefers_stocks(id: i64, [ours, stocks]: [u32; 2]) -> bool {
+    let key = Key::new(catalog::current_role(), id);
+    let judge = |statement: &mut Statement| {
+        if stocks == ours || statement.history.bars(stocks) {
+            statement.history.clear(stocks);
+        }
+        statement.history.bars(ours)
+    };
+    presence::last().is_some_and(|here| here.board.statements.update(key, judge) == Some(true))
 }
 
 fn start(id: i64) -> Option<bool> {
@@ -36,17 +48,17 @@ fn start(id: i64) -> Option<bool> {
     if local::with(id, |own| own.calls > 0) {
         return Some(false);
     }
-    let known = here.board.statements.get(key(id));
-    local::with(id, |own| {
-        own.is_restrained = known.is_some_and(|known| known.history.is_restrained());
-        own.repairs = here.repairs;
-    });
+    let known = here
+        .board
+        .statements
+        .get(Key::new(catalog::current_role(), id));
+    local::with(id, |own| own.repairs = here.repairs);
     Some(known.is_none_or(|known| known.is_due(counters::statement_time(), here.repairs)))
 }
 
 fn end(run: &Run) {
     let now = counters::statement_time();
-    let batch = local::with(run.id(), |own| {
+    let batch = local::of_role(run.role, run.id(), |own| {
         (own.calls, own.milliseconds) = (own.calls + 1, own.milliseconds + run.milliseconds);
         let is_due = run.is_counted
             || own.is_followed
@@ -56,7 +68,7 @@ fn end(run: &Run) {
     });
     if let Some((here, mut own)) = presence::last().zip(batch) {
         report(here, run, &mut own);
-        local::with(run.id(), |kept| {
+        local::of_role(run.role, run.id(), |kept| {
             *kept = Local {
                 calls: 0,
                 milliseconds: 0.0,
@@ -68,16 +80,14 @@ fn end(run: &Run) {
 }
 
 fn report(here: Here, run: &Run, own: &mut Local) {
-    let (key, now) = (key(run.id()), counters::clock());
+    let (key, now) = (Key::new(run.role, run.id()), counters::clock());
     let timed = Timed {
         milliseconds: run.milliseconds,
         shape: run.shape(),
-        is_stocks: own.is_restrained,
         is_cancelled: run.ending == Ending::Cancelled,
-        repairs: here.repairs,
     };
-    let (was_restrained, statement) = here.board.statements.upsert(key, |statement| {
-        let was_restrained = statement.history.is_restrained();
+    let (before, statement) = here.board.statements.upsert(key, |statement| {
+        let before = statement.history;
         statement.calls += own.calls;
         statement.total_ms += own.milliseconds;
         statement.last_seen = now;
@@ -85,11 +95,15 @@ fn report(here: Here, run: &Run, own: &mut Local) {
         if run.is_counted {
             statement.note_count(own.repairs);
         }
-        (was_restrained, *statement)
+        (before, *statement)
     });
     let (is_restrained, mut is_listed) =
         (statement.history.is_restrained(), statement.is_listed != 0);
-    if is_restrained != was_restrained {
+    if statement.history.is_on_trial() {
+        presence::note_trial();
+    }
+    let is_barred = statement.history.bars(timed.shape) && !before.bars(timed.shape);
+    if is_barred || is_restrained != before.is_restrained() {
         here.board.tell(key, |database| database.verdicts += 1);
     }
     let errors = if is_restrained {
@@ -103,7 +117,7 @@ fn report(here: Here, run: &Run, own: &mut Local) {
             is_listed = true;
         }
         Some(_) if is_listed => is_listed = stays_listed(here, key, own.repairs),
-        None if is_restrained && !was_restrained && !is_listed => {
+        None if is_barred && !is_listed => {
             list(here, key, statement.total_ms, own, Vec::new());
             is_listed = true;
         }
@@ -118,25 +132,24 @@ fn report(here: Here, run: &Run, own: &mut Local) {
         });
     }
     own.is_followed = is_listed || statement.history.is_undecided();
-    if !is_restrained && now - own.marked >= (guc::keep_unused() / 4).min(60 * SECOND) {
+    if now - own.marked >= (guc::keep_unused() / 4).min(60 * SECOND) {
         own.marked = now;
         mark_used(here, &own.needs, now);
     }
 }
 
-fn list(here: Here, key: Key, total_ms: f64, own: &Local, errors: Vec<Misestimate>) {
+fn list(here: Here, key: Key, total_ms: f64, own: &mut Local, errors: Vec<Misestimate>) {
     let mut needs = own.needs.clone();
-    // A plan may be cached for longer than this backend remembers its statement.
-    if !own.has_needs {
-        let tables = errors
-            .iter()
-            .flat_map(|error| &error.relations)
-            .map(|table| (*table).into());
-        needs.add(&Needs {
-            tables: tables.collect(),
-            links: Vec::new(),
-        });
-    }
+    let tables = errors
+        .iter()
+        .flat_map(|error| &error.relations)
+        .map(|table| (*table).into());
+    needs.add(&Needs {
+        tables: tables.collect(),
+        links: Vec::new(),
+    });
+    // With other constants, or after DDL, it may need more than it did at first.
+    own.has_needs = false;
     let (content, now) = (Content::new(errors, &needs).encode(), counters::clock());
     here.board.findings.upsert(key, |finding| {
         finding.set_content(&content);

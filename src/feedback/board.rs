@@ -81,7 +81,9 @@ impl Board {
     }
 
     /// A file that is damaged, or of another format, is none.
+    /// A standby's is the primary's, from the base backup.
     fn load(&self) -> Option<()> {
+        (!bgworker::is_standby()).then_some(())?;
         let file = fs::read(FILE).ok()?;
         let (bytes, _) = file
             .split_last_chunk()

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::Oid;
 
 use super::Key;
-use crate::pg::catalog;
+use crate::pg::{catalog, tables};
 use crate::sample_store::links::{self, Link, Origin};
 use crate::sample_store::tune::Needs;
 use crate::sample_store::{self, automatic, exclusions};
@@ -74,7 +74,7 @@ impl Item {
         }
     }
 
-    /// How someone has said that it is not to be made.
+    /// Why it is not to be made, however much it is needed.
     pub fn ban(&self) -> Option<&'static str> {
         let is_excluded = |(end, table): (usize, Oid)| {
             let excluded = exclusions::of(table);
@@ -84,6 +84,13 @@ impl Item {
         match self {
             _ if self.tables().into_iter().enumerate().any(is_excluded) => {
                 Some("selectivity_exclude() rules it out")
+            }
+            Self::Sample(table)
+                if !tables::inheritors(*table)
+                    .into_iter()
+                    .all(sample_store::can_be_sampled) =>
+            {
+                Some("it has a foreign or temporary partition")
             }
             Self::Link(link) if links::is_dropped(link) => {
                 Some("it was dropped by selectivity_drop_link()")

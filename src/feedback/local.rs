@@ -3,11 +3,12 @@
 
 use std::cell::RefCell;
 
+use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 
 use super::presence;
 use crate::guc;
-use crate::pg::catalog;
+use crate::pg::{cache, catalog};
 use crate::sample_store::tune::Needs;
 
 /// Past so many statements it starts anew. A choice.
@@ -23,8 +24,7 @@ pub struct Local {
     pub marked: i64,
     /// Each run is to be reported.
     pub is_followed: bool,
-    /// As they were when the run began.
-    pub is_restrained: bool,
+    /// The database's count when the run began.
     pub repairs: u64,
     pub needs: Needs,
     /// A whole planning has added to them.
@@ -37,13 +37,19 @@ thread_local! {
 
 /// For the current role's statement. `work` must not call the server.
 pub fn with<R>(id: i64, work: impl FnOnce(&mut Local) -> R) -> R {
-    let key = (catalog::current_role().to_u32(), id);
-    ALL.with_borrow_mut(|all| {
-        if all.len() >= MOST && !all.contains_key(&key) {
-            all.clear();
-        }
-        work(all.entry(key).or_default())
-    })
+    of_role(catalog::current_role(), id, work)
+}
+
+pub fn of_role<R>(role: Oid, id: i64, work: impl FnOnce(&mut Local) -> R) -> R {
+    let key = (role.to_u32(), id);
+    let (result, is_full) =
+        ALL.with_borrow_mut(|all| (work(all.entry(key).or_default()), all.len() > MOST));
+    if is_full {
+        ALL.with_borrow_mut(|all| all.retain(|own, _| *own == key));
+        // Planning is what gives a statement its needs.
+        cache::forget_plans();
+    }
+    result
 }
 
 /// Whether the planner is to note what this statement's estimates would use.

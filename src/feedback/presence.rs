@@ -9,7 +9,8 @@ use pgrx::pg_sys::Oid;
 use super::board::{self, Board, Counter};
 use super::{Key, SECOND};
 use crate::guc;
-use crate::pg::{bgworker, cache, counters, error, guard};
+use crate::pg::{bgworker, cache, catalog, counters, error, guard};
+use crate::restraint::History;
 use crate::sample_store::automatic;
 
 /// After shared memory could not be had. A choice.
@@ -29,6 +30,7 @@ thread_local! {
     /// The time until which that holds, and the interval that it was read under.
     static GOOD_UNTIL: Cell<(i64, i64)> = const { Cell::new((i64::MIN, 0)) };
     static HAS_ARRIVED: Cell<bool> = const { Cell::new(false) };
+    static ANY_TRIAL: Cell<bool> = const { Cell::new(false) };
     static VERDICTS: Cell<u64> = const { Cell::new(0) };
 }
 
@@ -110,13 +112,18 @@ pub fn note_repair() {
     board::attached().inspect(|board| board.tell(database(), |own| own.repairs += 1));
 }
 
-/// Whether the caller's runs of a statement have gone back to stock's estimates.
-pub fn is_restrained(id: i64) -> bool {
-    here().filter(|here| here.verdicts > 0).is_some_and(|here| {
-        let key = Key::new(crate::pg::catalog::current_role(), id);
+/// That of the caller's runs of a statement, if a plan of it may be barred or on trial.
+pub fn history(id: i64) -> Option<History> {
+    let here = here().filter(|here| here.verdicts > 0 || ANY_TRIAL.get())?;
+    Some(
         here.board
             .statements
-            .get(key)
-            .is_some_and(|own| own.history.is_restrained())
-    })
+            .get(Key::new(catalog::current_role(), id))?
+            .history,
+    )
+}
+
+/// This backend has seen a plan on trial, so from now on it looks.
+pub fn note_trial() {
+    ANY_TRIAL.set(true);
 }

@@ -22,7 +22,7 @@ pub struct Database {
     pub arrivals: u64,
     /// Raised whenever a sample or link is stored.
     pub repairs: u64,
-    /// Raised whenever a statement is restrained or let go.
+    /// Raised whenever a plan is barred or a statement is let go.
     pub verdicts: u64,
     /// When the last round ended, and how long after that the next is due.
     pub last_round: i64,

@@ -68,7 +68,7 @@ pub fn inherited(name: &CStr) -> Option<String> {
         .map(|own| own.1)
         .or_else(|| match compat::setting_source(name)? {
             ..=pg_sys::GucSource::PGC_S_ARGV => settings::current(name),
-            _ => in_files(name),
+            _ => on_command_line(name).or_else(|| in_files(name)),
         })
 }
 
@@ -100,27 +100,38 @@ fn stored(database: Oid, name: &CStr) -> Vec<(Oid, String)> {
     found
 }
 
-/// ALTER DATABASE SET, or with no value RESET, with a superuser's rights. The value is stored as it is
-/// given, which SQL cannot do for an empty list.
+/// Those that have one for this database alone.
+pub fn by_roles_here(name: &CStr) -> Vec<(Oid, String)> {
+    let mut all = stored(catalog::database(), name);
+    all.retain(|own| own.0 != Oid::INVALID);
+    all
+}
+
+/// ALTER DATABASE SET, or with no value RESET, with a superuser's rights.
 pub fn alter(name: &CStr, value: Option<&str>) {
+    alter_for(Oid::INVALID, name, value);
+}
+
+/// The same for a role in this database.
+pub fn alter_for(role: Oid, name: &CStr, value: Option<&str>) {
     use pg_sys::VariableSetKind::{VAR_RESET, VAR_SET_CURRENT};
-    let database = text::to_server(&catalog::database_name());
-    // SAFETY: the statement's nodes, whose strings outlive it. An error restores the user.
+    unsafe extern "C-unwind" {
+        fn AlterSetting(database: Oid, role: Oid, statement: *mut pg_sys::VariableSetStmt);
+    }
+    // SAFETY: the statement's name outlives it. An error restores the user.
     let run = |kind| unsafe {
         let (mut user, mut context) = (Oid::INVALID, 0);
         pg_sys::GetUserIdAndSecContext(&raw mut user, &raw mut context);
         let as_other = context | pg_sys::SECURITY_LOCAL_USERID_CHANGE as c_int;
         pg_sys::SetUserIdAndSecContext(pg_sys::BOOTSTRAP_SUPERUSERID.into(), as_other);
-        pg_sys::AlterDatabaseSet(memory::allocate(pg_sys::AlterDatabaseSetStmt {
-            type_: pg_sys::NodeTag::T_AlterDatabaseSetStmt,
-            dbname: database.as_ptr().cast_mut(),
-            setstmt: memory::allocate(pg_sys::VariableSetStmt {
-                type_: pg_sys::NodeTag::T_VariableSetStmt,
-                kind,
-                name: name.as_ptr().cast_mut(),
-                ..Default::default()
-            }),
-        }));
+        let statement = memory::allocate(pg_sys::VariableSetStmt {
+            type_: pg_sys::NodeTag::T_VariableSetStmt,
+            kind,
+            name: name.as_ptr().cast_mut(),
+            ..Default::default()
+        });
+        let database = catalog::database();
+        pg_sys::ffi::pg_guard_ffi_boundary(|| AlterSetting(database, role, statement));
         pg_sys::SetUserIdAndSecContext(user, context);
         pg_sys::CommandCounterIncrement();
     };
@@ -128,6 +139,26 @@ pub fn alter(name: &CStr, value: Option<&str>) {
         Some(value) => guard::with_setting(name, &text::to_server(value), || run(VAR_SET_CURRENT)),
         None => run(VAR_RESET),
     }
+}
+
+/// The server forgets this too, but writes its arguments to a file, each in double quotes.
+fn on_command_line(name: &CStr) -> Option<String> {
+    let line = std::fs::read_to_string("postmaster.opts").ok()?;
+    let (_, arguments) = line.trim_end().strip_suffix('"')?.split_once(" \"")?;
+    arguments
+        .split("\" \"")
+        .filter_map(|argument| {
+            let (key, value) = argument.split_once('=')?;
+            let key = key
+                .strip_prefix("-c")
+                .unwrap_or(key)
+                .trim_start_matches(['-', ' '])
+                .replace('-', "_");
+            key.as_bytes()
+                .eq_ignore_ascii_case(name.to_bytes())
+                .then(|| value.to_owned())
+        })
+        .last()
 }
 
 /// The last value in the configuration files. The server forgets it where a role has its own.

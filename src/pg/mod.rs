@@ -24,6 +24,7 @@ pub mod ddl;
 pub mod error;
 pub mod executor;
 pub mod extension;
+pub mod gates;
 pub mod guard;
 pub mod hooks;
 pub mod index;

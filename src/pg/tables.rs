@@ -18,7 +18,6 @@ pub enum Lock {
     Read = pg_sys::AccessShareLock,
     Write = pg_sys::RowExclusiveLock,
     Analyze = pg_sys::ShareUpdateExclusiveLock,
-    NoWriters = pg_sys::ShareRowExclusiveLock,
 }
 
 /// A column that has stored values.
@@ -83,6 +82,23 @@ pub fn inheritors(relation: Oid) -> Vec<Oid> {
         }
     }
     all
+}
+
+/// The tables that have the relation among their [`inheritors`], other than itself.
+pub fn ancestors(relation: Oid) -> Vec<Oid> {
+    let (links, mut all, mut done) = (
+        Store::new(Oid::from(2611), Oid::from(2680)),
+        vec![relation],
+        0,
+    );
+    while let Some(child) = all.get(done).copied() {
+        done += 1;
+        links.scan(&[(1, Written::oid(child))], |row| {
+            let parent = row.oid(c"inhparent", pg_sys::OIDOID);
+            all.extend(parent.filter(|parent| !all.contains(parent)));
+        });
+    }
+    all.split_off(1)
 }
 
 /// Opens a table for as long as `work` takes. `None` if it has no storage, or has gone.

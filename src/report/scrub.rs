@@ -1,5 +1,8 @@
 //! Takes the constants out of an expression that the server's deparser wrote.
 
+const FIELDS: &str = "century day decade dow doy epoch hour isodow isoyear julian microseconds millennium \
+    milliseconds minute month quarter second timezone timezone_hour timezone_minute week year";
+
 /// Each becomes a `?`. The deparser writes every constant as a quoted string, a plain number, `true` or
 /// `false`, and doubles a quote inside a string or a name.
 pub fn without_constants(sql: &str) -> String {
@@ -14,6 +17,14 @@ pub fn without_constants(sql: &str) -> String {
         };
         let token;
         (token, rest) = rest.split_at(length);
+        // The field of EXTRACT is a constant that is written bare, whatever it holds.
+        if token == "EXTRACT"
+            && !FIELDS
+                .split(' ')
+                .any(|field| rest.to_lowercase().starts_with(&format!("({field} from ")))
+        {
+            return kept + "EXTRACT(?...";
+        }
         let is_constant =
             first == '\'' || first.is_ascii_digit() || ["true", "false"].contains(&token);
         let is_label = ["SubPlan ", "InitPlan "]
@@ -60,6 +71,10 @@ mod tests {
             (
                 "(x = ANY (ARRAY[1, 2, 3, 4])) OR (hashed SubPlan 2)",
                 "(x = ANY (ARRAY[?, ?])) OR (hashed SubPlan 2)",
+            ),
+            (
+                "EXTRACT(year FROM d) > 1 OR EXTRACT(o'x FROM d) > 0 OR s = 'no'",
+                "EXTRACT(year FROM d) > ? OR EXTRACT(?...",
             ),
             ("(é1 ~~ 'never closed", "(é1 ~~ ?"),
         ] {

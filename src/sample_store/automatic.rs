@@ -6,17 +6,19 @@ use pgrx::pg_sys::Oid;
 use super::links::{self, Link, Links, Origin};
 use super::pieces::{Pieces, Place};
 use super::settings::{Definition, Settings, Shape};
-use super::{follow, locks, manage, state};
-use crate::pg::catalog;
+use super::{exclusions, follow, locks, manage, state};
 use crate::pg::error::{Code, Error};
+use crate::pg::{catalog, gates};
 
 /// Whether the extension is here, in a release that has room for all this.
 pub fn is_possible() -> bool {
-    super::exclusions::gate().is_some()
+    exclusions::store_oid().is_some()
 }
 
 pub fn lock(tables: &[Oid]) {
-    if !locks::lock_all(tables, 0).is_empty() || !tables.iter().copied().all(catalog::has_relation)
+    if !exclusions::store_oid().is_some_and(gates::try_to_pass)
+        || !locks::lock_all(tables, 0).is_empty()
+        || !tables.iter().copied().all(catalog::has_relation)
     {
         Error::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "a table is busy").raise();
     }
@@ -38,10 +40,20 @@ fn is_automatic(table: Oid) -> bool {
         .is_some_and(|own| own.shape.is_automatic)
 }
 
+pub fn holds_excluded(table: Oid) -> bool {
+    let excluded = exclusions::of(table);
+    let is_stored = |name: &String| {
+        catalog::column_number(table, name)
+            .is_some_and(|number| Pieces::open().has(Place::sample(table), number))
+    };
+    (excluded.is_whole && sample_bytes(table) > 0) || excluded.columns.iter().any(is_stored)
+}
+
 /// Whether a sample is to be taken anew.
 pub fn is_due(table: Oid) -> bool {
-    state(table, false)
-        .is_some_and(|state| state.is_ageing || state.lacks_columns || state.reason().is_some())
+    !exclusions::of(table).is_whole
+        && state(table, false)
+            .is_some_and(|state| state.is_ageing || state.lacks_columns || state.reason().is_some())
 }
 
 /// Takes the sample of a table that is locked, and makes its links. One that it has keeps its settings.
@@ -123,9 +135,12 @@ pub fn drop_link(link: &Link) {
     }
 }
 
-/// Waits until no one is sampling, and keeps it so until the transaction ends.
-pub fn wait_for_sampling() {
-    locks::close_gate();
+/// Waits until the worker has no step under way, and keeps it from any until the transaction ends. The gate
+/// is that of one of our own relations.
+pub fn hold_worker() {
+    exclusions::store_oid()
+        .into_iter()
+        .for_each(gates::close_alone);
 }
 
 /// Drops all that the worker has made, after that. Returns how many samples went.

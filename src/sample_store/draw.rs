@@ -83,6 +83,8 @@ pub fn draw_with(
         .for_each(|table| tables::lock(*table, Lock::Read));
     tables.retain(|table| catalog::has_relation(*table));
     check_kinds(relation, &tables);
+    let listed = definition.shape.columns.as_deref().unwrap_or_default();
+    exclusions::of(relation).check(relation, listed);
     let attributes = attributes(definition);
     let epoch = counters::epoch();
     let mut segments: Vec<Segment> = tables.into_iter().filter_map(segment_now).collect();
@@ -135,6 +137,12 @@ pub fn draw_with(
 impl Drawn {
     /// Stores it in the place of what was there, and returns its bytes.
     pub fn store(&self, place: Place, patience: Patience) -> usize {
+        let table = self
+            .header
+            .reach
+            .as_ref()
+            .map_or(place.relation, |reach| reach.table.into());
+        exclusions::admit(table, &self.header.columns);
         let (header, pieces, stamp) = (self.header.encode(), Pieces::open(), Stamp::now());
         pieces.delete(place, None, patience);
         shared::remove(place.relation);
@@ -179,11 +187,8 @@ pub(super) fn check_kinds(relation: Oid, tables: &[Oid]) {
 fn attributes(definition: &Definition) -> Vec<Attribute> {
     let mut all = tables::attributes(definition.relation);
     let excluded = exclusions::of(definition.relation);
-    excluded.check(
-        definition.relation,
-        definition.shape.columns.as_deref().unwrap_or_default(),
-    );
     all.retain(|attribute| !excluded.columns.contains(&attribute.name));
+
     if let Some(wanted) = &definition.shape.columns {
         if let Some(name) = wanted
             .iter()

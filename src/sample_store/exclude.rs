@@ -4,15 +4,19 @@ use pgrx::pg_sys::Oid;
 
 use super::exclusions::{self, WHOLE_TABLE};
 use super::settings::Settings;
-use super::{draw, follow, locks, manage};
-use crate::pg::catalog;
+use super::{draw, follow, manage};
 use crate::pg::error::{Code, Error};
 use crate::pg::store::Patience;
+use crate::pg::tables::{self, Lock};
+use crate::pg::{catalog, gates};
 
 /// What a call names, in numbers and in words.
 fn named(relation: Oid, columns: Option<&[String]>) -> (Vec<i16>, String) {
     manage::check_owner(relation);
-    locks::stop_sampling(relation);
+    exclusions::family(relation)
+        .into_iter()
+        .for_each(gates::close);
+    tables::lock(relation, Lock::Read);
     manage::check_owner(relation);
     draw::check_kinds(relation, &[relation]);
     let table = catalog::relation_label(relation);
@@ -36,25 +40,37 @@ pub fn exclude(relation: Oid, columns: Option<&[String]>) -> String {
     numbers
         .iter()
         .for_each(|number| exclusions::add(relation, *number));
-    let settings = Settings::open();
-    let mut sampled: Vec<Oid> = settings.all().iter().map(|own| own.relation).collect();
-    sampled.retain(|table| exclusions::share_rows(*table, relation));
-    for table in &sampled {
-        let Some(names) = columns else {
-            settings.remove(*table);
-            follow::forget_sample(*table);
-            continue;
-        };
-        for name in names {
-            if let Some(number) = catalog::column_number(*table, name) {
-                follow::forget_column(*table, number, |listed| listed == name);
-            }
+    let mut purged = exclusions::family(relation);
+    purged.retain(|table| enforce(*table));
+    let names: Vec<String> = purged.into_iter().map(catalog::relation_label).collect();
+    match names.is_empty() {
+        true => format!("excluded {label} from sampling"),
+        false => format!(
+            "excluded {label} from sampling, and deleted those values from the sample of {}",
+            names.join(", ")
+        ),
+    }
+}
+
+/// Deletes what is excluded from a table's sample and links. A manual sample of an excluded table keeps its
+/// settings. Returns whether it has a sample.
+pub fn enforce(table: Oid) -> bool {
+    let Some(definition) = Settings::open().get(table) else {
+        return false;
+    };
+    let excluded = exclusions::of(table);
+    for name in &excluded.columns {
+        if let Some(number) = catalog::column_number(table, name) {
+            follow::forget_column(table, number, |listed| listed == name);
         }
     }
-    match sampled.is_empty() {
-        true => format!("excluded {label} from sampling"),
-        false => format!("excluded {label} from sampling, and deleted the values that were stored"),
+    if excluded.is_whole {
+        follow::forget_sample(table);
+        if definition.shape.is_automatic {
+            Settings::open().remove(table);
+        }
     }
+    true
 }
 
 /// With no columns, every exclusion of the table goes.

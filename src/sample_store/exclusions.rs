@@ -1,11 +1,14 @@
 //! The tables and columns of which no sample or link may hold values. One counts for the table's
 //! partitions and for its parents too, whose samples have its rows.
 
+use std::cell::LazyCell;
+
 use pgrx::pg_sys::{INT2OID, Oid, REGCLASSOID};
 
 use crate::pg::error::{Code, Error};
 use crate::pg::store::{Patience, Row, Store, Written};
-use crate::pg::{catalog, tables};
+use crate::pg::{catalog, gates, tables};
+use crate::sample::Layout;
 
 /// In the place of a column's number.
 pub(super) const WHOLE_TABLE: i16 = 0;
@@ -21,9 +24,7 @@ fn store() -> Option<Store> {
     Store::open(c"selectivity_exclusion_settings")
 }
 
-/// Whoever samples holds a writer's lock on this relation. So whoever keeps writers out of it knows that
-/// no values are on their way into the store.
-pub(super) fn gate() -> Option<Oid> {
+pub(super) fn store_oid() -> Option<Oid> {
     store().map(Store::oid)
 }
 
@@ -32,15 +33,16 @@ fn entry(row: &Row) -> Option<(Oid, i16)> {
     Some((row.oid(c"relation", REGCLASSOID)?, column as i16))
 }
 
-/// Whether one of the two is the other, or has it among its partitions or children.
-pub(super) fn share_rows(a: Oid, b: Oid) -> bool {
-    tables::inheritors(a).contains(&b) || tables::inheritors(b).contains(&a)
+/// The relation, and those that share rows with it.
+pub(super) fn family(relation: Oid) -> Vec<Oid> {
+    [tables::inheritors(relation), tables::ancestors(relation)].concat()
 }
 
 pub fn of(relation: Oid) -> Excluded {
     let (mut all, mut found) = (Vec::new(), Excluded::default());
     store().inspect(|store| store.scan(&[], |row| all.extend(entry(row))));
-    for (table, column) in all.into_iter().filter(|own| share_rows(own.0, relation)) {
+    let family = LazyCell::new(|| family(relation));
+    for (table, column) in all.into_iter().filter(|own| family.contains(&own.0)) {
         match column {
             WHOLE_TABLE => found.is_whole = true,
             _ => found.columns.push(catalog::column_name(table, column)),
@@ -51,11 +53,53 @@ pub fn of(relation: Oid) -> Excluded {
 
 pub(super) fn add(table: Oid, column: i16) {
     forget(table, Patience::Wait, |own| own == column);
+    insert(Some(table), column, None);
+}
+
+fn insert(table: Option<Oid>, column: i16, awaited: Option<&[String]>) {
     let fields = [
-        Written::Oid(REGCLASSOID, Some(table)),
+        Written::Oid(REGCLASSOID, table),
         Written::SmallInt(column),
+        Written::Names(awaited),
     ];
     store().inspect(|store| store.insert(&fields));
+}
+
+/// Keeps one for a materialized view that a restore has yet to create, under its schema and name, and
+/// then any column's name.
+pub fn add_awaited(name: &[String]) {
+    insert(None, WHOLE_TABLE, Some(name));
+}
+
+/// The view has come. One whose column it lacks covers the whole view.
+pub(super) fn take_up_awaited(view: Oid, name: &[String]) {
+    let pick = |row: &Row| row.names(c"awaited").filter(|own| own.starts_with(name));
+    for awaited in store()
+        .map(|store| store.take(&[], Patience::GiveUp, pick))
+        .unwrap_or_default()
+    {
+        let column = awaited
+            .get(name.len())
+            .and_then(|own| catalog::column_number(view, own));
+        add(view, column.unwrap_or(WHOLE_TABLE));
+    }
+}
+
+/// Raises an error unless these columns of the table may be stored. An exclusion that comes later waits
+/// for this transaction, and then deletes them.
+pub(super) fn admit(table: Oid, columns: &[Layout]) {
+    if !gates::try_to_pass(table) {
+        let message = format!(
+            "an exclusion of {} is under way",
+            catalog::relation_label(table)
+        );
+        Error::new(Code::ERRCODE_OBJECT_IN_USE, message).raise();
+    }
+    let names = columns
+        .iter()
+        .filter(|own| own.number > 0)
+        .map(|own| catalog::column_name(table, own.number));
+    of(table).check(table, &names.collect::<Vec<_>>());
 }
 
 /// Returns how many went.

@@ -3,7 +3,6 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::exclusions;
 use crate::pg::catalog;
 use crate::pg::tables::{self, Lock};
 
@@ -25,15 +24,10 @@ fn try_to_lock(relation: Oid, held: &mut Vec<Held>) -> Result<(), Held> {
         }
         false => Err(wanted),
     };
-    let gate = exclusions::gate().map(|gate| (gate, Lock::Write));
-    let outcome = gate
-        .into_iter()
-        .chain([(relation, Lock::Analyze)])
-        .try_for_each(&mut take)
-        .and_then(|()| {
-            let mut all = tables::inheritors(relation).into_iter();
-            all.try_for_each(|table| take((table, Lock::Read)))
-        });
+    let outcome = take((relation, Lock::Analyze)).and_then(|()| {
+        let mut all = tables::inheritors(relation).into_iter();
+        all.try_for_each(|table| take((table, Lock::Read)))
+    });
     outcome.inspect_err(|_| release(held.drain(before..)))
 }
 
@@ -63,15 +57,4 @@ pub fn lock_all(relations: &[Oid], mut most_waits: usize) -> Vec<Oid> {
         }
     }
     busy
-}
-
-/// Waits for every transaction that has sampled, and keeps others from it until this one ends.
-pub fn close_gate() {
-    exclusions::gate().inspect(|gate| tables::lock(*gate, Lock::NoWriters));
-}
-
-/// The same, with a table kept from DDL.
-pub fn stop_sampling(relation: Oid) {
-    tables::lock(relation, Lock::Read);
-    close_gate();
 }

@@ -126,7 +126,13 @@ fn refresh(relations: &[Oid]) -> Vec<String> {
         .collect();
     let again = |relation: &Oid| {
         // The sample may have been dropped or redefined before we had the lock.
-        let outcome = guard::attempt(|| Settings::open().get(*relation).as_ref().map(take));
+        let outcome = guard::attempt(|| {
+            let definition = Settings::open().get(*relation);
+            definition
+                .filter(|_| !exclusions::of(*relation).is_whole)
+                .as_ref()
+                .map(take)
+        });
         outcome
             .inspect_err(|error| complain(*relation, &error.message()))
             .ok()?
@@ -162,10 +168,8 @@ pub fn refresh_all() -> Vec<String> {
 fn if_stores_are_free<T>(work: impl FnOnce(Settings) -> T) -> Option<T> {
     let (settings, pieces) = Settings::find().zip(Pieces::find())?;
     let mut locked = vec![settings.oid(), pieces.oid()];
-    locked.extend(exclusions::gate());
-    let wanted = locked.len();
     locked.retain(|store| tables::try_to_lock(*store, Lock::Write));
-    let result = (locked.len() == wanted).then(|| work(settings));
+    let result = (locked.len() == 2).then(|| work(settings));
     locked
         .iter()
         .for_each(|store| tables::unlock(*store, Lock::Write));

@@ -209,6 +209,13 @@ impl Pieces {
         Ok(expected == Some(found))
     }
 
+    pub fn has(self, place: Place, column: i16) -> bool {
+        let mut is_found = false;
+        self.0
+            .scan(&self.keys(place, Some(column)), |_| is_found = true);
+        is_found
+    }
+
     /// The bytes of a sample.
     pub fn bytes(self, place: Place) -> usize {
         let mut keys = self.keys(place, None);

@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::pieces::Pieces;
 use super::settings::{Definition, Settings, Shape};
-use super::{draw, manage};
+use super::{draw, exclusions, manage};
 use crate::pg::catalog;
 use crate::pg::store::Store;
 
@@ -30,10 +30,14 @@ pub fn view_filled(relation: Oid) {
     let is_view = catalog::relation_kind(relation) == pg_sys::RELKIND_MATVIEW;
     if let Some((schema, name)) = catalog::relation_name(relation).filter(|_| is_view)
         && let Some(settings) = Settings::find()
-        && let Some(shape) = settings.take_awaited(Some(&[schema, name]))
-        && settings.get(relation).is_none()
     {
-        settings.save(&Definition { relation, shape });
+        let name = [schema, name];
+        exclusions::take_up_awaited(relation, &name);
+        if let Some(shape) = settings.take_awaited(Some(&name))
+            && settings.get(relation).is_none()
+        {
+            settings.save(&Definition { relation, shape });
+        }
     }
 }
 

@@ -86,6 +86,9 @@ pub fn state(relation: Oid, owner_only: bool) -> Option<State> {
             None => age(relation, loaded).map_err(str::to_owned),
         },
         Some(Err(damage)) => Err(damage.clone()),
+        None if exclusions::of(relation).is_whole => {
+            Err("the table is excluded from sampling".to_owned())
+        }
         None => Err(
             "it has no rows, as after a restore, or once a partition was detached or dropped"
                 .to_owned(),

@@ -1,6 +1,8 @@
 //! Runs each piece of the worker's work in a transaction of its own, so that one table's error costs no
 //! other, and keeps all of them within the storage limit.
 
+use pgrx::pg_sys::Oid;
+
 use crate::feedback::SECOND;
 use crate::feedback::board::Board;
 use crate::feedback::lacks::Item;
@@ -8,9 +10,9 @@ use crate::feedback::presence;
 use crate::guc;
 use crate::pg::error::{self, Code, Error};
 use crate::pg::{bgworker, counters, database, pace, settings};
-use crate::sample_store::automatic;
 use crate::sample_store::links;
 use crate::sample_store::tune::DEFAULT_ROWS;
+use crate::sample_store::{automatic, exclude};
 
 /// The wait after a failure doubles up to this. A choice.
 const LONGEST_WAIT: i64 = 3600 * SECOND;
@@ -112,6 +114,16 @@ impl Jobs {
             error::log(&format!("pg_selectivity: {activity}, because {why}"));
             self.board.objects.remove(item.key());
         }
+    }
+
+    /// An exclusion can reach a sample later, when its table becomes a partition.
+    pub fn purge(&mut self, table: Oid) {
+        self.change(
+            "purging",
+            &Item::Sample(table),
+            || _ = exclude::enforce(table),
+            drop,
+        );
     }
 
     /// Makes it, or with `is_new` false makes it anew. Only a new one is refused for its size: an old one

@@ -35,6 +35,11 @@ pub fn run(board: &'static Board) {
     let Some(kept) = jobs.read(kept) else { return };
     drop_unused(&mut jobs, &kept);
     for Kept { item, .. } in &kept {
+        if let Item::Sample(table) = item
+            && jobs.read(|| automatic::holds_excluded(*table)) == Some(true)
+        {
+            jobs.purge(*table);
+        }
         match jobs.read(|| is_due(item)) {
             Some(true) => _ = jobs.make(item, false),
             Some(false) => {

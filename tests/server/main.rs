@@ -5,6 +5,7 @@ mod cluster;
 mod harness;
 mod league;
 mod seeded;
+mod tpch;
 mod workload;
 
 mod api;

@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use super::graph::{Graph, Set};
 use crate::clausesel::filtered::Filtered;
+use crate::clausesel::stored;
 use crate::model::linked::{self, Arm, Side, Spread};
 use crate::pg::planner::Relation;
 use crate::query::clause;
@@ -175,7 +176,14 @@ impl Edge {
 
 impl Edges {
     pub fn of(graph: &Graph) -> Self {
-        let links: Vec<Vec<Linked>> = graph.nodes.iter().copied().map(links_of).collect();
+        let usable = |node: &Relation| {
+            let mut own = links_of(*node);
+            if !own.is_empty() && stored::picks_new_rows(*node) {
+                own.clear();
+            }
+            own
+        };
+        let links: Vec<Vec<Linked>> = graph.nodes.iter().map(usable).collect();
         let pairs = graph
             .equated_pairs()
             .map(|pair| pair.0)

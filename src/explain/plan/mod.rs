@@ -40,14 +40,16 @@ fn report(source: &Source, statement: &Pasted, planned: Planned, needs: FindNeed
 }
 
 fn as_really_planned(statement: &Pasted) -> Planned {
-    if !(guc::upkeep()
-        && guc::SCOPE.get() == guc::Scope::All
-        && presence::is_restrained(statement.id()))
-    {
-        return Planned::of(statement);
+    let planned = Planned::of(statement);
+    let is_watched = guc::upkeep() && guc::SCOPE.get() == guc::Scope::All;
+    let history = is_watched
+        .then(|| presence::history(statement.id()))
+        .flatten();
+    if !history.is_some_and(|own| own.bars(planned.plan.shape())) {
+        return planned;
     }
     error::notify(
-        "the statement is planned with stock's estimates, because a repair made it slower",
+        "the statement is planned with stock's estimates, because ours gave it a slower plan",
     );
     Planned::under(statement, c"off")
 }

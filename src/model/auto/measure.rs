@@ -57,12 +57,14 @@ pub fn estimate(column: &Column, set: &ValueSet) -> ClauseEstimate {
             });
             let common = common.fold(0.0, |sum, share| sum + share);
             let inside = ruler.rare_share(&intervals);
+            let by_index = ruler.by_index_alone(&intervals);
             let [common, rest, inside] = match &ruler.sequel {
                 Some(sequel) => {
                     sequel.added_to([common, ruler.rest, inside], &intervals, ruler.scale)
                 }
                 None => [common, ruler.rest, inside],
             };
+            let inside = inside.max((by_index / rest.max(f64::MIN_POSITIVE)).min(1.0));
             let mut selectivity = common + rest * inside;
             let mut inputs = vec![common.into(), rest.into(), inside.into()];
             if keeps_nulls {
@@ -114,7 +116,8 @@ impl<'a> Ruler<'a> {
             scale.span(*last, *last, *last).is_some()
                 && scale.live_share(*last).is_none_or(|share| share < 1.0)
         };
-        let sequel = (grown > 0.0)
+        // With no histogram the server cannot be asked whether an index has any higher value.
+        let sequel = (grown > 0.0 && bounds.len() > 1)
             .then(|| Sequel::of(column, distribution, scale, grown))
             .flatten()
             .filter(|own| beyond(&own.last));
@@ -132,6 +135,28 @@ impl<'a> Ruler<'a> {
             rest: rest.unwrap_or(0.0),
             rare_value: rare_value(column),
         })
+    }
+
+    /// VACUUM counts a table's rows anew, which hides some of those appended since ANALYZE. So beyond the
+    /// last bound a range keeps at least the rows that the server gives it by an index's true extreme.
+    fn by_index_alone(&self, intervals: &[Interval]) -> f64 {
+        let is_beyond =
+            |own: &&Interval| own.bounds(&self.bounds, self.scale).start == self.bounds.len();
+        if (self.appended == 0.0 && self.sequel.is_none()) || self.bounds.len() < 2 {
+            return 0.0;
+        }
+        let covered = |own: &Interval| {
+            let to = own
+                .to
+                .map_or(Some(1.0), |cut| self.scale.live_share(cut.value))?;
+            Some((to - self.scale.live_share(own.from?.value)?).clamp(0.0, self.buckets().recip()))
+        };
+        self.rest
+            * intervals
+                .iter()
+                .filter(is_beyond)
+                .filter_map(covered)
+                .sum::<f64>()
     }
 
     fn buckets(&self) -> f64 {

@@ -8,12 +8,14 @@ use std::ffi::{c_char, c_int, c_void};
 use std::panic::catch_unwind;
 use std::time::{Duration, Instant};
 
+use pgrx::pg_sys::CommandDest::{DestSPI, DestSQLFunction};
 use pgrx::pg_sys::{self, PlannedStmt, QueryDesc};
 
 pub use run::{Ending, Run};
 
 use super::error::{Code, boundary};
-use super::{compat, guard, sandbox, settings};
+use super::statement::shape;
+use super::{catalog, compat, guard, sandbox, settings};
 
 /// The statements that are followed at once, as nested ones and open cursors are. A choice.
 const MOST_OPEN: usize = 32;
@@ -22,8 +24,12 @@ const MOST_OPEN: usize = 32;
 pub struct Watcher {
     /// It cannot fail, and while it is false nothing else is called.
     pub is_on: fn() -> bool,
-    /// Whether the statement is to be planned under `scope = off`.
-    pub is_restrained: fn(i64) -> bool,
+    /// Whether some plan of the statement may be doubted, and whether that of a shape is. It is then
+    /// planned again under `scope = off`.
+    pub is_suspect: fn(i64) -> bool,
+    pub doubts: fn(i64, u32) -> bool,
+    /// Given the shapes of both plans, whether the second is to be used.
+    pub prefers_stocks: fn(i64, [u32; 2]) -> bool,
     /// `None` if the run is of no interest, or else whether its rows are to be counted.
     pub start: fn(i64) -> Option<bool>,
     pub end: fn(&Run),
@@ -42,6 +48,8 @@ struct Hooks {
 #[derive(Clone, Copy)]
 struct Open {
     query: *mut QueryDesc,
+    /// A cursor may be fetched by another role than the one that opened it.
+    role: pg_sys::Oid,
     time: Duration,
     is_counted: bool,
     /// EXPLAIN or another extension reads the counts too.
@@ -98,14 +106,25 @@ unsafe extern "C-unwind" fn plan(
     // it, and then restores the setting.
     unsafe {
         let id = compat::query_id((*query).queryId);
-        let restrain =
-            || (watcher.is_restrained)(id).then(|| settings::push(c"pg_selectivity.scope", c"off"));
-        let level = is_users(watcher, id).then(|| boundary(restrain)).flatten();
-        let planned = plan.unwrap_or(standard_planner)(query, text, options, values);
-        if let Some(level) = level {
-            boundary(|| settings::pop(level));
+        let plan = |query| plan.unwrap_or(standard_planner)(query, text, options, values);
+        if !is_users(watcher, id) || !boundary(|| (watcher.is_suspect)(id)) {
+            return plan(query);
         }
-        planned
+        let copy = boundary(|| pg_sys::copyObjectImpl(query.cast()));
+        let ours = plan(query);
+        let doubt = || {
+            (watcher.doubts)(id, shape::of(ours))
+                .then(|| settings::push(c"pg_selectivity.scope", c"off"))
+        };
+        let Some(level) = boundary(doubt) else {
+            return ours;
+        };
+        let stocks = plan(copy.cast());
+        boundary(|| {
+            settings::pop(level);
+            let is_better = (watcher.prefers_stocks)(id, [ours, stocks].map(|own| shape::of(own)));
+            if is_better { stocks } else { ours }
+        })
     }
 }
 
@@ -125,6 +144,7 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
             }
             keep_open(Open {
                 query,
+                role: catalog::current_role(),
                 time: Duration::ZERO,
                 is_counted,
                 shares_counts,
@@ -147,9 +167,10 @@ unsafe extern "C-unwind" fn on_error(running: *mut c_void) {
             && let Some((open, began)) = (*running.cast::<Running>()).take()
         {
             let run = Run::new(
-                open.query,
-                open.time + began.elapsed(),
-                open.is_counted,
+                Open {
+                    time: open.time + began.elapsed(),
+                    ..open
+                },
                 Ending::Cancelled,
             );
             _ = catch_unwind(std::panic::AssertUnwindSafe(|| (hooks().watcher.end)(&run)));
@@ -168,9 +189,9 @@ unsafe fn after_run(open: Open, count: u64) {
         } else if pg_sys::ActivePortal
             .as_ref()
             .is_none_or(|portal| portal.queryDesc != open.query)
-            && (*query.dest).mydest == pg_sys::CommandDest::DestSPI
+            && [DestSPI, DestSQLFunction].contains(&(*query.dest).mydest)
         {
-            // It is no cursor, so no more will be asked for. `SELECT INTO` ends so.
+            // `SELECT INTO` and a SQL function may ask for no more, and unlike a cursor do not say so.
             Ending::Stopped
         } else {
             return keep_open(open);
@@ -178,7 +199,7 @@ unsafe fn after_run(open: Open, count: u64) {
         // Reading a node's counts ends its loop, which would show to others if it were to go on.
         let may_go_on = ending == Ending::Stopped || (*query.plannedstmt).hasModifyingCTE;
         let is_counted = open.is_counted && !(open.shares_counts && may_go_on);
-        boundary(|| (hooks().watcher.end)(&Run::new(open.query, open.time, is_counted, ending)));
+        boundary(|| (hooks().watcher.end)(&Run::new(Open { is_counted, ..open }, ending)));
     }
 }
 

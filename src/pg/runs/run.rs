@@ -1,15 +1,13 @@
 //! One run of a statement, at its end: its time, the shape of its plan, and its nodes' rows.
 
 use std::collections::HashMap;
-use std::ffi::CStr;
-use std::hash::{Hash, Hasher};
-use std::time::Duration;
 
 use pgrx::pg_sys::{self, NodeTag, QueryDesc};
-use rustc_hash::FxHasher;
 
+use super::Open;
+use crate::pg::compat;
 use crate::pg::statement::describe::{self, Described};
-use crate::pg::{compat, list};
+use crate::pg::statement::shape;
 use crate::report::plan::Count;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,6 +21,7 @@ pub enum Ending {
 
 pub struct Run {
     query: *mut QueryDesc,
+    pub role: pg_sys::Oid,
     pub milliseconds: f64,
     pub is_counted: bool,
     pub ending: Ending,
@@ -30,16 +29,18 @@ pub struct Run {
 
 impl Run {
     /// # Safety
-    /// `query` has been run, with counts if `is_counted`, and outlives the result.
-    pub(super) unsafe fn new(
-        query: *mut QueryDesc,
-        time: Duration,
-        is_counted: bool,
-        ending: Ending,
-    ) -> Self {
+    /// Its query has been run, with counts if `is_counted`, and outlives the result.
+    pub(super) unsafe fn new(open: Open, ending: Ending) -> Self {
+        let Open {
+            query,
+            role,
+            is_counted,
+            ..
+        } = open;
         Self {
             query,
-            milliseconds: time.as_secs_f64() * 1e3,
+            role,
+            milliseconds: open.time.as_secs_f64() * 1e3,
             is_counted,
             ending,
         }
@@ -50,49 +51,9 @@ impl Run {
         compat::query_id(unsafe { (*(*self.query).plannedstmt).queryId })
     }
 
-    /// A hash of the plan's nodes, tables and indexes. It is the same whichever partitions are pruned.
     pub fn shape(&self) -> u32 {
-        let mut hasher = FxHasher::default();
-        // SAFETY: the plan is only read, and its tags give its nodes' types.
-        unsafe {
-            let plan = (*self.query).plannedstmt;
-            let entries = list::cells::<*mut pg_sys::RangeTblEntry>((*plan).rtable);
-            let mut pending = describe::roots(&mut *plan);
-            while let Some(place) = pending.pop() {
-                let Some(node) = (*place).as_ref() else {
-                    continue;
-                };
-                let mut inputs = describe::inputs(*place);
-                let index = match node.type_ {
-                    NodeTag::T_Append | NodeTag::T_MergeAppend => {
-                        inputs.truncate(1);
-                        pending.extend(inputs);
-                        continue;
-                    }
-                    NodeTag::T_SeqScan => Some(pg_sys::Oid::INVALID),
-                    NodeTag::T_IndexScan => Some((*(*place).cast::<pg_sys::IndexScan>()).indexid),
-                    NodeTag::T_IndexOnlyScan => {
-                        Some((*(*place).cast::<pg_sys::IndexOnlyScan>()).indexid)
-                    }
-                    NodeTag::T_BitmapIndexScan => {
-                        Some((*(*place).cast::<pg_sys::BitmapIndexScan>()).indexid)
-                    }
-                    _ => None,
-                };
-                (node.type_ as u32).hash(&mut hasher);
-                if let Some(index) = index {
-                    let entry = entries[(*(*place).cast::<pg_sys::Scan>()).scanrelid as usize - 1];
-                    CStr::from_ptr((*(*entry).eref).aliasname).hash(&mut hasher);
-                    (*plan)
-                        .appendRelations
-                        .is_null()
-                        .then_some(index)
-                        .hash(&mut hasher);
-                }
-                pending.extend(inputs);
-            }
-        }
-        hasher.finish() as u32
+        // SAFETY: the constructor's promise.
+        unsafe { shape::of((*self.query).plannedstmt) }
     }
 
     /// Those of the nodes that have run, if they were counted.
@@ -126,7 +87,14 @@ impl Run {
     pub fn describe(&self) -> Option<Described> {
         (self.is_counted && self.ending != Ending::Cancelled).then(|| {
             // SAFETY: the constructor's promise.
-            let mut described = unsafe { describe::print(self.query, true, &HashMap::new()) };
+            let mut described = unsafe {
+                describe::print(
+                    self.query,
+                    true,
+                    &*(*self.query).plannedstmt,
+                    &HashMap::new(),
+                )
+            };
             described.endings.is_stopped = self.ending == Ending::Stopped;
             described
         })

@@ -135,13 +135,14 @@ unsafe fn endings(top: *mut pg_sys::PlanState) -> Endings {
     found
 }
 
-/// `relations` are the planner's, by their entries' names, which the final range table shares.
+/// `relations` are the planner's, by their entries' names, which the range table of the `original` plan shares.
 ///
 /// # Safety
-/// `query` has been started, and if `was_run`, has counted its rows.
+/// `query` is of that plan or a copy, has been started, and if `was_run`, has counted its rows.
 pub(in crate::pg) unsafe fn print(
     query: *mut pg_sys::QueryDesc,
     was_run: bool,
+    original: &PlannedStmt,
     relations: &HashMap<*mut pg_sys::Alias, Relation>,
 ) -> Described {
     // SAFETY: the caller's promise, and the protocol of `ExplainOnePlan`.
@@ -156,9 +157,7 @@ pub(in crate::pg) unsafe fn print(
         pg_sys::ExplainCloseGroup(c"Query".as_ptr(), null_mut(), true, state);
         pg_sys::ExplainEndOutput(state);
         let names = list::items::<std::ffi::c_char>((*state).rtable_names).into_iter();
-        let named = names.zip(list::items::<pg_sys::RangeTblEntry>(
-            (*(*query).plannedstmt).rtable,
-        ));
+        let named = names.zip(list::items::<pg_sys::RangeTblEntry>(original.rtable));
         let scans = named
             .filter(|(name, _)| !name.is_null())
             .map(|(name, entry)| Scanned {
@@ -214,7 +213,7 @@ impl Plan {
                 .into_iter()
                 .flat_map(|level| level.relations());
             let relations = relations.filter_map(|own| Some((own.entry()?.eref, own)));
-            let described = print(query, runs, &relations.collect());
+            let described = print(query, runs, &*self.plan, &relations.collect());
             pg_sys::ExecutorEnd(query);
             pg_sys::FreeQueryDesc(query);
             described

@@ -15,6 +15,7 @@ pub mod parse;
 mod pasted;
 mod plan;
 pub mod scan;
+pub(super) mod shape;
 mod source;
 pub mod spelling;
 pub mod trial;

@@ -263,3 +263,13 @@ fn appended_rows_go_on_beyond_the_common_values() {
         db.assert_planned_within(1.15, "t", predicate);
     }
 }
+
+#[test]
+fn appended_rows_do_not_go_beyond_a_column_of_common_values_alone() {
+    let mut db = Db::with(
+        "LOAD 'pg_selectivity'; SET pg_selectivity.scope = 'all';
+         CREATE TABLE t AS SELECT g / 3000 AS kind FROM generate_series(0, 29999) g; CREATE INDEX ON t (kind); ANALYZE t;
+         INSERT INTO t SELECT g % 10 FROM generate_series(1, 3000) g",
+    );
+    db.assert_planned_within(2.0, "t", "kind > 9");
+}

@@ -53,6 +53,10 @@ fn it_reaches_partitions_and_their_parents() {
         );
         db.run(&format!("SELECT selectivity_exclude('{excluded}')"));
         assert_eq!(db.text("SELECT count(*) FROM selectivity_sample_data"), "0");
+        assert_eq!(
+            db.text("SELECT count(*) FROM selectivity_samples WHERE reason ~ 'excluded'"),
+            "2"
+        );
         db.assert_error(
             &format!("SELECT selectivity_create_sample('{other}')"),
             "22023",
@@ -97,4 +101,47 @@ fn bad_calls_change_nothing() {
         "must be owner",
     );
     assert_eq!(db.text("TABLE selectivity_exclusions"), "");
+}
+
+#[test]
+fn a_table_that_is_attached_later_is_purged() {
+    let mut db = enabled(&format!(
+        "{TWINS} CREATE TABLE parent (LIKE twins) PARTITION BY RANGE (id);
+         SELECT selectivity_exclude('parent', '{{word}}'), selectivity_create_sample('twins')"
+    ));
+    assert!(stored(&mut db, 4) > 0);
+    db.run("ALTER TABLE parent ATTACH PARTITION twins DEFAULT");
+    eventually("the purge", || stored(&mut db, 4) == 0);
+}
+
+#[test]
+fn that_of_a_view_which_is_restored_after_the_data_is_kept() {
+    let db = Db::with(&format!(
+        "{TWINS} ALTER TABLE twins ADD PRIMARY KEY (id); CREATE MATERIALIZED VIEW late AS SELECT id, word FROM twins GROUP BY id;
+         SELECT selectivity_exclude('late', '{{word}}')"
+    ));
+    assert_eq!(
+        crate::cluster::dump_and_restore(&db, "plain").text("TABLE selectivity_exclusions"),
+        "late|word"
+    );
+}
+
+#[test]
+fn it_waits_only_for_whoever_has_sampled_its_table_and_holds_up_no_one() {
+    let mut db = Db::with(&format!(
+        "{TWINS} CREATE TABLE other AS SELECT 1 AS one; SET lock_timeout = '10s'"
+    ));
+    let mut sampler = Db::connect(&db.name);
+    sampler.run("BEGIN; SELECT selectivity_create_sample('twins')");
+    db.run("SELECT selectivity_exclude('other'); SELECT selectivity_enable(); SELECT selectivity_disable()");
+    std::thread::scope(|scope| {
+        scope.spawn(|| db.run("SELECT selectivity_exclude('twins', '{word}')"));
+        sampler.wait_until(
+            "EXISTS (SELECT FROM pg_locks WHERE NOT granted AND objid = 'twins'::regclass)",
+        );
+        sampler.run("ALTER TABLE twins ADD more int; COMMIT");
+    });
+    assert_eq!(stored(&mut db, 4), 0);
+    db.run("BEGIN; SELECT selectivity_exclude('twins', '{b}')");
+    sampler.run("SET lock_timeout = '10s'; CREATE TABLE third AS SELECT 1 AS one; SELECT selectivity_create_sample('third')");
 }

@@ -40,6 +40,10 @@ fn half_of_a_workload_repairs_the_other_half() {
     }
 }
 
+/// Until the samples are refreshed, both sides use the server's formulas for joins. They then differ by
+/// what the other tables' filters are counted at, which moves a percentile by a few parts in a hundred.
+const TIE: f64 = 1.1;
+
 const SEASONAL: [&str; 6] = [
     "teams", "batting", "pitching", "fielding", "salaries", "awards",
 ];
@@ -76,12 +80,6 @@ fn both_errors(db: &mut Db, counted: &[(String, f64)]) -> [f64; 2] {
             db.plan_rows(&format!("SELECT * {from}"))
         });
         if before == after {
-            if q_error(ours, *actual) > 8.0
-                && q_error(ours, *actual) > 1.5 * q_error(before, *actual)
-            {
-                println!("   {ours} {before} {actual} {from}");
-            }
-
             return [ours, before].map(|rows| q_error(rows, *actual));
         }
     };
@@ -105,6 +103,8 @@ fn the_newest_decade_is_never_worse_than_stocks_and_recovers() {
         "TRUNCATE {}",
         SEASONAL.map(|table| format!("league.{table}")).join(", ")
     ));
+    // TRUNCATE leaves the statistics, which know the seasons to come.
+    db.run("DELETE FROM pg_statistic USING pg_class c WHERE starelid = c.oid AND relnamespace = 'league'::regnamespace AND reltuples < 0");
     alter(&mut db, "upkeep_interval", "3s");
     db.run("SELECT selectivity_enable()");
     let mut from = 0;
@@ -120,10 +120,7 @@ fn the_newest_decade_is_never_worse_than_stocks_and_recovers() {
         eventually(&format!("recovery in {decade}"), || {
             let [ours, stock] = both_errors(&mut db, &counted);
             println!("{decade}: {ours:.2}, stock {stock:.2}");
-            if ours > stock {
-                println!("{}", db.text("select relation, rows, reason, (select last_autoanalyze > taken from pg_stat_user_tables where relid=relation) from selectivity_samples"));
-            }
-
+            assert!(ours <= TIE * stock, "{decade}: {ours} against {stock}");
             counted
                 .iter()
                 .for_each(|(from, _)| db.run(&format!("SELECT count(*) {from}")));

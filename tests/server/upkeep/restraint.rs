@@ -1,6 +1,7 @@
 //! A statement that a repair makes slower goes back to stock's estimates.
 
 use super::*;
+use crate::cluster::{Cluster, wait_for_replay};
 
 /// With 3 rows expected, a loop looks each up. With 300 the planner hashes `words`, and so runs on all its
 /// rows a function that claims to cost nothing.
@@ -69,4 +70,54 @@ fn so_does_one_that_now_times_out() {
         );
     });
     assert_eq!(db.shape(STATEMENT), good);
+}
+
+#[test]
+fn so_does_one_inside_a_sql_function() {
+    let create = format!(
+        "CREATE OR REPLACE FUNCTION f() RETURNS bigint LANGUAGE sql AS {}",
+        quote(STATEMENT)
+    );
+    let mut db = only_watched(&format!(
+        "{TWINS} {SETUP} SET enable_mergejoin = off; {create}"
+    ));
+    repeat(&mut db, 8, "SELECT f()");
+    db.run(&format!("SELECT selectivity_tune({})", quote(STATEMENT)));
+    run_until(&mut db, "SELECT f()", RESTRAINED);
+}
+
+const RESTRAINED: &str = "EXISTS (SELECT FROM selectivity_misestimates WHERE state = 'restrained')";
+
+#[test]
+fn a_standby_restrains_its_own() {
+    let primary = Cluster::create("install");
+    let mut db = primary.start("");
+    db.run(&format!(
+        "CREATE EXTENSION pg_selectivity; {TWINS} {SETUP} SELECT selectivity_enable()"
+    ));
+    let cluster = primary.standby();
+    let mut standby = cluster.start("-c enable_mergejoin=off");
+    repeat(&mut standby, 8, STATEMENT);
+    let good = standby.shape(STATEMENT);
+    db.run(&format!("SELECT selectivity_tune({})", quote(STATEMENT)));
+    wait_for_replay(&mut db, &mut standby);
+    assert_ne!(standby.shape(STATEMENT), good);
+    run_until(&mut standby, STATEMENT, RESTRAINED);
+    assert_eq!(standby.shape(STATEMENT), good);
+}
+
+#[test]
+fn other_constants_and_a_dropped_index_are_not_held_against_us() {
+    let mut db = only_watched(&format!(
+        "{TWINS} CREATE INDEX by_id ON twins (id); SELECT selectivity_create_sample('twins')"
+    ));
+    let above = |id: i32| format!("SELECT count(md5(word)) FROM twins WHERE id > {id}");
+    repeat(&mut db, 8, &above(29_990));
+    repeat(&mut db, 4, &above(1));
+    assert_eq!(db.text(&format!("SELECT {RESTRAINED}")), "f");
+    db.run("SELECT selectivity_reset_misestimates()");
+    repeat(&mut db, 8, &above(29_990));
+    db.run("DROP INDEX by_id");
+    repeat(&mut db, 4, &above(29_990));
+    assert_eq!(db.text(&format!("SELECT {RESTRAINED}")), "f");
 }

@@ -161,3 +161,33 @@ fn it_works_beside_pg_stat_statements_when_both_are_preloaded() {
         run_until(&mut db, WRONG, &is_sampled("twins"));
     }
 }
+
+#[test]
+fn the_servers_own_list_is_followed() {
+    let cluster = Cluster::create("install");
+    cluster
+        .start("")
+        .run("CREATE EXTENSION pg_selectivity; SELECT selectivity_enable()");
+    cluster.stop("fast");
+    let mut db = cluster.start("-c session_preload_libraries=auto_explain");
+    assert_has(
+        &status(&mut db, "library"),
+        "f|The server's session_preload_libraries has changed",
+    );
+    for call in [
+        "SELECT selectivity_enable()",
+        "SELECT selectivity_disable(), selectivity_enable()",
+    ] {
+        db.run(call);
+        assert_has(
+            &settings(&mut db),
+            "session_preload_libraries=auto_explain, pg_selectivity",
+        );
+    }
+    db.run(
+        "ALTER DATABASE postgres SET session_preload_libraries = pg_selectivity;
+         ALTER ROLE postgres IN DATABASE postgres SET session_preload_libraries = pg_selectivity, auto_explain;
+         DROP EXTENSION pg_selectivity",
+    );
+    assert_eq!(settings(&mut db), "session_preload_libraries=auto_explain");
+}

@@ -153,3 +153,32 @@ fn many_statements_do_not_push_out_a_costly_one() {
         "{twins}"
     );
 }
+
+#[test]
+fn a_cursor_belongs_to_the_role_that_opened_it() {
+    let mut db = only_watched(&format!(
+        "{TWINS} REVOKE ALL ON twins FROM PUBLIC;
+         CREATE FUNCTION open() RETURNS void SECURITY DEFINER LANGUAGE plpgsql AS $$
+         DECLARE c refcursor := 'c'; BEGIN OPEN c FOR SELECT count(*) > 0 FROM ({WRONG}) w; END $$"
+    ));
+    let role = db.role("caller");
+    db.run(&format!(
+        "SET ROLE {role}; BEGIN; SELECT open(); FETCH ALL c; COMMIT"
+    ));
+    assert_eq!(db.text(LISTED), "");
+    db.run("RESET ROLE");
+    assert_eq!(
+        db.text("SELECT userid::regrole FROM selectivity_misestimates"),
+        "postgres"
+    );
+}
+
+#[test]
+fn needs_are_not_those_of_the_first_constants_alone() {
+    let mut db = only_watched(TWINS);
+    db.run("PREPARE p(int) AS SELECT * FROM twins WHERE $1 IS NULL OR (a = $1 AND b = $1); EXECUTE p(NULL); EXECUTE p(77)");
+    assert_eq!(
+        db.text("SELECT state FROM selectivity_misestimates"),
+        "waiting"
+    );
+}
