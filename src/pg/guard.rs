@@ -104,6 +104,10 @@ pub fn keeping_progress<T>(work: impl FnOnce() -> T) -> T {
 /// Lets a cancel through, and raises the server's error when the stack is nearly used up.
 pub fn checkpoint() {
     check_for_interrupts();
+    check_stack();
+}
+
+pub(super) fn check_stack() {
     unsafe extern "C" {
         /// It cannot fail, so it needs no guard.
         fn stack_is_too_deep() -> bool;
@@ -116,6 +120,7 @@ pub fn checkpoint() {
     }
 }
 
+#[inline]
 pub fn check_for_interrupts() {
     // SAFETY: this is CHECK_FOR_INTERRUPTS. A signal handler sets the flag, hence volatile.
     unsafe {

@@ -37,10 +37,21 @@ pub fn of<T>(items: impl IntoIterator<Item = *mut T>) -> *mut List {
 }
 
 /// # Safety
-/// `set` is NULL or a set that outlives the iterator.
+/// `set` is NULL or a set that stays as it is while the iterator is used.
 pub unsafe fn members(set: *const pg_sys::Bitmapset) -> impl Iterator<Item = c_int> {
-    // SAFETY: the caller's promise.
-    let next = move |last: &c_int| Some(unsafe { pg_sys::bms_next_member(set, *last) });
-    let all = std::iter::successors(Some(-1), move |last| next(last).filter(|n| *n >= 0));
-    all.skip(1)
+    // SAFETY: the caller's promise; a set has `nwords` words.
+    let words = unsafe {
+        set.as_ref()
+            .map_or(&[][..], |set| set.words.as_slice(set.nwords as usize))
+    };
+    let (mut words, mut word, mut end) = (words.iter(), 0, 0);
+    std::iter::from_fn(move || {
+        while word == 0 {
+            word = *words.next()?;
+            end += pg_sys::bitmapword::BITS;
+        }
+        let member = end - pg_sys::bitmapword::BITS + word.trailing_zeros();
+        word &= word - 1;
+        Some(member as c_int)
+    })
 }

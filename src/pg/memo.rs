@@ -8,10 +8,14 @@ use std::thread::LocalKey;
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
 
-use super::memory;
 use super::planner::Planner;
 
 pub struct Memo<T>(RefCell<FxHashMap<Planner, T>>);
+
+struct Registered<T: 'static> {
+    callback: pg_sys::MemoryContextCallback,
+    kept: (&'static LocalKey<Memo<T>>, Planner),
+}
 
 impl<T> Default for Memo<T> {
     fn default() -> Self {
@@ -36,9 +40,8 @@ impl<T: Default + 'static> Memo<T> {
         work: impl FnOnce(&mut T) -> R,
     ) -> R {
         unsafe extern "C-unwind" fn forget<T: 'static>(argument: *mut c_void) {
-            // SAFETY: the pair that was registered below, in the context now being freed.
-            let (memo, planner) =
-                unsafe { *argument.cast::<(&'static LocalKey<Memo<T>>, Planner)>() };
+            // SAFETY: what was registered below, in the context now being freed.
+            let (memo, planner) = unsafe { (*argument.cast::<Registered<T>>()).kept };
             _ = memo.try_with(|memo| memo.0.borrow_mut().remove(&planner));
         }
         if !memo.with(|memo| memo.0.borrow().contains_key(&planner)) {
@@ -46,14 +49,20 @@ impl<T: Default + 'static> Memo<T> {
             // just before that is freed, so no address can be reused while it is a key here.
             unsafe {
                 let context = planner.info().planner_cxt;
-                let callback = memory::within(context, || {
-                    memory::allocate(pg_sys::MemoryContextCallback {
+                let registered = pg_sys::MemoryContextAlloc(context, size_of::<Registered<T>>())
+                    .cast::<Registered<T>>();
+                registered.write(Registered {
+                    callback: pg_sys::MemoryContextCallback {
                         func: Some(forget::<T>),
-                        arg: memory::allocate((memo, planner)).cast(),
+                        arg: registered.cast(),
                         next: std::ptr::null_mut(),
-                    })
+                    },
+                    kept: (memo, planner),
                 });
-                pg_sys::MemoryContextRegisterResetCallback(context, callback);
+                pg_sys::MemoryContextRegisterResetCallback(
+                    context,
+                    &raw mut (*registered).callback,
+                );
             }
         }
         memo.with(|memo| work(memo.0.borrow_mut().entry(planner).or_default()))

@@ -8,8 +8,12 @@ use pgrx::pg_sys::{self, Datum, Oid};
 const UTF8: c_int = pg_sys::pg_enc::PG_UTF8 as c_int;
 
 fn encoding() -> c_int {
+    unsafe extern "C" {
+        /// It cannot fail, so it needs no guard.
+        fn GetDatabaseEncoding() -> c_int;
+    }
     // SAFETY: only reads a global.
-    unsafe { pg_sys::GetDatabaseEncoding() }
+    unsafe { GetDatabaseEncoding() }
 }
 
 /// SQL_ASCII declares no encoding, so its bytes pass as they are.
@@ -85,7 +89,15 @@ pub fn datum(bytes: &[u8]) -> Datum {
 /// `datum` is a varlena that outlives the result, as does the current memory context.
 pub unsafe fn varlena<'a>(datum: Datum) -> &'a [u8] {
     // SAFETY: the caller's promise; detoasting leaves a value with an in-line header.
-    unsafe { pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr())) }
+    unsafe {
+        let mut value = datum.cast_mut_ptr();
+        if pgrx::varatt_is_1b_e(value)
+            || !(pgrx::varatt_is_1b(value) || pgrx::varatt_is_4b_u(value))
+        {
+            value = pg_sys::pg_detoast_datum_packed(value);
+        }
+        pgrx::varlena_to_byte_slice(value)
+    }
 }
 
 pub fn name(name: &pg_sys::NameData) -> &CStr {

@@ -9,7 +9,7 @@ use rustc_hash::FxHasher;
 
 use super::Expr;
 use crate::pg::error::boundary;
-use crate::pg::{catalog, compat, text};
+use crate::pg::{catalog, compat, guard, list, text};
 
 impl Expr {
     /// A copy in which `replace` has had its pick of nodes, from the top down. Panics if a
@@ -54,6 +54,29 @@ impl Expr {
 
     /// Whether `test` holds for any node. Subqueries are not entered.
     pub fn any(self, mut test: impl FnMut(Self) -> bool) -> bool {
+        self.walk(&mut test)
+    }
+
+    /// The commonest nodes are walked here, which saves crossing to the server and back for each.
+    fn walk(self, test: &mut dyn FnMut(Self) -> bool) -> bool {
+        use NodeTag as Tag;
+        match self.tag() {
+            Tag::T_Var | Tag::T_Const | Tag::T_Param => test(self),
+            Tag::T_RelabelType | Tag::T_NullTest | Tag::T_BooleanTest => {
+                guard::check_stack();
+                test(self) || self.argument().is_some_and(|own| own.walk(test))
+            }
+            Tag::T_OpExpr | Tag::T_FuncExpr | Tag::T_BoolExpr | Tag::T_ScalarArrayOpExpr => {
+                guard::check_stack();
+                // SAFETY: a list of expressions of the same tree.
+                let arguments = unsafe { list::cells::<Option<Self>>(self.argument_list()) };
+                test(self) || arguments.iter().flatten().any(|own| own.walk(test))
+            }
+            _ => self.walk_by_server(test),
+        }
+    }
+
+    fn walk_by_server(self, mut test: &mut dyn FnMut(Self) -> bool) -> bool {
         type Test<'a> = &'a mut dyn FnMut(Expr) -> bool;
         unsafe extern "C-unwind" fn visit(node: *mut Node, test: *mut c_void) -> bool {
             // SAFETY: `test` is the closure below, and this frame holds nothing to drop.
@@ -64,7 +87,6 @@ impl Expr {
                 })
             }
         }
-        let mut test: Test = &mut test;
         let context = (&raw mut test).cast();
         // SAFETY: the guarded closure holds nothing to drop, and `test` outlives the walk.
         unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| visit(self.raw(), context)) }
@@ -135,8 +157,17 @@ impl Expr {
             // SAFETY: `test` is the closure below, and this frame holds nothing to drop.
             unsafe { boundary(|| (*test.cast::<Test>())(function)) }
         }
-        if self.is::<pg_sys::Var>() || self.is::<pg_sys::Const>() || self.is::<pg_sys::Param>() {
+        use NodeTag as Tag;
+        if matches!(
+            self.tag(),
+            Tag::T_Var | Tag::T_Const | Tag::T_Param | Tag::T_RelabelType | Tag::T_BoolExpr
+        ) {
             return false;
+        }
+        let named = self.get::<pg_sys::FuncExpr>().map(|call| call.funcid);
+        let operators = || catalog::valid(self.get::<pg_sys::OpExpr>()?.opfuncid);
+        if let Some(function) = named.or_else(operators) {
+            return test(function);
         }
         let mut test: Test = &mut test;
         // SAFETY: the server's function looks at any one node, and `test` outlives it.
