@@ -16,6 +16,7 @@ pub mod linked;
 mod ordered;
 mod pairs;
 mod paths;
+mod postponed;
 mod sizes;
 
 use pgrx::pg_sys::UpperRelationKind;
@@ -28,7 +29,7 @@ use crate::estimate::Method;
 use crate::guc::{self, SCOPE, Scope};
 use crate::model::Model;
 use crate::pg::memo::Memo;
-use crate::pg::planner::{JoinPaths, NewPaths, Planner, Relation, UpperPaths};
+use crate::pg::planner::{JoinPaths, NewPaths, Planner, Relation, UpperPaths, sizing};
 use crate::pg::{guard, store};
 use sizes::Change;
 
@@ -53,6 +54,7 @@ fn replan_if_busy(planner: Planner) {
 }
 
 pub fn adjust(paths: &NewPaths) {
+    sizing::while_sizing(postponed::postpone);
     resize(paths);
     replan_if_busy(paths.relation().planner());
 }
@@ -84,6 +86,9 @@ fn resize(paths: &NewPaths) {
     let (relation, planner) = (paths.relation(), paths.relation().planner());
     linked::needs::note(planner);
     if SCOPE.get() != Scope::All && !filter::were_asked(planner) {
+        return;
+    }
+    if sizes::is_settled(relation) && !ordered::is_limited(relation) {
         return;
     }
     let is_first = Memo::with(&CHANGES, planner, |changes| changes.is_none());

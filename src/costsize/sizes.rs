@@ -4,7 +4,7 @@
 use pgrx::pg_sys::RestrictInfo;
 use rustc_hash::FxHashMap;
 
-use super::{doubts, ordered};
+use super::{doubts, ordered, postponed};
 use crate::clausesel::filter::{self, Estimated};
 use crate::clausesel::record;
 use crate::estimate::Connective;
@@ -18,6 +18,7 @@ use crate::query::clause;
 
 #[derive(Clone, Copy)]
 pub struct Change {
+    /// 0 if the server's estimate was postponed.
     pub former_rows: f64,
     /// Something changed that an index scan is costed by.
     pub affects_indexes: bool,
@@ -31,17 +32,59 @@ fn is_locally_estimated(planner: Planner, relation: Relation, restrictions: &[Ex
     }
 }
 
+/// The most common query of all needs nothing from us.
+fn is_one_row(relation: Relation) -> bool {
+    relation.info().rows <= 1.0
+        && guc::MODEL.get() == Model::Auto
+        && clause::is_unique_lookup(relation, relation.listed_restrictions())
+}
+
+/// Whether the query reads this table alone, and the server has its rows right.
+pub fn is_settled(relation: Relation) -> bool {
+    relation.planner().only_relation() == Some(relation)
+        && relation.is_stored()
+        && (relation.listed_restrictions().is_empty() || is_one_row(relation))
+}
+
 pub fn resize_all(planner: Planner) -> FxHashMap<Relation, Change> {
+    let postponed = postponed::resume(planner);
     let filtered = planner.relations().filter(|relation| {
         !relation.info().baserestrictinfo.is_null() && !relation.is_proven_empty()
     });
-    filtered
-        .filter_map(|relation| Some((relation, resize(planner, relation)?)))
-        .collect()
+    let change = |relation: Relation| match postponed
+        .binary_search_by_key(&relation.info().relid, |own| own.info().relid)
+    {
+        Ok(_) => resize(planner, relation, 0.0).or_else(|| Some(leave_to_server(relation))),
+        Err(_) => resize(planner, relation, relation.info().rows),
+    };
+    let changes = filtered
+        .filter_map(|relation| Some((relation, change(relation)?)))
+        .collect();
+    if postponed.iter().any(|relation| !relation.is_base()) {
+        let parents: Vec<Relation> = planner
+            .relations()
+            .filter(|own| own.has_children())
+            .collect();
+        parents.into_iter().rev().for_each(Relation::weigh_widths);
+    }
+    changes
 }
 
-fn resize(planner: Planner, relation: Relation) -> Option<Change> {
-    let (restrictions, former_rows) = (relation.filter(), relation.info().rows);
+/// For a postponed filter that we turn out to have no estimate of.
+fn leave_to_server(relation: Relation) -> Change {
+    let restrictions = relation.restrictions();
+    let selectivity = relation
+        .planner()
+        .selectivity(Connective::And, &restrictions, 0);
+    relation.set_rows(planner::clamp_rows(relation.tuples() * selectivity.get()));
+    Change {
+        former_rows: 0.0,
+        affects_indexes: relation.has_index_on(&restrictions),
+    }
+}
+
+fn resize(planner: Planner, relation: Relation, former_rows: f64) -> Option<Change> {
+    let restrictions = relation.filter();
     let covers_all = filter::covers_all(&restrictions);
     let is_ours = match restrictions[..] {
         [] => false,
@@ -56,11 +99,7 @@ fn resize(planner: Planner, relation: Relation) -> Option<Change> {
     {
         return None;
     }
-    // The most common query of all needs nothing from us.
-    if guc::options().model == Model::Auto
-        && former_rows <= 1.0
-        && clause::is_unique_lookup(relation, &restrictions)
-    {
+    if former_rows > 0.0 && is_one_row(relation) {
         return None;
     }
     let is_revisited = ordered::is_limited(relation)
@@ -117,15 +156,15 @@ fn unwrap_declared(planner: Planner, relation: Relation, estimated: &Estimated) 
             *estimated.own.get(&call)?,
         ))
     };
-    let restrictions = relation.restrictions();
-    if restrictions
+    if relation
+        .listed_restrictions()
         .iter()
         .all(|restriction| wrapped(*restriction).is_none())
     {
         return false;
     }
     let mut all = Vec::new();
-    for restriction in restrictions {
+    for restriction in relation.restrictions() {
         let (Some((predicate, declared)), Some(original)) =
             (wrapped(restriction), restriction.get::<RestrictInfo>())
         else {

@@ -92,7 +92,26 @@ pub fn is_ours(leaf: Expr) -> bool {
 }
 
 pub fn has_ours(clause: Expr) -> bool {
-    !Ours::among(&[clause]).leaves.is_empty()
+    guard::checkpoint();
+    let node = clause.without_restriction();
+    match Structure::of(node) {
+        Structure::Leaf => is_ours(node),
+        compound => compound.parts().into_iter().any(has_ours),
+    }
+}
+
+/// Whether it compares a row's `ctid`, which needs no index.
+pub fn is_address(clause: Expr) -> bool {
+    let is_ctid = |side: Expr| {
+        let column = side.get::<pg_sys::Var>();
+        column.is_some_and(|column| {
+            i32::from(column.varattno) == pg_sys::SelfItemPointerAttributeNumber
+        })
+    };
+    clause.operator().is_some()
+        && clause
+            .pair()
+            .is_some_and(|sides| sides.into_iter().any(is_ctid))
 }
 
 pub fn first_leaf(mut node: Expr) -> Expr {

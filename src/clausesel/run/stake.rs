@@ -12,7 +12,7 @@ use crate::pg::memo::Memo;
 use crate::pg::node::Expr;
 use crate::pg::planner::{IndexInfo, Planner, Relation};
 use crate::pg::{catalog, guard, settings};
-use crate::query::clause::{self, Structure};
+use crate::query::clause::{self, Structure, is_address};
 
 /// Reading this few rows costs no more than running a clause on their statistics.
 /// It is the default statistics target.
@@ -308,17 +308,6 @@ fn by_index(context: &EstimateContext, relation: Relation, conjuncts: &[ClauseId
     }
     let fewest = fewest.min(rows(&addresses, relation.tuples()));
     indexes.iter().map(through).fold(fewest, f64::min)
-}
-
-/// Whether it compares a row's `ctid`, which needs no index.
-fn is_address(clause: Expr) -> bool {
-    let is_ctid = |side: Expr| {
-        let column = side.get::<pg_sys::Var>();
-        column.is_some_and(|column| {
-            i32::from(column.varattno) == pg_sys::SelfItemPointerAttributeNumber
-        })
-    };
-    clause.operator().is_some() && clause.arguments().into_iter().any(is_ctid)
 }
 
 /// Whether indexes can serve every arm of an OR.

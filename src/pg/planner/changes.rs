@@ -23,7 +23,13 @@ impl Expr {
         unsafe { (*self.restriction()).norm_selec = selectivity.get() };
     }
 
-    /// The same for a condition of any join but an inner one.
+    /// Has the planner estimate the restriction anew, if it needs to.
+    pub fn forget_selectivity(self) {
+        // SAFETY: as above.
+        unsafe { (*self.restriction()).norm_selec = -1.0 };
+    }
+
+    /// Sets the selectivity of a condition of any join but an inner one.
     pub fn set_outer_selectivity(self, selectivity: Selectivity) {
         // SAFETY: as above.
         unsafe { (*self.restriction()).outer_selec = selectivity.get() };

@@ -88,6 +88,33 @@ impl IndexInfo {
         self.info().unique
     }
 
+    /// Whether the operand is that key.
+    fn has_key(self, key: usize, operand: Expr) -> bool {
+        assert!(key < self.families().len());
+        // SAFETY: the index has a column number for each key, and the operand is this query's.
+        unsafe {
+            match (
+                *self.info().indexkeys.add(key),
+                operand.get::<pg_sys::Var>(),
+            ) {
+                (number @ 1.., Some(column)) => {
+                    c_int::from(column.varattno) == number
+                        && column.varno == self.relation.info().relid as c_int
+                }
+                (_, None) if operand.is::<pg_sys::Const>() => false,
+                _ => pg_sys::match_index_to_operand(operand.raw(), key as c_int, self.info),
+            }
+        }
+    }
+
+    /// Whether the operand has one value throughout a scan of the index.
+    fn is_constant(self, operand: Expr) -> bool {
+        let root = self.relation.planner.raw();
+        // SAFETY: the operand is this query's.
+        operand.is::<pg_sys::Const>()
+            || unsafe { pg_sys::is_pseudo_constant_for_index(root, operand.raw(), self.info) }
+    }
+
     /// A partitioned index has no count of its own.
     pub fn tuples(self) -> f64 {
         match self.relation.has_children() {
@@ -183,11 +210,29 @@ impl IndexInfo {
     }
 }
 
+impl Expr {
+    /// Whether it is a restriction that the planner has found to be an equality of that B-tree family.
+    fn is_equality_in(self, family: Oid) -> bool {
+        self.get::<pg_sys::RestrictInfo>()
+            .is_some_and(|restriction| {
+                // SAFETY: a list of oids.
+                unsafe {
+                    let families = list::cells::<pg_sys::ListCell>(restriction.mergeopfamilies);
+                    families.iter().any(|cell| cell.oid_value == family)
+                }
+            })
+    }
+}
+
 impl Relation {
     pub fn indexes(self) -> impl Iterator<Item = IndexInfo> {
-        // SAFETY: the list holds IndexOptInfos.
-        let all = unsafe { list::items(self.info().indexlist) }.into_iter();
-        all.map(move |info| IndexInfo {
+        let nth = move |place: usize| {
+            // SAFETY: the list holds IndexOptInfos. It is looked at anew for each one.
+            unsafe { list::cells(self.info().indexlist) }
+                .get(place)
+                .copied()
+        };
+        (0..).map_while(nth).map(move |info| IndexInfo {
             relation: self,
             info,
         })
@@ -212,33 +257,27 @@ impl Relation {
     /// Whether the clauses hold every key of some unique index to one value. `also_equals` names
     /// the equalities that are not in the index's family.
     pub fn is_unique_lookup(self, clauses: &[Expr], also_equals: impl Fn(Oid) -> bool) -> bool {
-        // SAFETY: the list holds IndexOptInfos, with a family for each key.
-        unsafe {
-            let fixes = |index: *mut pg_sys::IndexOptInfo, key: c_int, clause: Expr| {
-                let clause = clause.without_restriction();
-                let (Some(call), Some([left, right])) =
-                    (clause.get::<pg_sys::OpExpr>(), clause.pair())
-                else {
-                    return false;
-                };
-                let sides = [[left, right], [right, left]].into_iter();
-                let mut sides =
-                    sides.filter(|[own, _]| pg_sys::match_index_to_operand(own.raw(), key, index));
-                sides.any(|[_, other]| {
-                    pg_sys::is_pseudo_constant_for_index(self.planner.raw(), other.raw(), index)
-                }) && (catalog::family_strategy(call.opno, *(*index).opfamily.add(key as usize))
-                    == pg_sys::BTEqualStrategyNumber
-                    || also_equals(call.opno))
+        let fixes = |index: IndexInfo, key: usize, given: Expr| {
+            let clause = given.without_restriction();
+            let (Some(call), Some([left, right])) = (clause.get::<pg_sys::OpExpr>(), clause.pair())
+            else {
+                return false;
             };
-            list::items::<pg_sys::IndexOptInfo>(self.info().indexlist)
-                .into_iter()
-                .any(|index| {
-                    (*index).unique
-                        && ((*index).indpred.is_null() || (*index).predOK)
-                        && (0..(*index).nkeycolumns)
-                            .all(|key| clauses.iter().any(|clause| fixes(index, key, *clause)))
-                })
-        }
+            let family = index.families()[key];
+            let is_fixed =
+                |[own, other]: [Expr; 2]| index.has_key(key, own) && index.is_constant(other);
+            (is_fixed([left, right]) || is_fixed([right, left]))
+                && (given.is_equality_in(family)
+                    || catalog::family_strategy(call.opno, family) == pg_sys::BTEqualStrategyNumber
+                    || also_equals(call.opno))
+        };
+        self.indexes().any(|index| {
+            let info = index.info();
+            info.unique
+                && (info.indpred.is_null() || info.predOK)
+                && (0..index.families().len())
+                    .all(|key| clauses.iter().any(|clause| fixes(index, key, *clause)))
+        })
     }
 
     /// Whether some index could serve the clauses, by the columns that they use.

@@ -13,6 +13,7 @@ mod paths;
 mod query;
 mod question;
 mod relation;
+pub mod sizing;
 mod unbuilt;
 mod upper;
 
@@ -68,6 +69,13 @@ impl Planner {
 
     pub fn relations(self) -> impl Iterator<Item = Relation> {
         (1..self.info().simple_rel_array_size).filter_map(move |index| self.relation(index))
+    }
+
+    /// The one relation of a query that joins nothing, once the planner has come to sizing it.
+    pub fn only_relation(self) -> Option<Relation> {
+        // SAFETY: NULL or a set of the planner's.
+        let mut all = unsafe { list::members(self.info().all_baserels) };
+        self.relation(all.next().filter(|_| all.next().is_none())?)
     }
 
     /// The rows that a LIMIT or EXISTS takes of the query's join, unless all must be made first.
@@ -132,7 +140,7 @@ impl Planner {
             .map_or(expr, |[column, _]| column);
         if let Some(column) = subject.get::<pg_sys::Var>() {
             let is_ours = column.varlevelsup == 0 && self.relation(column.varno).is_some();
-            return is_ours.then_some(column.varno).into_iter().collect();
+            return Few::from_buf_and_len([column.varno; 4], is_ours.into());
         }
         // SAFETY: the expression is this query's, and the result is a set.
         let all = unsafe { list::members(pg_sys::pull_varnos(self.raw(), expr.raw())) };
@@ -215,6 +223,10 @@ impl Planner {
 
 /// A whole number of rows, and at least one.
 pub fn clamp_rows(rows: f64) -> f64 {
+    unsafe extern "C" {
+        /// It cannot fail, so it needs no guard.
+        fn clamp_row_est(rows: f64) -> f64;
+    }
     // SAFETY: only rounds a number.
-    unsafe { pg_sys::clamp_row_est(rows) }
+    unsafe { clamp_row_est(rows) }
 }

@@ -3,7 +3,7 @@
 use std::ffi::c_int;
 use std::ptr::NonNull;
 
-use pgrx::pg_sys::{self, Oid, RelOptInfo, RestrictInfo};
+use pgrx::pg_sys::{self, Oid, RelOptInfo};
 
 use super::Planner;
 use crate::pg::node::Expr;
@@ -93,8 +93,12 @@ impl Relation {
     }
 
     pub fn is_proven_empty(self) -> bool {
+        unsafe extern "C" {
+            /// It cannot fail, so it needs no guard.
+            fn is_dummy_rel(relation: *mut RelOptInfo) -> bool;
+        }
         // SAFETY: only looks at the relation's paths.
-        unsafe { pg_sys::is_dummy_rel(self.raw()) }
+        unsafe { is_dummy_rel(self.raw()) }
     }
 
     /// Whether it is scanned through its partitions or children.
@@ -162,18 +166,21 @@ impl Relation {
 
     /// Its restriction's clause, if it has only one.
     pub fn single_clause(self) -> Option<Expr> {
-        // SAFETY: a list of nodes.
-        match unsafe { list::items::<RestrictInfo>(self.info().baserestrictinfo) }[..] {
-            // SAFETY: a node of this query.
-            [only] => Some(unsafe { Expr::new(only) }?.without_restriction()),
+        match self.listed_restrictions() {
+            [only] => Some(only.without_restriction()),
             _ => None,
         }
     }
 
     /// The RestrictInfos that involve no other relation.
     pub fn restrictions(self) -> Vec<Expr> {
-        // SAFETY: a list of nodes.
-        unsafe { Expr::all(self.info().baserestrictinfo) }
+        self.listed_restrictions().to_vec()
+    }
+
+    /// The same, in place.
+    pub fn listed_restrictions(&self) -> &[Expr] {
+        // SAFETY: a list of nodes, none of them NULL.
+        unsafe { list::cells(self.info().baserestrictinfo) }
     }
 
     /// The restrictions that differ from row to row.
