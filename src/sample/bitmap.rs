@@ -9,7 +9,7 @@ use super::{Connective, Truth};
 
 /// The bytes of one AVX2 vector.
 pub(super) const LANES: usize = 32;
-pub(super) const BLOCK_ROWS: usize = LANES * 8;
+pub const BLOCK_ROWS: usize = LANES * 8;
 /// Rows come in blocks of 256, and row `32 * b + n` of a block is bit `b` of its byte `n`. A scan
 /// then fills 32 bytes at a time from 32 codes, and never has to gather bits across a vector.
 pub(super) type Block = [u8; LANES];
@@ -124,22 +124,22 @@ impl Bitmap {
 pub struct RowBits(Vec<u8>);
 
 impl RowBits {
-    #[inline]
-    pub fn count_in(&self, mut rows: Range<usize>) -> u32 {
+    #[inline(always)]
+    pub fn count_in(&self, rows: Range<usize>) -> u32 {
         /// The bits of a word that are left after any shift within its first byte.
         const AT_ONCE: usize = 56;
-        let mut count = 0;
-        loop {
-            let word = self.0[rows.start / 8..]
-                .first_chunk()
-                .expect("it is padded");
-            let wanted = (1 << rows.len().min(AT_ONCE)) - 1;
-            count += (u64::from_le_bytes(*word) >> (rows.start % 8) & wanted).count_ones();
-            if rows.len() <= AT_ONCE {
-                return count;
-            }
-            rows.start += AT_ONCE;
+        let some = |start: usize, count: usize| {
+            let word = self.0[start / 8..start / 8 + 8]
+                .try_into()
+                .expect("it is a word");
+            (u64::from_le_bytes(word) >> (start % 8) & ((1 << count) - 1)).count_ones()
+        };
+        let (mut start, mut left, mut count) = (rows.start, rows.len(), 0);
+        while left > AT_ONCE {
+            count += some(start, AT_ONCE);
+            (start, left) = (start + AT_ONCE, left - AT_ONCE);
         }
+        count + some(start, left)
     }
 
     #[inline]

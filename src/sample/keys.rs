@@ -38,20 +38,22 @@ pub struct Keys<'a> {
 impl Keys<'_> {
     #[inline]
     pub fn matches(&self, code: u32) -> Matches {
-        let code = code as usize;
         if self.entries.is_empty() && code > 0 {
             return Matches {
                 degree: 1.0,
-                known: code - 1..code,
+                known: code as usize - 1..code as usize,
             };
         }
-        let entry = self.entries.get(code.wrapping_sub(1));
-        entry.map_or_else(Matches::default, |[degree, known]| {
-            let start = (known >> 8) as usize;
-            Matches {
-                degree: f32::from_bits(*degree),
-                known: start..start + (known & 0xff) as usize,
-            }
+        self.entry(code).unwrap_or_default()
+    }
+
+    #[inline(always)]
+    pub(super) fn entry(&self, code: u32) -> Option<Matches> {
+        let [degree, known] = self.entries.get((code as usize).wrapping_sub(1))?;
+        let start = (known >> 8) as usize;
+        Some(Matches {
+            degree: f32::from_bits(*degree),
+            known: start..start + (known & 0xff) as usize,
         })
     }
 }

@@ -8,12 +8,14 @@ mod header;
 mod kernels;
 mod keys;
 mod logic;
+mod lookups;
 mod seal;
 
-pub use bitmap::{Bitmap, Marks, RowBits};
+pub use bitmap::{BLOCK_ROWS, Bitmap, Marks, RowBits};
 pub use column::{ColumnMap, PlainColumn};
 pub use header::{Epoch, Header, Layout, Reach, Segment, Witness};
 pub use kernels::Codes;
 pub use keys::{KEYS, Keys, MOST_KNOWN, Matches};
 pub use logic::{Connective, Truth};
+pub use lookups::Known;
 pub use seal::{Damage, FORMAT};

@@ -4,13 +4,10 @@
 use std::cell::{OnceCell, Ref, RefCell};
 use std::rc::Rc;
 
-use super::{Side, Spread, Sums, steps};
+use super::{Side, Spread, Sums, kernels, make_room, steps};
 use crate::estimate::LinkedKeys;
 use crate::sample::combine::ENOUGH_HITS;
-use crate::sample::{Keys, Reach, RowBits};
-
-/// Room is made at once for so many rows, which is enough for most joins.
-const LIKELY_ROWS: usize = 4096;
+use crate::sample::{Keys, Known, Reach, RowBits};
 
 /// What the other table's filter does.
 #[derive(Clone)]
@@ -20,13 +17,6 @@ pub struct Target {
     /// The share of its table that all of it keeps, and that the uncounted part keeps.
     pub share: f64,
     pub uncounted: f64,
-}
-
-/// A row's stored matches, and how many of them pass.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Known {
-    pub stored: u8,
-    pub passing: u8,
 }
 
 /// For each of the side's first rows.
@@ -97,41 +87,18 @@ impl Arm {
     pub(super) fn look_up(&self, codes: &[u32], read: &mut Read) {
         let (keys, done) = (self.keys.keys(), read.degrees.len());
         let (share, uncounted) = (self.target.share as f32, self.target.uncounted as f32);
-        match keys.entries.is_empty() {
-            true => (read.degrees).extend(codes.iter().map(|code| f32::from(*code > 0))),
-            false => (read.degrees).extend(codes.iter().map(|code| keys.matches(*code).degree)),
-        }
-        let degrees = &read.degrees[done..];
+        let survivors = self.target.survivors.as_deref();
+        keys.look_up(codes, survivors, &mut read.degrees, &mut read.known);
+        let (degrees, known) = (&read.degrees[done..], &read.known[done..]);
         read.is_partial |= !self.is_exact;
-        let Some(survivors) = &self.target.survivors else {
+        if survivors.is_some() {
+            read.weights.resize(done + codes.len(), 0.0);
+            read.is_partial |=
+                kernels::weigh(&mut read.weights[done..], degrees, known, share, uncounted);
+        } else {
             read.weights
                 .extend(degrees.iter().map(|degree| degree * share));
-            read.known.resize(read.weights.len(), Known::default());
-            return;
-        };
-        let of_parent = |code: &u32| Known {
-            stored: u8::from(*code > 0),
-            passing: u8::from(*code > 0) & u8::from(survivors.has(code.saturating_sub(1) as usize)),
-        };
-        let of_any = |code: &u32| {
-            let stored = keys.matches(*code).known;
-            Known {
-                stored: stored.len() as u8,
-                passing: survivors.count_in(stored) as u8,
-            }
-        };
-        match keys.entries.is_empty() {
-            true => read.known.extend(codes.iter().map(of_parent)),
-            false => read.known.extend(codes.iter().map(of_any)),
         }
-        let both = || degrees.iter().zip(&read.known[done..]);
-        read.weights.extend(both().map(|(degree, known)| {
-            let counted = uncounted * f32::from(known.passing) / f32::from(known.stored.max(1));
-            degree * if known.stored == 0 { share } else { counted }
-        }));
-        let is_partial =
-            |any, (degree, known): (&f32, &Known)| any | (f32::from(known.stored) < *degree);
-        read.is_partial = both().fold(read.is_partial, is_partial);
     }
 
     /// At least so many rows, if the side has them.
@@ -139,12 +106,9 @@ impl Arm {
         let (rows, done) = (self.side.first(count), self.read.borrow().weights.len());
         if rows.len() > done {
             let read = &mut *self.read.borrow_mut();
-            if done == 0 {
-                let likely = self.side.passing.min(LIKELY_ROWS);
-                read.degrees.reserve(likely);
-                read.weights.reserve(likely);
-                read.known.reserve(likely);
-            }
+            make_room(&mut read.degrees, rows.len(), self.side.passing);
+            make_room(&mut read.weights, rows.len(), self.side.passing);
+            make_room(&mut read.known, rows.len(), self.side.passing);
             self.look_up(&self.keys.keys().codes.gather(&rows[done..]), read);
         }
         self.read.borrow()

@@ -7,8 +7,8 @@
 use std::cell::{Ref, RefCell};
 use std::rc::Rc;
 
-use super::arm::Known;
 use super::{Arm, Sums, steps};
+use crate::sample::Known;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Wanted {

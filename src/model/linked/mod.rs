@@ -9,6 +9,7 @@
 mod age;
 mod arm;
 mod existence;
+mod kernels;
 mod pair;
 mod side;
 mod spread;
@@ -47,6 +48,20 @@ fn steps(most: usize) -> impl Iterator<Item = usize> {
     })
 }
 
+/// Makes room for so many rows, in a list that may grow to `most`. It is moved once at most.
+fn make_room<T>(list: &mut Vec<T>, rows: usize, most: usize) {
+    /// Enough for most joins.
+    const LIKELY_ROWS: usize = 4096;
+    if rows > list.capacity() {
+        let room = if rows <= LIKELY_ROWS {
+            most.min(LIKELY_ROWS)
+        } else {
+            most
+        };
+        list.reserve_exact(room.max(rows) - list.len());
+    }
+}
+
 /// The sums of some weights and of their squares.
 #[derive(Clone, Copy, Default)]
 struct Sums {
@@ -64,27 +79,11 @@ impl Sums {
 
     /// With those of the weights that come after the ones that it has.
     fn and(mut self, weights: &[f32]) -> Self {
-        /// Independent lanes let the compiler use vectors.
-        const LANES: usize = 8;
-        let mut lanes = [[0.0_f64; LANES]; 2];
-        let mut add = |lane: usize, weight: f32| {
-            lanes[0][lane] += f64::from(weight);
-            lanes[1][lane] += f64::from(weight) * f64::from(weight);
-        };
-        let more = &weights[self.rows as usize..];
-        let (whole, tail) = more.as_chunks::<LANES>();
-        for chunk in whole {
-            (0..LANES).for_each(|lane| add(lane, chunk[lane]));
-        }
-        tail.iter().for_each(|weight| add(0, *weight));
+        let [hits, sum, squares] = kernels::sums(&weights[self.rows as usize..]);
         self.rows = weights.len() as f64;
-        self.hits += f64::from(
-            more.iter()
-                .map(|weight| u32::from(*weight > 0.0))
-                .sum::<u32>(),
-        );
-        self.sum += lanes[0].iter().sum::<f64>();
-        self.squares += lanes[1].iter().sum::<f64>();
+        self.hits += hits;
+        self.sum += sum;
+        self.squares += squares;
         self
     }
 

@@ -1,7 +1,7 @@
 //! The rows of a join of two linked tables. Each direction of the link counts them, and the counts
 //! are weighed by their precision, as the hits of Poisson processes are.
 
-use super::{Arm, SMALL_ENOUGH, Side, Spread, Sums, steps, weigh};
+use super::{Arm, SMALL_ENOUGH, Side, Spread, Sums, make_room, steps, weigh};
 use crate::sample::Reach;
 
 /// A count as so many hits, where each row of the join gives `exposure` hits on average.
@@ -97,6 +97,7 @@ pub fn bridged_rows(arms: [&Arm; 2]) -> f64 {
         let ([a, b], done) = (arms.map(|arm| arm.first(rows)), sums.rows as usize);
         let lists = [(&a.weights, &b.weights), (&a.degrees, &b.degrees)];
         for (product, (a, b)) in products.iter_mut().zip(lists) {
+            make_room(product, rows, side.passing);
             product.extend(a[done..rows].iter().zip(&b[done..]).map(|(a, b)| a * b));
         }
         (sums, degrees) = (sums.and(&products[0]), degrees.and(&products[1]));

@@ -2,8 +2,9 @@
 
 use std::cell::{Ref, RefCell};
 
+use super::make_room;
 use crate::estimate::Connective;
-use crate::sample::Bitmap;
+use crate::sample::{BLOCK_ROWS, Bitmap};
 
 pub struct Side {
     /// The table's estimated rows after its filter.
@@ -91,6 +92,8 @@ impl Side {
         let count = count.min(self.passing);
         if self.found.borrow().0.len() < count {
             let (found, next) = &mut *self.found.borrow_mut();
+            // A block of rows is taken whole.
+            make_room(found, self.passing.min(count + BLOCK_ROWS), self.passing);
             while found.len() < count {
                 match &self.survivors {
                     Some(survivors) if self.stride == 1 => {

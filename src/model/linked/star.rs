@@ -5,7 +5,7 @@ use std::cell::{Ref, RefCell};
 use std::rc::Rc;
 
 use super::arm::Read;
-use super::{Arm, Existence, Sums, Wanted, steps, weigh};
+use super::{Arm, Existence, Sums, Wanted, kernels, make_room, steps, weigh};
 
 /// One of the joins.
 #[derive(Clone)]
@@ -62,10 +62,7 @@ impl Factor {
                     .1;
             }
         }
-        weights
-            .iter_mut()
-            .zip(read.weights)
-            .for_each(|(all, own)| *all *= own);
+        kernels::multiply(weights, &read.weights, 1.0);
         if let Self::Through(through) = self {
             let parent = |code: &u32| keys.matches(*code).known.start as u32;
             let parents: Vec<u32> = codes.iter().map(parent).collect();
@@ -84,6 +81,7 @@ impl Factor {
                 let done = through.weights.borrow().len();
                 if rows > done {
                     let weights = &mut *through.weights.borrow_mut();
+                    make_room(weights, rows, through.arm.side.passing);
                     weights.resize(rows, 1.0);
                     self.apply(&through.arm.side.first(rows)[done..], &mut weights[done..]);
                 }
@@ -127,11 +125,7 @@ impl Product {
                 });
                 self.each.push(sums);
             }
-            let (scale, more) = (
-                self.scales[index],
-                self.product[done..].iter_mut().zip(&list[done..]),
-            );
-            more.for_each(|(all, own)| *all *= own * scale);
+            kernels::multiply(&mut self.product[done..], &list[done..], self.scales[index]);
             self.each[index] = self.each[index].and(&list);
         }
         self.sums = self.sums.and(&self.product);
@@ -178,6 +172,7 @@ pub fn correction(factors: &[Factor], most_rows: usize) -> f64 {
     let (side, mut weights, mut degrees) =
         (&first.arm().side, Product::default(), Product::default());
     for rows in steps(side.passing.min(most_rows)) {
+        make_room(&mut weights.product, rows, side.passing.min(most_rows));
         weights.extend(rows, factors.iter().map(|factor| factor.weights(rows)));
         let has_seen_enough = |factor: &&Factor| !matches!(factor, Factor::Inner(arm) if (rows as f64) < arm.spread.fewest_rows());
         if weights.sums.is_enough() && factors.iter().all(has_seen_enough) {
