@@ -93,6 +93,8 @@ pub struct Common {
 #[derive(Clone, Debug, Default)]
 pub struct Distribution {
     common: Vec<Common>,
+    /// The same without their frequencies, for a search.
+    common_values: Vec<Value>,
     /// `running[i]` sums the frequencies of `common[..i]`.
     running: Vec<f64>,
     bounds: Vec<Value>,
@@ -133,6 +135,7 @@ impl Distribution {
                 .iter()
                 .fold(1.0, |least, entry| entry.frequency.min(least)),
             extremes: OnceCell::new(),
+            common_values: common.iter().map(|entry| entry.value).collect(),
             common,
             running,
             bounds,
@@ -142,6 +145,10 @@ impl Distribution {
 
     pub fn common(&self) -> &[Common] {
         &self.common
+    }
+
+    pub fn common_values(&self) -> &[Value] {
+        &self.common_values
     }
 
     /// The lowest frequency among the common values.
@@ -159,6 +166,13 @@ impl Distribution {
     }
 
     pub fn frequency(&self, scale: &dyn Scale, value: Value) -> Option<f64> {
+        if let Some(below) = scale.count_below(&self.common_values, value, false) {
+            let next = self.common.get(below)?;
+            return scale
+                .compare(next.value, value)
+                .is_eq()
+                .then_some(next.frequency);
+        }
         let found = self
             .common
             .binary_search_by(|entry| scale.compare(entry.value, value));

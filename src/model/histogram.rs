@@ -30,8 +30,7 @@ impl Cut {
     }
 
     pub fn common_below(self, distribution: &Distribution, scale: &dyn Scale) -> usize {
-        let common = distribution.common();
-        common.partition_point(|entry| self.exceeds(entry.value, scale))
+        self.bounds_below(distribution.common_values(), scale)
     }
 
     pub fn bounds_below(self, bounds: &[Value], scale: &dyn Scale) -> usize {

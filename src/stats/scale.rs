@@ -8,6 +8,7 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::scalar::Scalar;
 use super::strings::{self, Alphabet};
@@ -30,7 +31,7 @@ pub struct TypeScale {
     budget: Rc<Budget>,
     /// The types, besides its own, that the column can be compared with.
     admitted: RefCell<Few<Oid>>,
-    comparers: RefCell<Vec<Comparer>>,
+    comparers: RefCell<SmallVec<[Comparer; 1]>>,
     /// The statistics whose values show the column's alphabet, and a place to keep that.
     known: OnceCell<(Statistics, Rc<OnceCell<Alphabet>>)>,
     /// For an enum, the place of each label.

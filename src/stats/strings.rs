@@ -6,6 +6,7 @@
 //!
 //! `scale.rs` uses it where the server has `convert_string_to_scalar`, which goes by bytes.
 
+use std::cell::OnceCell;
 use std::collections::BTreeSet;
 
 use pgrx::pg_sys::Oid;
@@ -26,6 +27,8 @@ pub struct Alphabet {
     letters: Vec<Vec<u8>>,
     /// For each place in a string, the classes of character that were seen there.
     classes: Vec<u8>,
+    /// For each set of classes, the letters that are of those.
+    of_classes: [OnceCell<Vec<usize>>; CLASS_SETS],
     last: Vec<u8>,
     collation: Oid,
 }
@@ -34,6 +37,8 @@ const DIGIT: u8 = 1;
 const UPPER: u8 = 2;
 const LOWER: u8 = 4;
 const OTHER: u8 = 8;
+const CLASS_SETS: usize = 16;
+const ANY: u8 = DIGIT | UPPER | LOWER | OTHER;
 
 fn class(character: &[u8]) -> u8 {
     match character {
@@ -82,6 +87,7 @@ impl Alphabet {
         Self {
             letters,
             classes,
+            of_classes: Default::default(),
             last,
             collation,
         }
@@ -92,6 +98,12 @@ impl Alphabet {
     }
 
     pub fn span(&self, value: &[u8], low: &[u8], high: &[u8]) -> Span {
+        if value == low && low == high {
+            return Span {
+                offset: 0.0,
+                width: 0.0,
+            };
+        }
         let pairs = text::characters(low).zip(text::characters(high));
         let shared = pairs.take_while(|(a, b)| a == b).map(|(a, _)| a.len());
         let prefix = &low[..shared.sum()];
@@ -103,28 +115,30 @@ impl Alphabet {
     }
 
     fn position(&self, string: &[u8], prefix: &[u8]) -> f64 {
-        let mut spelled = prefix.to_vec();
+        /// Room for the digits that `PRECISION` usually takes.
+        const ROOM: usize = 32;
+        let mut spelled = Vec::with_capacity(prefix.len() + ROOM);
+        spelled.extend(prefix);
         let (mut position, mut weight) = (0.0, 1.0);
         let mut place = text::characters(prefix).count();
         while weight > PRECISION {
             // Leaving out what never stands here keeps codes such as `N123AB` evenly spread.
-            let seen = self.classes.get(place).copied().unwrap_or(u8::MAX);
-            let letters = self
-                .letters
-                .iter()
-                .filter(|letter| class(letter) & seen != 0);
-            let letters: Vec<&Vec<u8>> = letters.collect();
+            let seen = self.classes.get(place).copied().unwrap_or(ANY);
+            let letters = self.of_classes[usize::from(seen)].get_or_init(|| {
+                let is_seen = |index: &usize| class(&self.letters[*index]) & seen != 0;
+                (0..self.letters.len()).filter(is_seen).collect()
+            });
             let length = spelled.len();
             let reached = letters.partition_point(|letter| {
                 spelled.truncate(length);
-                spelled.extend(*letter);
+                spelled.extend(&self.letters[*letter]);
                 text::collate(&spelled, string, self.collation).is_le()
             });
             let Some(digit) = reached.checked_sub(1) else {
                 break;
             };
             spelled.truncate(length);
-            spelled.extend(letters[digit]);
+            spelled.extend(&self.letters[letters[digit]]);
             place += 1;
             weight /= letters.len().max(2) as f64;
             position += digit as f64 * weight;

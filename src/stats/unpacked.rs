@@ -54,8 +54,8 @@ impl Unpacked {
     }
 
     pub fn keep(self: &Rc<Self>, key: Key, version: Version) {
-        // A handle, a frequency and a running sum stand beside each value.
-        let weigh = |unpacked: &Self| unpacked.listed.bytes() + 24 * unpacked.listed.count();
+        // Two handles, a frequency and a running sum stand beside each value.
+        let weigh = |unpacked: &Self| unpacked.listed.bytes() + 32 * unpacked.listed.count();
         let kept = kept();
         let mut kept = kept.borrow_mut();
         if kept.bytes + weigh(self) > MOST_BYTES {

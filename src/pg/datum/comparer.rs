@@ -10,7 +10,7 @@ use super::position;
 use super::typed::Typed;
 use super::values::Values;
 use crate::pg::cache::Cache;
-use crate::pg::{catalog, compat};
+use crate::pg::{catalog, compat, text};
 
 /// Whether the implicit cast from `from` to `to` keeps values in their order.
 pub fn widening_cast(from: Oid, to: Oid) -> Option<Oid> {
@@ -35,12 +35,22 @@ struct Recipe {
     is_leakproof: bool,
 }
 
+/// The commonest comparators need no state, and so no call through the function manager.
+enum Call {
+    Text,
+    Float,
+    Function {
+        /// Its arena holds the functions' state.
+        _values: Rc<Values>,
+        casts: [Option<*mut FmgrInfo>; 2],
+        function: *mut FmgrInfo,
+    },
+}
+
 pub struct Comparer {
-    /// Its arena holds the functions' state.
-    _values: Rc<Values>,
     types: [Oid; 2],
-    casts: [Option<*mut FmgrInfo>; 2],
-    function: *mut FmgrInfo,
+    function: Oid,
+    call: Call,
     /// What a call takes from the budget: nothing for the server's own functions.
     pub cost: f64,
 }
@@ -135,10 +145,17 @@ impl Order {
         let prepare = |function: Oid| values.prepare(function);
         let mut functions = casts.into_iter().flatten().chain([function]);
         functions.all(compat::may_execute).then(|| Comparer {
-            _values: values.clone(),
             types,
-            casts: casts.map(|cast| cast.map(prepare)),
-            function: prepare(function),
+            function,
+            call: match (casts, function.to_u32()) {
+                ([None, None], pg_sys::F_BTTEXTCMP) => Call::Text,
+                ([None, None], pg_sys::F_BTFLOAT8CMP) => Call::Float,
+                _ => Call::Function {
+                    _values: values.clone(),
+                    casts: casts.map(|cast| cast.map(prepare)),
+                    function: prepare(function),
+                },
+            },
             cost: match catalog::is_built_in(function) {
                 true => 0.0,
                 false => catalog::call_cost(function),
@@ -149,8 +166,7 @@ impl Order {
 
 impl Comparer {
     pub fn function(&self) -> Oid {
-        // SAFETY: it is in the values' arena.
-        unsafe { (*self.function).fn_oid }
+        self.function
     }
 
     pub fn types(&self) -> [Oid; 2] {
@@ -160,15 +176,26 @@ impl Comparer {
     /// Panics unless the values have the types that the comparer was made for.
     pub fn compare(&self, values: [Typed; 2], collation: Oid) -> Ordering {
         assert!(values.map(Typed::type_id) == self.types);
-        let values = values.map(Typed::datum);
+        let [a, b] = values.map(Typed::datum);
         // SAFETY: the functions were looked up for these types.
-        let order = unsafe {
-            let [a, b] = [0, 1].map(|side| match self.casts[side] {
-                Some(cast) => pg_sys::FunctionCall1Coll(cast, Oid::INVALID, values[side]),
-                None => values[side],
-            });
-            pg_sys::FunctionCall2Coll(self.function, collation, a, b)
-        };
-        (order.value() as i32).cmp(&0)
+        unsafe {
+            match self.call {
+                Call::Text => text::collate(text::varlena(a), text::varlena(b), collation),
+                Call::Float => {
+                    let [a, b] = [a, b].map(|own| f64::from_bits(own.value() as u64));
+                    // NaN is above every number.
+                    a.partial_cmp(&b).unwrap_or(a.is_nan().cmp(&b.is_nan()))
+                }
+                Call::Function {
+                    casts, function, ..
+                } => {
+                    let [a, b] = [(casts[0], a), (casts[1], b)].map(|(cast, value)| match cast {
+                        Some(cast) => pg_sys::FunctionCall1Coll(cast, Oid::INVALID, value),
+                        None => value,
+                    });
+                    (pg_sys::FunctionCall2Coll(function, collation, a, b).value() as i32).cmp(&0)
+                }
+            }
+        }
     }
 }

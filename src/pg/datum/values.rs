@@ -102,10 +102,12 @@ impl Values {
         }
     }
 
+    #[inline]
     pub fn get(&self, value: Value) -> Typed<'_> {
-        if let Some(value) = inline::unpack(value) {
-            return value;
-        }
+        inline::unpack(value).unwrap_or_else(|| self.get_stored(value))
+    }
+
+    fn get_stored(&self, value: Value) -> Typed<'_> {
         let (number, place) = (value.0 >> PLACE_BITS, value.0 & ((1 << PLACE_BITS) - 1));
         let (datum, type_id) = match number {
             0 => self.stored.borrow()[place],
