@@ -142,9 +142,15 @@ impl Stopwatch {
         }
     }
 
-    pub fn count_call(&mut self) {
-        self.calls += 1;
-        if self.calls == self.stretch {
+    /// How many calls are timed together.
+    pub fn stretch(&self) -> usize {
+        self.stretch
+    }
+
+    /// They are a stretch at most.
+    pub fn count_calls(&mut self, calls: usize) {
+        self.calls += calls;
+        if self.calls >= self.stretch {
             let now = Instant::now();
             self.laps.push(now - self.lap);
             (self.calls, self.lap) = (0, now);

@@ -115,6 +115,13 @@ pub trait SampledColumn {
 
     fn value(&self, place: usize) -> Value;
 
+    /// Puts the values of some codes in every `step`th place. `None` is NULL.
+    fn decode(&self, codes: &[u32], values: &mut [Option<Value>], step: usize) {
+        for (code, value) in codes.iter().zip(values.iter_mut().step_by(step)) {
+            *value = code.checked_sub(1).map(|place| self.value(place as usize));
+        }
+    }
+
     fn has_nulls(&self) -> bool;
 }
 

@@ -11,7 +11,8 @@ use super::error::{Code, Error};
 use super::list::Few;
 use super::memory::Arena;
 use super::node::Expr;
-use crate::estimate::Value;
+use super::sandbox;
+use crate::estimate::{Value, Verdict};
 
 /// The memory for some evaluations. It is made before their subtransaction and dropped after it,
 /// since a rollback may still look at what failed code left there.
@@ -127,8 +128,68 @@ impl<'a> Executor<'a> {
 
 /// Each takes a value for each slot, in which `None` is NULL, and panics if one has another type.
 impl Compiled<'_> {
-    pub fn test(&self, row: &[Option<Value>]) -> Option<bool> {
-        self.evaluate(row, |result| result.datum().value() != 0)
+    /// Appends the verdict on each of some rows. Between two, it lets the sandbox stop it.
+    pub fn test_each(&self, rows: &[Option<Value>], verdicts: &mut Vec<Verdict>) {
+        // Without pgrx's guard, since one is around the whole loop.
+        unsafe extern "C-unwind" {
+            fn MemoryContextReset(context: pg_sys::MemoryContext);
+        }
+        let (width, scratch, state) = (self.slots.len(), &self.executor.scratch, self.state);
+        let unset = pg_sys::ParamExecData {
+            isnull: true,
+            ..Default::default()
+        };
+        let mut given = vec![unset; rows.len()];
+        for (own, row) in given.chunks_exact_mut(width).zip(rows.chunks_exact(width)) {
+            for ((own, value), slot) in own.iter_mut().zip(row).zip(&self.slots) {
+                if let Some(value) = value {
+                    (own.value, own.isnull) = (self.datum(*value, *slot), false);
+                }
+            }
+        }
+        let first = verdicts.len();
+        verdicts.resize(first + rows.len() / width, Verdict::Null);
+        let mut left = given.chunks_exact_mut(width).zip(&mut verdicts[first..]);
+        let memory = scratch.context();
+        while left.len() > 0 {
+            sandbox::stop_if_due();
+            // SAFETY: the values are checked, and each row stands in for the state's own slots while it
+            // is evaluated. A result is read before its memory is reused. The guarded closure holds
+            // nothing to drop.
+            scratch.within(|| unsafe {
+                let (context, slots) = (state.context, (*state.context).ecxt_param_exec_vals);
+                pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                    for (row, verdict) in left.by_ref() {
+                        (*context).ecxt_param_exec_vals = row.as_mut_ptr();
+                        let mut is_null = true;
+                        let result = (*state.expr)
+                            .evalfunc
+                            .map(|evaluate| evaluate(state.expr, context, &raw mut is_null));
+                        *verdict = result
+                            .filter(|_| !is_null)
+                            .map(|own| own.value() != 0)
+                            .into();
+                        if !(*memory).isReset || !(*memory).firstchild.is_null() {
+                            MemoryContextReset(memory);
+                        }
+                        if sandbox::may_be_due() {
+                            break;
+                        }
+                    }
+                });
+                (*context).ecxt_param_exec_vals = slots;
+            });
+        }
+    }
+
+    #[inline]
+    fn datum(&self, value: Value, slot: Oid) -> Datum {
+        let value = self.executor.values.get(value);
+        assert!(
+            value.type_id() == slot || fits(value.type_id(), slot),
+            "a value does not fit its slot"
+        );
+        value.datum()
     }
 
     pub fn number(&self, value: Value) -> Option<f64> {
@@ -152,14 +213,10 @@ impl Compiled<'_> {
 
     fn evaluate<T>(&self, row: &[Option<Value>], read: impl FnOnce(Typed) -> T) -> Option<T> {
         assert_eq!(row.len(), self.slots.len());
-        let datums = row.iter().zip(&self.slots).map(|(value, slot)| {
-            let value = self.executor.values.get((*value)?);
-            assert!(
-                fits(value.type_id(), *slot),
-                "a value does not fit its slot"
-            );
-            Some(value.datum())
-        });
+        let datums = row
+            .iter()
+            .zip(&self.slots)
+            .map(|(value, slot)| Some(self.datum((*value)?, *slot)));
         let scratch = &self.executor.scratch;
         // SAFETY: the values are checked, and the result is read before its memory is reused.
         unsafe {

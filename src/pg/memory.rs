@@ -76,7 +76,7 @@ impl Arena {
         }
     }
 
-    fn context(&self) -> pg_sys::MemoryContext {
+    pub(super) fn context(&self) -> pg_sys::MemoryContext {
         // SAFETY: the constructor's promise.
         *self.context.get_or_init(|| unsafe {
             pg_sys::AllocSetContextCreateInternal(

@@ -156,6 +156,12 @@ impl ColumnMap {
         }
     }
 
+    /// All the values, if each is one word.
+    pub fn words<'a>(&self, stored: &'a [u8]) -> Option<&'a [[u8; 8]]> {
+        (self.length == Some(8))
+            .then(|| stored[self.values_start..].as_chunks().0.get(..self.count))?
+    }
+
     /// The value in that place of the dictionary. It is aligned for any type.
     pub fn value<'a>(&self, stored: &'a [u8], place: usize) -> Option<&'a [u8]> {
         (place < self.count).then_some(())?;

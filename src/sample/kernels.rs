@@ -88,6 +88,30 @@ impl Codes<'_> {
         }
     }
 
+    /// Which of `rows` have a code whose entry in the table is true.
+    pub fn look_up(&self, rows: Range<usize>, table: &[bool]) -> Bitmap {
+        let entry = |code: usize| u8::from(table[code.min(table.len() - 1)]);
+        let found: Vec<u8> = match self {
+            _ if table.is_empty() => return Bitmap::none(rows.len()),
+            Self::Narrow(codes) => {
+                let table: [u8; 1 << u8::BITS] = std::array::from_fn(entry);
+                codes[rows]
+                    .iter()
+                    .map(|code| table[usize::from(*code)])
+                    .collect()
+            }
+            Self::Medium(codes) => codes[rows]
+                .iter()
+                .map(|code| entry((*code).into()))
+                .collect(),
+            Self::Wide(codes) => codes[rows]
+                .iter()
+                .map(|code| entry(*code as usize))
+                .collect(),
+        };
+        Codes::Narrow(&found).scan(0..found.len(), 1..2)
+    }
+
     #[inline]
     pub fn get(&self, row: usize) -> usize {
         match self {
@@ -150,6 +174,11 @@ mod tests {
                         .all(|(row, code)| found.has(row) == (first..=last).contains(code))
                 );
             }
+            let table: Vec<bool> = (0..=highest)
+                .map(|code| (first..=last).contains(&code))
+                .collect();
+            let looked_up = codes.look_up(0..raw.len(), &table);
+            assert!((0..raw.len()).all(|row| looked_up.has(row) == expected.has(row)));
             let (bits, start) = (expected.in_order(), random.usize(..raw.len()));
             let some = start..raw.len().min(start + random.usize(..200));
             assert_eq!(

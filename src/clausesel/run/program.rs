@@ -319,34 +319,53 @@ impl Runnable<'_> {
             .collect()
     }
 
-    /// The body's result for each row, or `None` where the gate is shut.
-    fn each<T>(
+    /// The body's result for each row, or `shut` where it may not be run. `evaluate` appends those of
+    /// some rows.
+    fn each<T: Copy>(
         &self,
         rows: &[Option<Value>],
-        evaluate: impl Fn(&Compiled, &[Option<Value>]) -> T,
-    ) -> Result<Vec<Option<T>>, Weakness> {
+        shut: T,
+        evaluate: impl Fn(&Compiled, &[Option<Value>], &mut Vec<T>),
+    ) -> Result<Vec<T>, Weakness> {
         let (columns, slots) = (&self.context.columns, self.inputs.len());
-        let rows = rows.chunks_exact(slots);
-        let (calls, mut stopwatch) = (rows.len(), Stopwatch::new(rows.len()));
+        let calls = rows.len() / slots;
+        let mut stopwatch = Stopwatch::new(calls);
         let allowed = self.allowed_values();
         let executor = Executor::new(&columns.values);
         let run_all = || {
             let compile = |expr: Expr| executor.compile(expr, slots);
             let (gate, body) = (self.gate.map(compile), compile(self.body));
-            let run_one = |row: &[Option<Value>]| {
-                sandbox::stop_if_due();
-                let mut given = row.iter().zip(&allowed);
-                given
-                    .all(|(value, known)| value.is_none_or(|value| known.contains(&value)))
-                    .then_some(())?;
-                let is_open = gate
-                    .as_ref()
-                    .is_none_or(|gate| gate.test(row) == Some(true));
-                let result = is_open.then(|| evaluate(&body, row));
-                stopwatch.count_call();
-                result
+            let stretch = stopwatch.stretch() * slots;
+            let gated = |rows: &[Option<Value>], results: &mut Vec<T>| {
+                let Some(gate) = &gate else {
+                    return evaluate(&body, rows, results);
+                };
+                let mut verdicts = Vec::new();
+                gate.test_each(rows, &mut verdicts);
+                let is_open: Vec<bool> =
+                    verdicts.iter().map(|own| *own == Verdict::Holds).collect();
+                only_where(rows, &is_open, shut, results, |rows, results| {
+                    evaluate(&body, rows, results)
+                });
             };
-            rows.map(run_one).collect()
+            let mut timed = |rows: &[Option<Value>], results: &mut Vec<T>| {
+                for rows in rows.chunks(stretch) {
+                    gated(rows, results);
+                    stopwatch.count_calls(rows.len() / slots);
+                }
+            };
+            let mut results = Vec::with_capacity(calls);
+            if allowed.is_empty() {
+                timed(rows, &mut results);
+            } else {
+                let is_real = |row: &[Option<Value>]| {
+                    let mut given = row.iter().zip(&allowed);
+                    given.all(|(value, known)| value.is_none_or(|value| known.contains(&value)))
+                };
+                let is_real: Vec<bool> = rows.chunks_exact(slots).map(is_real).collect();
+                only_where(rows, &is_real, shut, &mut results, timed);
+            }
+            results
         };
         let results = columns.budget.run(self.shape, calls, run_all);
         self.shape.note_run(stopwatch, self.declared_cost);
@@ -361,6 +380,32 @@ impl Runnable<'_> {
             .charge(self.clause, calls as f64 * cost, self.context.is_open());
         results
     }
+}
+
+/// Appends the results of the rows that are wanted, with `shut` in the place of the others.
+fn only_where<T: Copy>(
+    rows: &[Option<Value>],
+    is_wanted: &[bool],
+    shut: T,
+    results: &mut Vec<T>,
+    evaluate: impl FnOnce(&[Option<Value>], &mut Vec<T>),
+) {
+    let each = rows
+        .chunks_exact((rows.len() / is_wanted.len().max(1)).max(1))
+        .zip(is_wanted);
+    let wanted: Vec<Option<Value>> = each
+        .filter(|own| *own.1)
+        .flat_map(|own| own.0)
+        .copied()
+        .collect();
+    let mut found = Vec::new();
+    evaluate(&wanted, &mut found);
+    let mut found = found.into_iter();
+    results.extend(
+        is_wanted
+            .iter()
+            .map(|own| own.then(|| found.next()).flatten().unwrap_or(shut)),
+    );
 }
 
 impl Program for Runnable<'_> {
@@ -403,19 +448,19 @@ impl Program for Runnable<'_> {
     }
 
     fn run(&self, rows: &[Option<Value>]) -> Result<Vec<Verdict>, Weakness> {
-        let results = self
-            .each(rows, |body, row| Verdict::from(body.test(row)))?
-            .into_iter();
-        Ok(results
-            .map(|result| result.unwrap_or(Verdict::Guarded))
-            .collect())
+        self.each(rows, Verdict::Guarded, |body, rows, verdicts| {
+            body.test_each(rows, verdicts)
+        })
     }
 
     fn evaluate(&self, rows: &[Option<Value>]) -> Result<Vec<Option<Value>>, Weakness> {
-        let results: Option<Vec<_>> = self
-            .each(rows, |body, row| body.value(row))?
-            .into_iter()
-            .collect();
+        let results = self.each(rows, None, |body, rows, results| {
+            for row in rows.chunks_exact(self.inputs.len()) {
+                sandbox::stop_if_due();
+                results.push(Some(body.value(row)));
+            }
+        });
+        let results: Option<Vec<_>> = results?.into_iter().collect();
         results.ok_or(Weakness::Guarded)
     }
 

@@ -57,32 +57,33 @@ pub fn marks_of_set(
     let mut ranges: SmallVec<[Range<usize>; 2]> =
         ranges.filter(|range| !range.is_empty()).collect();
     ranges.extend((set.on_null == Some(true)).then_some(0..1));
-    let scan = |codes: Range<usize>| dictionary.column.codes().scan(sample.rows(), codes);
-    let holds = if ranges.len() <= MOST_SCANS {
-        let merge = |mut all: Bitmap, next: Bitmap| {
-            all.merge(Connective::Or, &next);
-            all
-        };
-        ranges
-            .into_iter()
-            .map(scan)
-            .reduce(merge)
-            .unwrap_or_else(|| scan(0..0))
-    } else {
-        let mut wanted = vec![false; dictionary.end()];
-        ranges
-            .into_iter()
-            .for_each(|range| wanted[range].fill(true));
-        by_code(sample, &dictionary, |code| wanted[code])
-    };
     let unknown = (with_unknown && set.on_null.is_none() && dictionary.column.has_nulls())
-        .then(|| scan(0..1));
-    Some(Marks { holds, unknown })
+        .then(|| dictionary.column.codes().scan(sample.rows(), 0..1));
+    Some(Marks {
+        holds: rows_with(sample, &dictionary, &ranges),
+        unknown,
+    })
 }
 
-fn by_code(sample: &dyn Sample, dictionary: &Dictionary, wanted: impl Fn(usize) -> bool) -> Bitmap {
-    let (rows, codes) = (sample.rows(), dictionary.column.codes());
-    Bitmap::from_fn(rows.len(), |row| wanted(codes.get(rows.start + row)))
+/// The rows whose code is in one of the ranges.
+fn rows_with(sample: &dyn Sample, dictionary: &Dictionary, ranges: &[Range<usize>]) -> Bitmap {
+    let codes = dictionary.column.codes();
+    if ranges.len() > MOST_SCANS {
+        let mut wanted = vec![false; dictionary.end()];
+        ranges
+            .iter()
+            .for_each(|range| wanted[range.clone()].fill(true));
+        return codes.look_up(sample.rows(), &wanted);
+    }
+    let merge = |mut all: Bitmap, next: Bitmap| {
+        all.merge(Connective::Or, &next);
+        all
+    };
+    let each = ranges
+        .iter()
+        .map(|range| codes.scan(sample.rows(), range.clone()));
+    each.reduce(merge)
+        .unwrap_or_else(|| Bitmap::none(sample.rows().len()))
 }
 
 /// The rows that pass a clause on one column, by running it once for each distinct value.
@@ -107,11 +108,16 @@ pub fn marks_by_value(
     }
     let values: Vec<Option<Value>> = codes.iter().map(|code| dictionary.value(*code)).collect();
     let results = program.run(&values).ok()?;
-    let mut outcomes = vec![Verdict::Fails; dictionary.end()];
-    for (code, result) in codes.into_iter().zip(&results) {
-        outcomes[code] = *result;
-    }
-    let with = |wanted: Verdict| by_code(sample, &dictionary, |code| outcomes[code] == wanted);
+    let with = |wanted: Verdict| {
+        let mut ranges: Vec<Range<usize>> = Vec::new();
+        for (code, _) in codes.iter().zip(&results).filter(|own| *own.1 == wanted) {
+            match ranges.last_mut() {
+                Some(last) if last.end == *code => last.end += 1,
+                _ => ranges.push(*code..code + 1),
+            }
+        }
+        rows_with(sample, &dictionary, &ranges)
+    };
     Some(Marks {
         holds: with(Verdict::Holds),
         unknown: results
@@ -148,9 +154,14 @@ fn run(
         .iter()
         .map(|id| sample.dictionary(*id))
         .collect::<Option<Vec<_>>>()?;
-    let inputs: Vec<_> = dictionaries.iter().map(|d| (d, d.column.codes())).collect();
     let rows = sample.rows();
-    let order = (0..rows.len()).map(|step| step * STRIDE % rows.len());
+    let (stride, mut next) = (STRIDE % rows.len().max(1), 0);
+    let order = (0..rows.len()).map(|_| {
+        let row = next;
+        next += stride;
+        next -= if next >= rows.len() { rows.len() } else { 0 };
+        row
+    });
     let mut order = order.filter(|row| among.is_none_or(|among| among.has(*row)));
     let (mut count, mut unknown) = (
         Count {
@@ -162,17 +173,22 @@ fn run(
     );
     let mut offered = 0;
     while count.hits < ENOUGH_HITS {
-        let batch = order
+        let most = BATCH.max(offered).min(program.affordable());
+        let mut batch = Vec::with_capacity(most.min(available));
+        order
             .by_ref()
-            .take(BATCH.max(offered).min(program.affordable()));
-        let values = batch.flat_map(|row| {
-            inputs
-                .iter()
-                .map(move |(d, codes)| d.value(codes.get(rows.start + row)))
-        });
-        let values: Vec<Option<Value>> = values.collect();
-        if values.is_empty() {
+            .take(most)
+            .for_each(|row| batch.push((rows.start + row) as u32));
+        if batch.is_empty() {
             break;
+        }
+        let mut values = vec![None; batch.len() * dictionaries.len()];
+        for (slot, Dictionary { column, .. }) in dictionaries.iter().enumerate() {
+            column.decode(
+                &column.codes().gather(&batch),
+                &mut values[slot..],
+                dictionaries.len(),
+            );
         }
         let results = program.run(&values).ok()?;
         offered += results.len();

@@ -92,7 +92,12 @@ impl CachedValues {
     }
 
     pub fn handle(&self, place: usize) -> Value {
-        inline::pack(self.get(place)).unwrap_or(Value(self.number << PLACE_BITS | place))
+        let packed = inline::has(self.type_id).then(|| inline::pack(self.get(place)));
+        packed.flatten().unwrap_or(self.stored_handle(place))
+    }
+
+    fn stored_handle(&self, place: usize) -> Value {
+        Value(self.number << PLACE_BITS | place)
     }
 
     pub fn type_id(&self) -> Oid {
@@ -125,6 +130,28 @@ impl SampledColumn for CachedValues {
 
     fn value(&self, place: usize) -> Value {
         self.handle(place)
+    }
+
+    fn decode(&self, codes: &[u32], values: &mut [Option<Value>], step: usize) {
+        let Mapped {
+            file,
+            map,
+            by_value,
+        } = self.mapped();
+        let words = map.words(file.bytes()).filter(|_| *by_value);
+        let type_id = self.type_id;
+        let handle = |place: usize| match words {
+            Some(words) => {
+                // SAFETY: the list has values of its type only, which is passed by value.
+                let value =
+                    unsafe { Typed::new(usize::from_le_bytes(words[place]).into(), type_id) };
+                inline::pack(value).unwrap_or(self.stored_handle(place))
+            }
+            None => self.handle(place),
+        };
+        for (code, value) in codes.iter().zip(values.iter_mut().step_by(step)) {
+            *value = code.checked_sub(1).map(|place| handle(place as usize));
+        }
     }
 
     fn has_nulls(&self) -> bool {

@@ -27,6 +27,11 @@ fn place(type_id: Oid) -> Option<usize> {
     TYPES.iter().position(|known| *known == type_id)
 }
 
+/// Whether some values of the type sit in their handles.
+pub fn has(type_id: Oid) -> bool {
+    place(type_id).is_some()
+}
+
 fn share_a_line(a: usize, b: usize) -> bool {
     a == b || a.max(b) < INTEGERS
 }
@@ -49,6 +54,7 @@ pub fn number(value: Typed) -> i64 {
 }
 
 /// `None` for another type, an infinity, or a number that needs the tag's bits.
+#[inline]
 pub fn pack(value: Typed) -> Option<Value> {
     let (tag, number) = (place(value.type_id())? + 1, number(value));
     let handle = Value(tag << NUMBER_BITS | (number as usize) << TAG_BITS >> TAG_BITS);

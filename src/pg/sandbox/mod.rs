@@ -39,6 +39,13 @@ pub fn stop_if_due() {
     guard::check_for_interrupts();
 }
 
+/// Whether [`stop_if_due`] may have something to do.
+#[inline]
+pub(super) fn may_be_due() -> bool {
+    // SAFETY: a signal handler sets the flag, hence volatile.
+    alarm::is_due() || unsafe { (&raw const pg_sys::InterruptPending).read_volatile() } != 0
+}
+
 /// A call that is under way at the `limit` has `grace` to finish. `is_users` says that the code is
 /// not all the server's own.
 pub fn run<T>(
