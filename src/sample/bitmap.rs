@@ -98,15 +98,11 @@ impl Bitmap {
 
     pub fn merge(&mut self, connective: Connective, other: &Self) {
         self.count.take();
-        let pairs = self
-            .blocks
-            .as_flattened_mut()
-            .iter_mut()
-            .zip(other.blocks.as_flattened());
-        match connective {
-            Connective::And => pairs.for_each(|(byte, other)| *byte &= other),
-            Connective::Or => pairs.for_each(|(byte, other)| *byte |= other),
-        }
+        kernels::merge(
+            connective,
+            self.blocks.as_flattened_mut(),
+            other.blocks.as_flattened(),
+        );
     }
 
     #[must_use]

@@ -1,4 +1,4 @@
-//! Scans over a column's codes, for `model/auto/sampled.rs`, and the count of bits for `bitmap.rs`.
+//! Scans over a column's codes, for `model/auto/sampled.rs`, and the work on bits for `bitmap.rs`.
 //! Each is written for the compiler to vectorise, and is compiled for any processor, for AVX2 and
 //! for AVX-512. The best one is picked at run time.
 
@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use multiversion::multiversion;
 
+use super::Connective;
 use super::bitmap::{BLOCK_ROWS, Bitmap, Block, LANES};
 
 /// For each row, 0 for NULL or else 1 + its value's place in the dictionary.
@@ -60,6 +61,29 @@ pub fn count_both(a: &[u8], b: &[u8]) -> usize {
     count
 }
 
+#[multiversion(targets("x86_64+avx512bw+avx512vl+avx512vpopcntdq", "x86_64+avx2"))]
+pub fn merge(connective: Connective, into: &mut [u8], other: &[u8]) {
+    let pairs = into.iter_mut().zip(other);
+    match connective {
+        Connective::And => pairs.for_each(|(byte, other)| *byte &= other),
+        Connective::Or => pairs.for_each(|(byte, other)| *byte |= other),
+    }
+}
+
+/// Whether each row comes right after the one before.
+#[multiversion(targets("x86_64+avx2"))]
+fn is_run(rows: &[u32]) -> bool {
+    let [first, .., last] = *rows else {
+        return true;
+    };
+    let steps = rows
+        .iter()
+        .zip(&rows[1..])
+        .map(|(own, next)| next.wrapping_sub(*own));
+    last.wrapping_sub(first) as usize == rows.len() - 1
+        && steps.fold(0, |odd, step| odd | (step ^ 1)) == 0
+}
+
 impl Codes<'_> {
     pub fn rows(&self) -> usize {
         match self {
@@ -80,11 +104,20 @@ impl Codes<'_> {
 
     /// The codes of these rows.
     pub fn gather(&self, rows: &[u32]) -> Vec<u32> {
-        let rows = rows.iter().map(|row| *row as usize);
+        fn of<T: Copy + Into<u32>>(codes: &[T], rows: &[u32]) -> Vec<u32> {
+            match rows.first() {
+                // As the rows of a table with no filter are.
+                Some(first) if is_run(rows) => codes[*first as usize..][..rows.len()]
+                    .iter()
+                    .map(|code| (*code).into())
+                    .collect(),
+                _ => rows.iter().map(|row| codes[*row as usize].into()).collect(),
+            }
+        }
         match self {
-            Self::Narrow(codes) => rows.map(|row| codes[row].into()).collect(),
-            Self::Medium(codes) => rows.map(|row| codes[row].into()).collect(),
-            Self::Wide(codes) => rows.map(|row| codes[row]).collect(),
+            Self::Narrow(codes) => of(codes, rows),
+            Self::Medium(codes) => of(codes, rows),
+            Self::Wide(codes) => of(codes, rows),
         }
     }
 
@@ -179,6 +212,20 @@ mod tests {
                 .collect();
             let looked_up = codes.look_up(0..raw.len(), &table);
             assert!((0..raw.len()).all(|row| looked_up.has(row) == expected.has(row)));
+            let last_row = raw.len() as u32 - 1;
+            let (run, mut mixed): (Vec<u32>, Vec<u32>) =
+                (last_row / 3..=last_row).map(|row| (row, row)).unzip();
+            if let [_, between @ .., _] = &mut mixed[..] {
+                random.shuffle(between);
+            }
+            for rows in [run, mixed] {
+                assert!(
+                    codes
+                        .gather(&rows)
+                        .into_iter()
+                        .eq(rows.iter().map(|row| raw[*row as usize]))
+                );
+            }
             let (bits, start) = (expected.in_order(), random.usize(..raw.len()));
             let some = start..raw.len().min(start + random.usize(..200));
             assert_eq!(

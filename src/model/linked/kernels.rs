@@ -8,16 +8,26 @@ use crate::sample::Known;
 /// Independent lanes let the compiler use vectors.
 const LANES: usize = 8;
 
+#[inline(always)]
+fn add(sums: &mut [f64; LANES], terms: [f64; LANES]) {
+    for lane in 0..LANES {
+        sums[lane] += terms[lane];
+    }
+}
+
 /// How many of the weights are not 0, their sum and that of their squares.
 #[multiversion(targets("x86_64+avx2"))]
 pub fn sums(weights: &[f32]) -> [f64; 3] {
     let (mut sums, mut squares) = ([0.0_f64; LANES], [0.0_f64; LANES]);
     let (whole, tail) = weights.as_chunks::<LANES>();
     for chunk in whole {
-        for lane in 0..LANES {
-            sums[lane] += f64::from(chunk[lane]);
-            squares[lane] += f64::from(chunk[lane]) * f64::from(chunk[lane]);
-        }
+        add(&mut sums, chunk.map(f64::from));
+    }
+    for chunk in whole {
+        add(
+            &mut squares,
+            chunk.map(|own| f64::from(own) * f64::from(own)),
+        );
     }
     for weight in tail {
         sums[0] += f64::from(*weight);
