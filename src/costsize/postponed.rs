@@ -61,6 +61,12 @@ fn is_lookup(relation: Relation) -> bool {
     !relation.has_children() && clause::is_unique_lookup(relation, relation.listed_restrictions())
 }
 
+fn is_equality(restriction: &Expr) -> bool {
+    restriction
+        .get::<RestrictInfo>()
+        .is_some_and(|own| !own.mergeopfamilies.is_null())
+}
+
 fn choose(table: Relation, started: Relation) -> Vec<Relation> {
     // An estimator of ours has the filter estimated only once as it is.
     if !guard::can_trap()
@@ -73,17 +79,18 @@ fn choose(table: Relation, started: Relation) -> Vec<Relation> {
     }
     let is_replaced = |relation: &Relation| {
         let restrictions = relation.listed_restrictions();
-        // The first gets its paths before `sizes.rs` is called. They can stay if the server is right.
-        let is_costed = || {
-            relation.has_index_on(restrictions)
-                || restrictions
-                    .iter()
-                    .any(|own| clause::is_address(own.without_restriction()))
+        // The first gets its paths before `sizes.rs` is called. Those by address are never made again, and
+        // those by an index need not be if the server has the same rows, as it tends to for equalities.
+        let keeps_paths = || {
+            restrictions
+                .iter()
+                .any(|own| clause::is_address(own.without_restriction()))
+                || (restrictions.iter().all(is_equality) && relation.has_index_on(restrictions))
         };
         relation.is_stored()
             && relation.is_unsized()
             && !restrictions.is_empty()
-            && !(*relation == started && is_costed())
+            && !(*relation == started && keeps_paths())
             && !is_lookup(*relation)
     };
     table.planner().relations().filter(is_replaced).collect()

@@ -33,6 +33,14 @@ impl IndexInfo {
         }
     }
 
+    /// The column of each key, which is 0 for an expression.
+    fn columns(&self) -> &[c_int] {
+        // SAFETY: there is one for each key.
+        unsafe {
+            std::slice::from_raw_parts(self.info().indexkeys, self.info().nkeycolumns as usize)
+        }
+    }
+
     /// For a partial index that the query implies: its predicate, and the restrictions left to
     /// test.
     pub fn implied_predicate(self) -> Option<(Vec<Expr>, Vec<Expr>)> {
@@ -90,20 +98,14 @@ impl IndexInfo {
 
     /// Whether the operand is that key.
     fn has_key(self, key: usize, operand: Expr) -> bool {
-        assert!(key < self.families().len());
-        // SAFETY: the index has a column number for each key, and the operand is this query's.
-        unsafe {
-            match (
-                *self.info().indexkeys.add(key),
-                operand.get::<pg_sys::Var>(),
-            ) {
-                (number @ 1.., Some(column)) => {
-                    c_int::from(column.varattno) == number
-                        && column.varno == self.relation.info().relid as c_int
-                }
-                (_, None) if operand.is::<pg_sys::Const>() => false,
-                _ => pg_sys::match_index_to_operand(operand.raw(), key as c_int, self.info),
+        match (self.columns()[key], operand.get::<pg_sys::Var>()) {
+            (number @ 1.., Some(column)) => {
+                c_int::from(column.varattno) == number
+                    && column.varno == self.relation.info().relid as c_int
             }
+            (_, None) if operand.is::<pg_sys::Const>() => false,
+            // SAFETY: the index has that key, and the operand is this query's.
+            _ => unsafe { pg_sys::match_index_to_operand(operand.raw(), key as c_int, self.info) },
         }
     }
 
@@ -282,27 +284,25 @@ impl Relation {
 
     /// Whether some index could serve the clauses, by the columns that they use.
     pub fn has_index_on(self, clauses: &[Expr]) -> bool {
-        // SAFETY: the list holds IndexOptInfos, each with a column number for each key.
-        unsafe {
-            let indexes = list::items::<pg_sys::IndexOptInfo>(self.info().indexlist);
-            indexes.into_iter().any(|index| {
-                let index = &*index;
-                let keys = std::slice::from_raw_parts(index.indexkeys, index.nkeycolumns as usize);
-                let is_key = |node: Expr| {
-                    node.get::<pg_sys::Var>()
-                        .is_some_and(|column| keys.contains(&column.varattno.into()))
-                };
-                let uses_key = |clause: &Expr| {
-                    let clause = clause.without_restriction();
-                    clause
-                        .column_and_constant()
-                        .map_or_else(|| clause.any(is_key), |[column, _]| is_key(column))
-                };
-                !index.indexprs.is_null()
-                    || !index.indpred.is_null()
-                    || clauses.iter().any(uses_key)
+        let is_key = |node: Expr| {
+            let number = node
+                .get::<pg_sys::Var>()
+                .map(|column| c_int::from(column.varattno));
+            number.is_some_and(|number| {
+                self.indexes()
+                    .any(|index| index.columns().contains(&number))
             })
-        }
+        };
+        let uses_key = |clause: &Expr| {
+            let clause = clause.without_restriction();
+            clause
+                .column_and_constant()
+                .map_or_else(|| clause.any(is_key), |[column, _]| is_key(column))
+        };
+        let is_special =
+            |index: IndexInfo| !index.info().indexprs.is_null() || !index.info().indpred.is_null();
+        !self.info().indexlist.is_null()
+            && (self.indexes().any(is_special) || clauses.iter().any(uses_key))
     }
 
     /// Whether `key` is the first key of an index; with `complete`, of an ordered, whole one.
