@@ -156,13 +156,17 @@ impl EstimateParams {
 
 /// A built-in comparison of a column with a constant, which needs no cast.
 pub fn cannot_fail(clause: Expr) -> bool {
-    let Some([left, right]) = clause.column_and_constant().and(clause.pair()) else {
-        return false;
-    };
-    let operator = clause.operator().and_then(|(oid, _)| Operator::get(oid));
-    let types = [left, right].map(|side| side.without_relabel().type_id());
+    let operator = || Operator::get(clause.operator()?.0);
+    let sides = clause.column_and_constant();
+    sides.is_some_and(|sides| operator().is_some_and(|operator| is_infallible(&operator, sides)))
+}
+
+/// The same for an operator between a column and a constant.
+pub fn is_infallible(operator: &Operator, sides: [Expr; 2]) -> bool {
+    let types = sides.map(Expr::type_id);
     let is_text = |type_id: &Oid| [pg_sys::TEXTOID, pg_sys::VARCHAROID].contains(type_id);
-    operator.is_some_and(|o| o.comparison.is_some() && catalog::is_built_in(o.function))
+    operator.comparison.is_some()
+        && catalog::is_built_in(operator.function)
         && (inline::are_comparable(types[0], types[1])
             || (types[0] == types[1] && position::is_number(types[0]))
             || types.iter().all(is_text))

@@ -88,9 +88,27 @@ fn resize(paths: &NewPaths) {
     if SCOPE.get() != Scope::All && !filter::were_asked(planner) {
         return;
     }
-    if sizes::is_settled(relation) && !ordered::is_limited(relation) {
-        return;
+    if planner.only_relation() == Some(relation)
+        && relation.is_stored()
+        && planner.info().parent_root.is_null()
+    {
+        if let Some(change) = (SCOPE.get() != Scope::Off)
+            .then(|| sizes::resize_only(relation))
+            .flatten()
+        {
+            paths::refresh(paths, change, true);
+        }
+    } else {
+        resize_among_others(paths);
     }
+    if ordered::is_limited(relation) && counts() {
+        ordered::adjust(paths);
+    }
+}
+
+#[inline(never)]
+fn resize_among_others(paths: &NewPaths) {
+    let (relation, planner) = (paths.relation(), paths.relation().planner());
     let is_first = Memo::with(&CHANGES, planner, |changes| changes.is_none());
     if is_first && SCOPE.get() != Scope::Off {
         let volume = (!planner.info().parent_root.is_null()).then(|| hashing::volume(planner));
@@ -132,7 +150,4 @@ fn resize(paths: &NewPaths) {
         paths::refresh(paths, change, is_first);
     }
     linked::adjust_lookups(paths);
-    if ordered::is_limited(relation) && counts() {
-        ordered::adjust(paths);
-    }
 }

@@ -39,27 +39,10 @@ fn is_one_row(relation: Relation) -> bool {
         && clause::is_unique_lookup(relation, relation.listed_restrictions())
 }
 
-/// Whether the query reads this table alone, and the server has its rows right.
-pub fn is_settled(relation: Relation) -> bool {
-    relation.planner().only_relation() == Some(relation)
-        && relation.is_stored()
-        && (relation.listed_restrictions().is_empty() || is_one_row(relation))
-}
-
 pub fn resize_all(planner: Planner) -> FxHashMap<Relation, Change> {
     let postponed = postponed::resume(planner);
-    let filtered = planner.relations().filter(|relation| {
-        !relation.info().baserestrictinfo.is_null() && !relation.is_proven_empty()
-    });
-    let change = |relation: Relation| match postponed
-        .binary_search_by_key(&relation.info().relid, |own| own.info().relid)
-    {
-        Ok(_) => resize(planner, relation, 0.0).or_else(|| Some(leave_to_server(relation))),
-        Err(_) => resize(planner, relation, relation.info().rows),
-    };
-    let changes = filtered
-        .filter_map(|relation| Some((relation, change(relation)?)))
-        .collect();
+    let changed = |relation: Relation| Some((relation, change(relation, &postponed)?));
+    let changes = planner.relations().filter_map(changed).collect();
     if postponed.iter().any(|relation| !relation.is_base()) {
         let parents: Vec<Relation> = planner
             .relations()
@@ -70,7 +53,33 @@ pub fn resize_all(planner: Planner) -> FxHashMap<Relation, Change> {
     changes
 }
 
+/// The same for a query of one table that has no children.
+pub fn resize_only(relation: Relation) -> Option<Change> {
+    change(relation, &postponed::resume(relation.planner()))
+}
+
+fn change(relation: Relation, postponed: &[Relation]) -> Option<Change> {
+    let number = relation.info().relid;
+    let is_postponed = postponed
+        .binary_search_by_key(&number, |own| own.info().relid)
+        .is_ok();
+    if relation.listed_restrictions().is_empty()
+        || (!is_postponed && is_one_row(relation))
+        || relation.is_proven_empty()
+    {
+        return None;
+    }
+    let former_rows = if is_postponed {
+        0.0
+    } else {
+        relation.info().rows
+    };
+    resize(relation.planner(), relation, former_rows)
+        .or_else(|| is_postponed.then(|| leave_to_server(relation)))
+}
+
 /// For a postponed filter that we turn out to have no estimate of.
+#[cold]
 fn leave_to_server(relation: Relation) -> Change {
     let restrictions = relation.restrictions();
     let selectivity = relation
@@ -83,6 +92,7 @@ fn leave_to_server(relation: Relation) -> Change {
     }
 }
 
+#[inline(never)]
 fn resize(planner: Planner, relation: Relation, former_rows: f64) -> Option<Change> {
     let restrictions = relation.filter();
     let covers_all = filter::covers_all(&restrictions);
@@ -97,9 +107,6 @@ fn resize(planner: Planner, relation: Relation, former_rows: f64) -> Option<Chan
     };
     if !is_ours || !(relation.is_stored() || is_locally_estimated(planner, relation, &restrictions))
     {
-        return None;
-    }
-    if former_rows > 0.0 && is_one_row(relation) {
         return None;
     }
     let is_revisited = ordered::is_limited(relation)
@@ -134,9 +141,9 @@ fn settle_parts(node: Expr, estimated: &Estimated) {
     let arms = match node.get::<RestrictInfo>() {
         Some(restriction) => {
             // A selectivity above 1 marks a restriction as redundant.
-            let own = estimated.own.get(&node.without_restriction());
+            let own = estimated.own.get(node.without_restriction());
             if let Some(own) = own.filter(|_| restriction.norm_selec <= 1.0) {
-                node.set_selectivity(*own);
+                node.set_selectivity(own);
             }
             node.restricted_or()
         }
@@ -153,7 +160,7 @@ fn unwrap_declared(planner: Planner, relation: Relation, estimated: &Estimated) 
         let call = restriction.without_restriction();
         Some((
             with_selectivity::predicate_of(call)?,
-            *estimated.own.get(&call)?,
+            estimated.own.get(call)?,
         ))
     };
     if relation

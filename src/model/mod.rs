@@ -1,11 +1,10 @@
 //! The rules. Each model is one file, or folder, readable beside `docs/formulas.md`. `clausesel/`
-//! calls `estimate` and `estimate_join`, `selfuncs/single_clause.rs` calls `comparison`,
+//! calls `estimate` and `estimate_join`, `clausesel/comparisons.rs` calls `on_columns`,
 //! `clausesel/pairs/` uses `pairs` and `survivors`, and `explain/` calls `elaborate` and `sketch`.
 
 pub mod access;
 mod auto;
 mod combine;
-mod comparison;
 mod counting;
 mod db2;
 pub mod extreme;
@@ -15,6 +14,7 @@ mod informix;
 pub mod linked;
 mod logic;
 mod node;
+mod on_columns;
 pub mod ordered;
 pub mod pairs;
 mod range;
@@ -24,7 +24,7 @@ mod uniform;
 mod vendor;
 
 pub use auto::{Bar, is_guess, sketch};
-pub use comparison::comparison;
+pub use on_columns::on_columns;
 
 use crate::estimate::{ClauseEstimate, Estimate, Evidence, Join, Method, Predicate};
 use crate::sample::Bitmap;

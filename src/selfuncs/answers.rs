@@ -195,7 +195,7 @@ fn estimate(
     let leaves = Ours::among(clauses).leaves.into_iter();
     Some(
         leaves
-            .filter_map(|leaf| Some((leaf, *estimated.own.get(&leaf)?)))
+            .filter_map(|leaf| Some((leaf, estimated.own.get(leaf)?)))
             .collect(),
     )
 }

@@ -1,105 +1,117 @@
-//! A column that one estimate loaded, kept whole for `selfuncs/single_clause.rs`.
-//!
-//! That is possible if all its values sit in their handles, since its scale then needs nothing
-//! from the estimate that it was loaded for.
+//! A column of a built-in type that is kept whole from plan to plan, with its scale, for
+//! `clausesel/comparisons.rs`. `Columns` loads it, as it does any other.
 
 use std::cell::Cell;
-use std::cmp::Ordering;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
 
 use super::unpacked::Unpacked;
-use crate::estimate::{Column, Scale, Span, Statistics, Value};
-use crate::pg::datum::{inline, position};
+use super::{Access, Audience, Columns, TypeScale, has_live_ends, live_share};
+use crate::estimate::{Column, Value};
+use crate::pg::datum::{Typed, Values};
 use crate::pg::node::Expr;
-use crate::pg::planner::Planner;
+use crate::pg::planner::Relation;
 use crate::pg::statistic::VariableStats;
 
-#[derive(Clone)]
+/// The table and the column's node, in the query that is using it.
+type User = Rc<Cell<Option<(Relation, Expr)>>>;
+
 pub struct CachedColumn {
-    pub column: Rc<Column>,
-    scale: Rc<InlineScale>,
+    column: Rc<Column>,
+    scale: Rc<TypeScale>,
+    values: Rc<Values>,
+    user: User,
 }
 
-struct InlineScale {
-    type_id: Oid,
-    missed_index: Cell<bool>,
-}
+/// One estimate's use of a kept column. Nothing of the query stays in the column after it.
+pub struct Loan(Rc<CachedColumn>);
 
 impl CachedColumn {
-    /// `statistics` are as `auto` reads them for the planner.
-    pub fn keep(unpacked: &Unpacked, statistics: &Statistics) {
-        let type_id = unpacked.listed.type_id();
-        let mut cached = unpacked.cached.borrow_mut();
-        let is_current = |known: &Self| known.fits(statistics.rows, statistics.unique);
-        // The rows appended to an ascending column are worked out for each plan.
-        if unpacked.is_inline && !unpacked.is_ascending && !cached.as_ref().is_some_and(is_current)
-        {
-            let scale = Rc::new(InlineScale {
-                type_id,
-                missed_index: Cell::new(false),
-            });
-            let column = Rc::new(Column {
-                statistics: statistics.clone(),
-                scale: Some(scale.clone()),
-            });
-            *cached = Some(Self { column, scale });
-        }
-    }
-
-    fn fits(&self, rows: f64, unique: bool) -> bool {
-        self.column.statistics.rows == rows && self.column.statistics.unique == unique
-    }
-
-    /// The column and the constant's value on its scale, if the user may read all of the column.
-    pub fn find(planner: Planner, variable: Expr, constant: Expr) -> Option<(Self, Value)> {
+    /// `None` unless the user may read all of the column, and compare its values.
+    pub fn lend(relation: Relation, variable: Expr) -> Option<Loan> {
         let type_id = variable.get::<pg_sys::Var>()?.vartype;
-        let given = constant.value()?;
-        let value =
-            inline::pack(given).filter(|_| inline::are_comparable(type_id, constant.type_id()))?;
-        let stored = VariableStats::examine(planner, variable, 0);
+        let stored = VariableStats::examine(relation.planner(), variable, 0);
         let (key, version) = stored.identity(type_id).filter(|_| stored.is_readable())?;
-        let cached = Unpacked::recall(key, version)?.cached.borrow().clone()?;
-        cached.scale.missed_index.set(false);
-        cached
-            .fits(stored.relation()?.tuples(), stored.is_unique())
-            .then_some((cached, value))
+        let is_current = |unpacked: &Unpacked, known: &Self| {
+            let statistics = &known.column.statistics;
+            statistics.rows == relation.tuples()
+                && statistics.unique == stored.is_unique()
+                && statistics.appended == unpacked.appended(relation)
+        };
+        let known = Unpacked::recall(key, version).and_then(|unpacked| {
+            let known = unpacked.cached.borrow().clone();
+            known.filter(|known| is_current(&unpacked, known))
+        });
+        let cached = known.or_else(|| {
+            let loaded = Rc::new(Self::load(relation, variable)?);
+            Unpacked::recall(key, version)?
+                .cached
+                .replace(Some(loaded.clone()));
+            Some(loaded)
+        })?;
+        (cached.user.get().is_none() && cached.scale.may_still_compare()).then(|| {
+            cached.user.set(Some((relation, variable)));
+            Loan(cached)
+        })
     }
 
-    /// Whether the estimate asked for the column's true ends, which only an index can give.
-    pub fn missed_index(&self) -> bool {
-        self.scale.missed_index.get()
+    #[cold]
+    fn load(relation: Relation, variable: Expr) -> Option<Self> {
+        let access = Access {
+            audience: Audience::Planner,
+            retry_reason: None,
+            given: None,
+            unprotected: true,
+        };
+        let columns = Columns {
+            values: Rc::new(Values::lasting()),
+            budget: Rc::default(),
+            is_lasting: true,
+            ..Columns::new(relation.planner(), 0, access)
+        };
+        let entry = columns.load(variable);
+        let scale = entry
+            .scale
+            .filter(|scale| scale.is_plain() && entry.column.ordered().is_some())?;
+        let user = User::default();
+        let asker = user.clone();
+        let ask = move |value: Typed| {
+            let (relation, variable) = asker.get()?;
+            has_live_ends(relation, variable)
+                .then(|| live_share(relation.planner(), variable, 0, value))?
+        };
+        _ = scale.live_share.set(Box::new(ask));
+        Some(Self {
+            column: entry.column,
+            scale,
+            values: columns.values,
+            user,
+        })
     }
 }
 
-impl Scale for InlineScale {
-    fn compare(&self, a: Value, b: Value) -> Ordering {
-        inline::compare(a, b).expect("both values are on the column's line")
+impl Loan {
+    pub fn column(&self) -> &Rc<Column> {
+        &self.0.column
     }
 
-    fn count_below(&self, sorted: &[Value], limit: Value, or_equal: bool) -> Option<usize> {
-        inline::count_below(sorted, limit, or_equal)
+    pub fn scale(&self) -> &TypeScale {
+        &self.0.scale
     }
 
-    fn span(&self, value: Value, low: Value, high: Value) -> Option<Span> {
-        inline::span([value, low, high], self.type_id)
+    /// A constant on the column's scale. `None` is NULL, or one that cannot be compared.
+    pub fn value(&self, constant: Expr) -> Option<Value> {
+        self.0
+            .scale
+            .admit(constant.type_id())
+            .then(|| self.0.values.add_constant(constant))?
     }
+}
 
-    fn is_whole(&self) -> bool {
-        position::is_whole(self.type_id)
-    }
-
-    fn is_finite(&self, _: Value) -> bool {
-        true
-    }
-
-    fn interpolate(&self, _: Value, _: Value, _: f64) -> Option<Value> {
-        None
-    }
-
-    fn live_share(&self, _: Value) -> Option<f64> {
-        self.missed_index.set(true);
-        None
+impl Drop for Loan {
+    fn drop(&mut self) {
+        self.0.values.forget_added();
+        self.0.user.set(None);
     }
 }

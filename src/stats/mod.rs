@@ -9,7 +9,7 @@ mod strings;
 mod unpacked;
 mod what_if;
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::ffi::c_int;
 use std::rc::Rc;
 
@@ -17,7 +17,7 @@ use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-pub use cached_column::CachedColumn;
+pub use cached_column::{CachedColumn, Loan};
 pub use scale::TypeScale;
 pub use what_if::{WhatIfStats, invalid};
 
@@ -27,7 +27,7 @@ use crate::estimate::{
 };
 use crate::guc;
 use crate::model::Model;
-use crate::pg::datum::{Typed, Values, comparer, inline, position};
+use crate::pg::datum::{Typed, Values, comparer, position};
 use crate::pg::node::Expr;
 use crate::pg::planner::{Planner, Relation};
 use crate::pg::statistic::{Lists, VariableStats};
@@ -76,8 +76,8 @@ pub struct Columns {
     pub access: Access,
     pub values: Rc<Values>,
     pub budget: Rc<Budget>,
-    /// Keep what is loaded as a [`CachedColumn`].
-    pub caches_columns: Cell<bool>,
+    /// What is loaded is for a [`CachedColumn`], and must hold nothing of the query.
+    is_lasting: bool,
     entries: RefCell<SmallVec<[Rc<Entry>; 8]>>,
     index: RefCell<FxHashMap<u64, Vec<ColumnId>>>,
 }
@@ -90,7 +90,7 @@ impl Columns {
             access,
             values: Rc::new(Values::new()),
             budget: Rc::new(Budget::new(planner)),
-            caches_columns: Cell::new(false),
+            is_lasting: false,
             entries: RefCell::default(),
             index: RefCell::default(),
         }
@@ -228,8 +228,8 @@ impl Columns {
                 }
             }),
         };
-        if given.is_none() && unpacked.as_ref().is_ok_and(|known| known.is_ascending) {
-            statistics.appended = relation.map_or(0.0, Relation::growth).max(0.0);
+        if let (None, Ok(known), Some(relation)) = (given, &unpacked, relation) {
+            statistics.appended = known.appended(relation);
         }
         statistics.has_wide_values = unpacked.as_ref().is_ok_and(|known| known.has_wide_values);
         let analyzed_in = stored.identity(type_id).map(|(_, (writer, ..))| writer);
@@ -247,9 +247,6 @@ impl Columns {
             .ok()
             .map(|unpacked| unpacked.distribution.clone());
 
-        if let (Ok(unpacked), true) = (&unpacked, self.caches_columns.get()) {
-            CachedColumn::keep(unpacked, &statistics);
-        }
         let mut column = Column {
             statistics,
             scale: scale.clone().map(|scale| scale as Rc<dyn Scale>),
@@ -265,16 +262,12 @@ impl Columns {
                         .unwrap_or_default(),
                 );
             }
-            let interpolated = position::is_number(type_id) || position::is_moment(type_id);
-            if interpolated
-                && !replaced
+            if !(replaced || self.is_lasting)
                 && column.statistics.indexed
-                && relation.is_some_and(|r| r.leads_index(expr, true))
+                && relation.is_some_and(|relation| has_live_ends(relation, expr))
             {
                 let (planner, relation) = (self.planner, self.relation);
-                let ask = move |value: Typed| {
-                    VariableStats::examine(planner, expr, relation).live_share(value)
-                };
+                let ask = move |value: Typed| live_share(planner, expr, relation, value);
                 _ = scale.live_share.set(Box::new(ask));
             }
         }
@@ -317,12 +310,8 @@ impl Columns {
             self.values.borrow_from(&listed);
             let scale = scale.map(|scale| scale as &dyn Scale);
             let distribution = Rc::new(Distribution::new(common, bounds, nulls, scale)?);
-            let is_inline = distribution
-                .known_values()
-                .all(|value| inline::unpack(value).is_some());
             Ok(Rc::new(Unpacked {
                 distribution,
-                is_inline: is_inline && inline::are_comparable(type_id, type_id),
                 cached: RefCell::default(),
                 alphabet: Rc::default(),
                 is_ascending: stored.ascends(),
@@ -337,6 +326,17 @@ impl Columns {
         identity.inspect(|(key, version)| unpacked.keep(*key, *version));
         Ok(unpacked)
     }
+}
+
+/// Whether an index can tell the true ends of a column that is interpolated on.
+fn has_live_ends(relation: Relation, expr: Expr) -> bool {
+    let type_id = catalog::base_type(expr.type_id());
+    (position::is_number(type_id) || position::is_moment(type_id))
+        && relation.leads_index(expr, true)
+}
+
+fn live_share(planner: Planner, expr: Expr, relation: c_int, value: Typed) -> Option<f64> {
+    VariableStats::examine(planner, expr, relation).live_share(value)
 }
 
 /// Why there are no statistics for the expression.

@@ -97,6 +97,12 @@ impl TypeScale {
             .is_none_or(|own| own.types() != [self.type_id; 2] || own.cost == 0.0)
     }
 
+    /// Whether it could be made now, for whoever the user is, if it was made for an earlier plan.
+    pub fn may_still_compare(&self) -> bool {
+        let may_run = |own: &Comparer| guard::can_trap() && own.may_execute();
+        self.comparers.borrow().iter().all(may_run)
+    }
+
     /// A built-in number, moment or string, whose values are flat.
     pub fn is_plain(&self) -> bool {
         position::is_number(self.type_id) || position::is_moment(self.type_id) || self.is_string()

@@ -11,6 +11,7 @@ use super::strings::Alphabet;
 use crate::estimate::Distribution;
 use crate::pg::cache::Single;
 use crate::pg::datum::CachedValues;
+use crate::pg::planner::Relation;
 use crate::pg::statistic::{Key, Version};
 
 /// All the statistics that one backend keeps. The figure is a choice.
@@ -28,9 +29,7 @@ pub struct Unpacked {
     pub alphabet: Rc<OnceCell<Alphabet>>,
     pub is_ascending: bool,
     pub has_wide_values: bool,
-    /// Every value sits in its handle.
-    pub is_inline: bool,
-    pub cached: RefCell<Option<CachedColumn>>,
+    pub cached: RefCell<Option<Rc<CachedColumn>>>,
 }
 
 #[derive(Default)]
@@ -44,6 +43,14 @@ fn kept() -> Rc<RefCell<Kept>> {
 }
 
 impl Unpacked {
+    /// If the column ascends with the table, the share of the rows that were added since ANALYZE.
+    pub fn appended(&self, relation: Relation) -> f64 {
+        match self.is_ascending {
+            true => relation.growth().max(0.0),
+            false => 0.0,
+        }
+    }
+
     pub fn recall(key: Key, version: Version) -> Option<Rc<Self>> {
         let kept = kept();
         let kept = kept.borrow();

@@ -100,10 +100,6 @@ impl CachedValues {
         Value(self.number << PLACE_BITS | place)
     }
 
-    pub fn type_id(&self) -> Oid {
-        self.type_id
-    }
-
     pub fn count(&self) -> usize {
         self.mapped
             .as_ref()

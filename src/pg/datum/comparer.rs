@@ -169,6 +169,12 @@ impl Comparer {
         self.function
     }
 
+    /// Whether it needs no cast, and the current user may run it.
+    pub fn may_execute(&self) -> bool {
+        !matches!(self.call, Call::Function { casts, .. } if casts != [None; 2])
+            && compat::may_execute(self.function)
+    }
+
     pub fn types(&self) -> [Oid; 2] {
         self.types
     }

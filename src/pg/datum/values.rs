@@ -25,11 +25,25 @@ pub struct Values {
 
 impl Values {
     pub fn new() -> Self {
+        Self::with(Arena::new())
+    }
+
+    /// For a cache. A statement's constants must be forgotten before it ends.
+    pub fn lasting() -> Self {
+        Self::with(Arena::lasting())
+    }
+
+    fn with(arena: Arena) -> Self {
         Self {
-            arena: Arena::new(),
+            arena,
             stored: RefCell::default(),
             borrowed: RefCell::default(),
         }
+    }
+
+    /// Only the handles of the lists that were borrowed stay valid.
+    pub fn forget_added(&self) {
+        self.stored.borrow_mut().clear();
     }
 
     /// # Safety
@@ -120,7 +134,7 @@ impl Values {
                 (list.get(place).datum(), list.type_id)
             }
         };
-        // SAFETY: nothing that was added or borrowed is ever given up.
+        // SAFETY: what was added or borrowed is not freed while it is listed here.
         unsafe { Typed::new(datum, type_id) }
     }
 

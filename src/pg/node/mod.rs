@@ -17,7 +17,7 @@ use super::datum::Typed;
 use super::{catalog, list};
 use crate::estimate::Connective;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(transparent)]
 pub struct Expr(NonNull<Node>);
 
