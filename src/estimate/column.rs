@@ -97,6 +97,8 @@ pub struct Distribution {
     common_values: Vec<Value>,
     /// `running[i]` sums the frequencies of `common[..i]`.
     running: Vec<f64>,
+    /// The last of those.
+    total: f64,
     bounds: Vec<Value>,
     rarest: f64,
     extremes: OnceCell<Option<(Extremes, usize)>>,
@@ -138,6 +140,7 @@ impl Distribution {
             common_values: common.iter().map(|entry| entry.value).collect(),
             common,
             running,
+            total,
             bounds,
         })
         .ok_or(Weakness::Corrupt)
@@ -285,7 +288,7 @@ impl Column {
     /// The share of rows that are neither NULL nor a common value.
     pub fn rest(&self) -> f64 {
         let common = self.statistics.distribution.as_ref();
-        let common = common.map_or(0.0, |d| d.common_share(0..d.common.len()));
+        let common = common.map_or(0.0, |d| d.total);
         (1.0 - self.null_fraction() - common).max(0.0)
     }
 
