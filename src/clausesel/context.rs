@@ -7,7 +7,7 @@ use std::ffi::c_int;
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 
-use super::run::{Family, Stake};
+use super::run::{Family, Stake, Verdicts};
 use crate::budget::{CodeShape, EXHAUSTED};
 use crate::estimate::{ClauseId, ColumnId, Condition, Test, Weakness};
 use crate::guc;
@@ -73,6 +73,7 @@ pub struct EstimateContext {
     family: OnceCell<Family>,
     stake: OnceCell<Stake>,
     folded: RefCell<FxHashMap<Expr, Expr>>,
+    pub(super) verdicts: Verdicts,
     pub sampled: OnceCell<Sampled>,
     pub(super) equivalents_made: Cell<usize>,
     /// The leaves as they were read, kept only for an explanation.
@@ -147,6 +148,7 @@ impl EstimateParams {
             family: OnceCell::new(),
             stake: OnceCell::new(),
             folded: RefCell::default(),
+            verdicts: Verdicts::default(),
             sampled: OnceCell::new(),
             equivalents_made: Cell::new(0),
             conditions: RefCell::default(),

@@ -320,10 +320,11 @@ impl Runnable<'_> {
     }
 
     /// The body's result for each row, or `shut` where it may not be run. `evaluate` appends those of
-    /// some rows.
+    /// some rows. The budget pays for `charged` calls.
     fn each<T: Copy>(
         &self,
         rows: &[Option<Value>],
+        charged: usize,
         shut: T,
         evaluate: impl Fn(&Compiled, &[Option<Value>], &mut Vec<T>),
     ) -> Result<Vec<T>, Weakness> {
@@ -368,7 +369,9 @@ impl Runnable<'_> {
             results
         };
         let results = columns.budget.run(self.shape, calls, run_all);
-        self.shape.note_run(stopwatch, self.declared_cost);
+        if calls > 0 {
+            self.shape.note_run(stopwatch, self.declared_cost);
+        }
         // What was stopped has used up time, and must not cost the other clauses their parts too.
         let cost = if results.is_ok() {
             self.cost()
@@ -377,7 +380,7 @@ impl Runnable<'_> {
         };
         columns
             .budget
-            .charge(self.clause, calls as f64 * cost, self.context.is_open());
+            .charge(self.clause, charged as f64 * cost, self.context.is_open());
         results
     }
 }
@@ -448,18 +451,36 @@ impl Program for Runnable<'_> {
     }
 
     fn run(&self, rows: &[Option<Value>]) -> Result<Vec<Verdict>, Weakness> {
-        self.each(rows, Verdict::Guarded, |body, rows, verdicts| {
-            body.test_each(rows, verdicts)
-        })
+        // A verdict that is remembered is paid for too, so that no estimate depends on that.
+        let charged = rows.len() / self.inputs.len();
+        let run = |rows: &[Option<Value>]| {
+            self.each(rows, charged, Verdict::Guarded, |body, rows, verdicts| {
+                body.test_each(rows, verdicts)
+            })
+        };
+        // The server's own code is quicker to run than to look up.
+        match self.shape.is_users
+            && self.inputs.len() == 1
+            && self.gate.is_none()
+            && !self.needs_real_values
+        {
+            true => self.context.verdicts.of(self.body, rows, run),
+            false => run(rows),
+        }
     }
 
     fn evaluate(&self, rows: &[Option<Value>]) -> Result<Vec<Option<Value>>, Weakness> {
-        let results = self.each(rows, None, |body, rows, results| {
-            for row in rows.chunks_exact(self.inputs.len()) {
-                sandbox::stop_if_due();
-                results.push(Some(body.value(row)));
-            }
-        });
+        let results = self.each(
+            rows,
+            rows.len() / self.inputs.len(),
+            None,
+            |body, rows, results| {
+                for row in rows.chunks_exact(self.inputs.len()) {
+                    sandbox::stop_if_due();
+                    results.push(Some(body.value(row)));
+                }
+            },
+        );
         let results: Option<Vec<_>> = results?.into_iter().collect();
         results.ok_or(Weakness::Guarded)
     }

@@ -407,3 +407,21 @@ fn a_unique_lookup_or_a_tiny_table_runs_no_user_code() {
         db.take_notices();
     }
 }
+
+#[test]
+fn the_users_code_is_run_once_on_each_value() {
+    let mut db = Db::with(&format!(
+        "CREATE TABLE t AS SELECT g % 40 AS a FROM generate_series(1, 50000) g; ANALYZE t;
+         CREATE FUNCTION under(a int, b int) RETURNS bool LANGUAGE plpgsql IMMUTABLE
+             AS $$ BEGIN RAISE NOTICE '% %', a, b; RETURN a < b; END $$;
+         SELECT selectivity_create_sample('t'); {ALL}"
+    ));
+    for limit in [10, 30] {
+        let filter = format!("under(a, {limit})");
+        assert_eq!(
+            db.heard(&format!("SELECT * FROM t WHERE {filter}")).len(),
+            40
+        );
+        db.assert_planned_within(1.05, "t", &filter);
+    }
+}
