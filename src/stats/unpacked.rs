@@ -61,8 +61,11 @@ impl Unpacked {
     }
 
     pub fn keep(self: &Rc<Self>, key: Key, version: Version) {
+        /// About what a [`CachedColumn`] takes, whether it has one yet or not.
+        const WHOLE_COLUMN: usize = 2 << 10;
         // Two handles, a frequency and a running sum stand beside each value.
-        let weigh = |unpacked: &Self| unpacked.listed.bytes() + 32 * unpacked.listed.count();
+        let weigh =
+            |unpacked: &Self| WHOLE_COLUMN + unpacked.listed.bytes() + 32 * unpacked.listed.count();
         let kept = kept();
         let mut kept = kept.borrow_mut();
         if kept.bytes + weigh(self) > MOST_BYTES {

@@ -92,7 +92,7 @@ impl CachedValues {
     }
 
     pub fn handle(&self, place: usize) -> Value {
-        let packed = inline::has(self.type_id).then(|| inline::pack(self.get(place)));
+        let packed = inline::packer(self.type_id).map(|pack| pack(self.get(place).datum()));
         packed.flatten().unwrap_or(self.stored_handle(place))
     }
 
@@ -129,24 +129,17 @@ impl SampledColumn for CachedValues {
     }
 
     fn decode(&self, codes: &[u32], values: &mut [Option<Value>], step: usize) {
-        let Mapped {
-            file,
-            map,
-            by_value,
-        } = self.mapped();
-        let words = map.words(file.bytes()).filter(|_| *by_value);
-        let type_id = self.type_id;
-        let handle = |place: usize| match words {
-            Some(words) => {
-                // SAFETY: the list has values of its type only, which is passed by value.
-                let value =
-                    unsafe { Typed::new(usize::from_le_bytes(words[place]).into(), type_id) };
-                inline::pack(value).unwrap_or(self.stored_handle(place))
+        let Mapped { file, map, .. } = self.mapped();
+        let each = codes.iter().zip(values.chunks_mut(step));
+        let places = each.map(|(code, row)| ((*code as usize).checked_sub(1), &mut row[0]));
+        match inline::packer(self.type_id).zip(map.words(file.bytes())) {
+            Some((pack, words)) => places.for_each(|(place, value)| {
+                let packed = |place: usize| pack(usize::from_le_bytes(words[place]).into());
+                *value = place.map(|place| packed(place).unwrap_or(self.stored_handle(place)));
+            }),
+            None => {
+                places.for_each(|(place, value)| *value = place.map(|place| self.handle(place)))
             }
-            None => self.handle(place),
-        };
-        for (code, value) in codes.iter().zip(values.iter_mut().step_by(step)) {
-            *value = code.checked_sub(1).map(|place| handle(place as usize));
         }
     }
 

@@ -3,7 +3,7 @@
 
 use std::cmp::Ordering;
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::typed::Typed;
 use crate::estimate::{Span, Value};
@@ -27,11 +27,6 @@ fn place(type_id: Oid) -> Option<usize> {
     TYPES.iter().position(|known| *known == type_id)
 }
 
-/// Whether some values of the type sit in their handles.
-pub fn has(type_id: Oid) -> bool {
-    place(type_id).is_some()
-}
-
 fn share_a_line(a: usize, b: usize) -> bool {
     a == b || a.max(b) < INTEGERS
 }
@@ -43,24 +38,41 @@ pub fn are_comparable(a: Oid, b: Oid) -> bool {
         .is_some_and(|(a, b)| share_a_line(a, b))
 }
 
+/// The high bits of a datum of one of the types that are no part of its integer.
+fn unused_bits(type_id: Oid) -> u32 {
+    match type_id {
+        pg_sys::INT2OID => i64::BITS - i16::BITS,
+        pg_sys::INT4OID | pg_sys::DATEOID => i64::BITS - i32::BITS,
+        _ => 0,
+    }
+}
+
 /// The stored integer of a value of one of the types.
 pub fn number(value: Typed) -> i64 {
-    let datum = value.datum();
-    match value.type_id() {
-        pg_sys::INT2OID => (datum.value() as i16).into(),
-        pg_sys::INT4OID | pg_sys::DATEOID => (datum.value() as i32).into(),
-        _ => datum.value() as i64,
-    }
+    let unused = unused_bits(value.type_id());
+    (value.datum().value() << unused) as i64 >> unused
 }
 
 /// `None` for another type, an infinity, or a number that needs the tag's bits.
 #[inline]
 pub fn pack(value: Typed) -> Option<Value> {
-    let (tag, number) = (place(value.type_id())? + 1, number(value));
-    let handle = Value(tag << NUMBER_BITS | (number as usize) << TAG_BITS >> TAG_BITS);
-    let is_infinite =
-        value.type_id() == pg_sys::DATEOID && [i32::MIN, i32::MAX].contains(&(number as i32));
-    (split(handle)?.1 == number && !is_infinite).then_some(handle)
+    packer(value.type_id())?(value.datum())
+}
+
+/// The same for many datums of one type.
+#[inline]
+pub fn packer(type_id: Oid) -> Option<impl Fn(Datum) -> Option<Value>> {
+    let (tag, unused) = (place(type_id)? + 1, unused_bits(type_id));
+    let (least, most) = match type_id {
+        pg_sys::DATEOID => (i64::from(i32::MIN) + 1, i64::from(i32::MAX) - 1),
+        _ => (i64::MIN >> TAG_BITS, i64::MAX >> TAG_BITS),
+    };
+    Some(move |datum: Datum| {
+        let number = (datum.value() << unused) as i64 >> unused;
+        (least..=most).contains(&number).then_some(Value(
+            tag << NUMBER_BITS | (number as usize) << TAG_BITS >> TAG_BITS,
+        ))
+    })
 }
 
 fn split(handle: Value) -> Option<(usize, i64)> {
