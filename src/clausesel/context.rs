@@ -7,7 +7,7 @@ use std::ffi::c_int;
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
 
-use super::run::{Family, Stake};
+use super::run::{Family, Stake, Verdicts};
 use crate::budget::{CodeShape, EXHAUSTED};
 use crate::estimate::{ClauseId, ColumnId, Condition, Test, Weakness};
 use crate::guc;
@@ -73,6 +73,7 @@ pub struct EstimateContext {
     family: OnceCell<Family>,
     stake: OnceCell<Stake>,
     folded: RefCell<FxHashMap<Expr, Expr>>,
+    pub(super) verdicts: Verdicts,
     pub sampled: OnceCell<Sampled>,
     pub(super) equivalents_made: Cell<usize>,
     /// The leaves as they were read, kept only for an explanation.
@@ -147,6 +148,7 @@ impl EstimateParams {
             family: OnceCell::new(),
             stake: OnceCell::new(),
             folded: RefCell::default(),
+            verdicts: Verdicts::default(),
             sampled: OnceCell::new(),
             equivalents_made: Cell::new(0),
             conditions: RefCell::default(),
@@ -156,13 +158,17 @@ impl EstimateParams {
 
 /// A built-in comparison of a column with a constant, which needs no cast.
 pub fn cannot_fail(clause: Expr) -> bool {
-    let Some([left, right]) = clause.column_and_constant().and(clause.pair()) else {
-        return false;
-    };
-    let operator = clause.operator().and_then(|(oid, _)| Operator::get(oid));
-    let types = [left, right].map(|side| side.without_relabel().type_id());
+    let operator = || Operator::get(clause.operator()?.0);
+    let sides = clause.column_and_constant();
+    sides.is_some_and(|sides| operator().is_some_and(|operator| is_infallible(&operator, sides)))
+}
+
+/// The same for an operator between a column and a constant.
+pub fn is_infallible(operator: &Operator, sides: [Expr; 2]) -> bool {
+    let types = sides.map(Expr::type_id);
     let is_text = |type_id: &Oid| [pg_sys::TEXTOID, pg_sys::VARCHAROID].contains(type_id);
-    operator.is_some_and(|o| o.comparison.is_some() && catalog::is_built_in(o.function))
+    operator.comparison.is_some()
+        && catalog::is_built_in(operator.function)
         && (inline::are_comparable(types[0], types[1])
             || (types[0] == types[1] && position::is_number(types[0]))
             || types.iter().all(is_text))

@@ -16,6 +16,7 @@ pub mod linked;
 mod ordered;
 mod pairs;
 mod paths;
+mod postponed;
 mod sizes;
 
 use pgrx::pg_sys::UpperRelationKind;
@@ -28,7 +29,7 @@ use crate::estimate::Method;
 use crate::guc::{self, SCOPE, Scope};
 use crate::model::Model;
 use crate::pg::memo::Memo;
-use crate::pg::planner::{JoinPaths, NewPaths, Planner, Relation, UpperPaths};
+use crate::pg::planner::{JoinPaths, NewPaths, Planner, Relation, UpperPaths, sizing};
 use crate::pg::{guard, store};
 use sizes::Change;
 
@@ -53,6 +54,7 @@ fn replan_if_busy(planner: Planner) {
 }
 
 pub fn adjust(paths: &NewPaths) {
+    sizing::while_sizing(postponed::postpone);
     resize(paths);
     replan_if_busy(paths.relation().planner());
 }
@@ -87,6 +89,27 @@ fn resize(paths: &NewPaths) {
     if SCOPE.get() != Scope::All && !filter::were_asked(planner) {
         return;
     }
+    if planner.only_relation() == Some(relation)
+        && relation.is_stored()
+        && planner.info().parent_root.is_null()
+    {
+        if let Some(change) = (SCOPE.get() != Scope::Off)
+            .then(|| sizes::resize_only(relation))
+            .flatten()
+        {
+            paths::refresh(paths, change, true);
+        }
+    } else {
+        resize_among_others(paths);
+    }
+    if ordered::is_limited(relation) && counts() {
+        ordered::adjust(paths);
+    }
+}
+
+#[inline(never)]
+fn resize_among_others(paths: &NewPaths) {
+    let (relation, planner) = (paths.relation(), paths.relation().planner());
     let is_first = Memo::with(&CHANGES, planner, |changes| changes.is_none());
     if is_first && SCOPE.get() != Scope::Off {
         let volume = (!planner.info().parent_root.is_null()).then(|| hashing::volume(planner));
@@ -128,7 +151,4 @@ fn resize(paths: &NewPaths) {
         paths::refresh(paths, change, is_first);
     }
     linked::adjust_lookups(paths);
-    if ordered::is_limited(relation) && counts() {
-        ordered::adjust(paths);
-    }
 }

@@ -4,7 +4,7 @@
 use pgrx::pg_sys::RestrictInfo;
 use rustc_hash::FxHashMap;
 
-use super::{doubts, ordered};
+use super::{doubts, ordered, postponed};
 use crate::clausesel::filter::{self, Estimated};
 use crate::clausesel::record;
 use crate::estimate::Connective;
@@ -18,6 +18,7 @@ use crate::query::clause;
 
 #[derive(Clone, Copy)]
 pub struct Change {
+    /// 0 if the server's estimate was postponed.
     pub former_rows: f64,
     /// Something changed that an index scan is costed by.
     pub affects_indexes: bool,
@@ -31,17 +32,69 @@ fn is_locally_estimated(planner: Planner, relation: Relation, restrictions: &[Ex
     }
 }
 
-pub fn resize_all(planner: Planner) -> FxHashMap<Relation, Change> {
-    let filtered = planner.relations().filter(|relation| {
-        !relation.info().baserestrictinfo.is_null() && !relation.is_proven_empty()
-    });
-    filtered
-        .filter_map(|relation| Some((relation, resize(planner, relation)?)))
-        .collect()
+/// The most common query of all needs nothing from us.
+fn is_one_row(relation: Relation) -> bool {
+    relation.info().rows <= 1.0
+        && guc::MODEL.get() == Model::Auto
+        && clause::is_unique_lookup(relation, relation.listed_restrictions())
 }
 
-fn resize(planner: Planner, relation: Relation) -> Option<Change> {
-    let (restrictions, former_rows) = (relation.filter(), relation.info().rows);
+pub fn resize_all(planner: Planner) -> FxHashMap<Relation, Change> {
+    let postponed = postponed::resume(planner);
+    let changed = |relation: Relation| Some((relation, change(relation, &postponed)?));
+    let changes = planner.relations().filter_map(changed).collect();
+    if postponed.iter().any(|relation| !relation.is_base()) {
+        let parents: Vec<Relation> = planner
+            .relations()
+            .filter(|own| own.has_children())
+            .collect();
+        parents.into_iter().rev().for_each(Relation::weigh_widths);
+    }
+    changes
+}
+
+/// The same for a query of one table that has no children.
+pub fn resize_only(relation: Relation) -> Option<Change> {
+    change(relation, &postponed::resume(relation.planner()))
+}
+
+fn change(relation: Relation, postponed: &[Relation]) -> Option<Change> {
+    let number = relation.info().relid;
+    let is_postponed = postponed
+        .binary_search_by_key(&number, |own| own.info().relid)
+        .is_ok();
+    if relation.listed_restrictions().is_empty()
+        || (!is_postponed && is_one_row(relation))
+        || relation.is_proven_empty()
+    {
+        return None;
+    }
+    let former_rows = if is_postponed {
+        0.0
+    } else {
+        relation.info().rows
+    };
+    resize(relation.planner(), relation, former_rows)
+        .or_else(|| is_postponed.then(|| leave_to_server(relation)))
+}
+
+/// For a postponed filter that we turn out to have no estimate of.
+#[cold]
+fn leave_to_server(relation: Relation) -> Change {
+    let restrictions = relation.restrictions();
+    let selectivity = relation
+        .planner()
+        .selectivity(Connective::And, &restrictions, 0);
+    relation.set_rows(planner::clamp_rows(relation.tuples() * selectivity.get()));
+    Change {
+        former_rows: 0.0,
+        affects_indexes: relation.has_index_on(&restrictions),
+    }
+}
+
+#[inline(never)]
+fn resize(planner: Planner, relation: Relation, former_rows: f64) -> Option<Change> {
+    let restrictions = relation.filter();
     let covers_all = filter::covers_all(&restrictions);
     let is_ours = match restrictions[..] {
         [] => false,
@@ -53,13 +106,6 @@ fn resize(planner: Planner, relation: Relation) -> Option<Change> {
         }
     };
     if !is_ours || !(relation.is_stored() || is_locally_estimated(planner, relation, &restrictions))
-    {
-        return None;
-    }
-    // The most common query of all needs nothing from us.
-    if guc::options().model == Model::Auto
-        && former_rows <= 1.0
-        && clause::is_unique_lookup(relation, &restrictions)
     {
         return None;
     }
@@ -95,9 +141,9 @@ fn settle_parts(node: Expr, estimated: &Estimated) {
     let arms = match node.get::<RestrictInfo>() {
         Some(restriction) => {
             // A selectivity above 1 marks a restriction as redundant.
-            let own = estimated.own.get(&node.without_restriction());
+            let own = estimated.own.get(node.without_restriction());
             if let Some(own) = own.filter(|_| restriction.norm_selec <= 1.0) {
-                node.set_selectivity(*own);
+                node.set_selectivity(own);
             }
             node.restricted_or()
         }
@@ -114,18 +160,18 @@ fn unwrap_declared(planner: Planner, relation: Relation, estimated: &Estimated) 
         let call = restriction.without_restriction();
         Some((
             with_selectivity::predicate_of(call)?,
-            *estimated.own.get(&call)?,
+            estimated.own.get(call)?,
         ))
     };
-    let restrictions = relation.restrictions();
-    if restrictions
+    if relation
+        .listed_restrictions()
         .iter()
         .all(|restriction| wrapped(*restriction).is_none())
     {
         return false;
     }
     let mut all = Vec::new();
-    for restriction in restrictions {
+    for restriction in relation.restrictions() {
         let (Some((predicate, declared)), Some(original)) =
             (wrapped(restriction), restriction.get::<RestrictInfo>())
         else {

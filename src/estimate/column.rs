@@ -93,8 +93,12 @@ pub struct Common {
 #[derive(Clone, Debug, Default)]
 pub struct Distribution {
     common: Vec<Common>,
+    /// The same without their frequencies, for a search.
+    common_values: Vec<Value>,
     /// `running[i]` sums the frequencies of `common[..i]`.
     running: Vec<f64>,
+    /// The last of those.
+    total: f64,
     bounds: Vec<Value>,
     rarest: f64,
     extremes: OnceCell<Option<(Extremes, usize)>>,
@@ -133,8 +137,10 @@ impl Distribution {
                 .iter()
                 .fold(1.0, |least, entry| entry.frequency.min(least)),
             extremes: OnceCell::new(),
+            common_values: common.iter().map(|entry| entry.value).collect(),
             common,
             running,
+            total,
             bounds,
         })
         .ok_or(Weakness::Corrupt)
@@ -142,6 +148,10 @@ impl Distribution {
 
     pub fn common(&self) -> &[Common] {
         &self.common
+    }
+
+    pub fn common_values(&self) -> &[Value] {
+        &self.common_values
     }
 
     /// The lowest frequency among the common values.
@@ -159,6 +169,13 @@ impl Distribution {
     }
 
     pub fn frequency(&self, scale: &dyn Scale, value: Value) -> Option<f64> {
+        if let Some(below) = scale.count_below(&self.common_values, value, false) {
+            let next = self.common.get(below)?;
+            return scale
+                .compare(next.value, value)
+                .is_eq()
+                .then_some(next.frequency);
+        }
         let found = self
             .common
             .binary_search_by(|entry| scale.compare(entry.value, value));
@@ -271,7 +288,7 @@ impl Column {
     /// The share of rows that are neither NULL nor a common value.
     pub fn rest(&self) -> f64 {
         let common = self.statistics.distribution.as_ref();
-        let common = common.map_or(0.0, |d| d.common_share(0..d.common.len()));
+        let common = common.map_or(0.0, |d| d.total);
         (1.0 - self.null_fraction() - common).max(0.0)
     }
 

@@ -8,6 +8,7 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::scalar::Scalar;
 use super::strings::{self, Alphabet};
@@ -30,7 +31,7 @@ pub struct TypeScale {
     budget: Rc<Budget>,
     /// The types, besides its own, that the column can be compared with.
     admitted: RefCell<Few<Oid>>,
-    comparers: RefCell<Vec<Comparer>>,
+    comparers: RefCell<SmallVec<[Comparer; 1]>>,
     /// The statistics whose values show the column's alphabet, and a place to keep that.
     known: OnceCell<(Statistics, Rc<OnceCell<Alphabet>>)>,
     /// For an enum, the place of each label.
@@ -94,6 +95,12 @@ impl TypeScale {
         comparers
             .first()
             .is_none_or(|own| own.types() != [self.type_id; 2] || own.cost == 0.0)
+    }
+
+    /// Whether it could be made now, for whoever the user is, if it was made for an earlier plan.
+    pub fn may_still_compare(&self) -> bool {
+        let may_run = |own: &Comparer| guard::can_trap() && own.may_execute();
+        self.comparers.borrow().iter().all(may_run)
     }
 
     /// A built-in number, moment or string, whose values are flat.

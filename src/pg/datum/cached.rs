@@ -92,11 +92,12 @@ impl CachedValues {
     }
 
     pub fn handle(&self, place: usize) -> Value {
-        inline::pack(self.get(place)).unwrap_or(Value(self.number << PLACE_BITS | place))
+        let packed = inline::packer(self.type_id).map(|pack| pack(self.get(place).datum()));
+        packed.flatten().unwrap_or(self.stored_handle(place))
     }
 
-    pub fn type_id(&self) -> Oid {
-        self.type_id
+    fn stored_handle(&self, place: usize) -> Value {
+        Value(self.number << PLACE_BITS | place)
     }
 
     pub fn count(&self) -> usize {
@@ -125,6 +126,21 @@ impl SampledColumn for CachedValues {
 
     fn value(&self, place: usize) -> Value {
         self.handle(place)
+    }
+
+    fn decode(&self, codes: &[u32], values: &mut [Option<Value>], step: usize) {
+        let Mapped { file, map, .. } = self.mapped();
+        let each = codes.iter().zip(values.chunks_mut(step));
+        let places = each.map(|(code, row)| ((*code as usize).checked_sub(1), &mut row[0]));
+        match inline::packer(self.type_id).zip(map.words(file.bytes())) {
+            Some((pack, words)) => places.for_each(|(place, value)| {
+                let packed = |place: usize| pack(usize::from_le_bytes(words[place]).into());
+                *value = place.map(|place| packed(place).unwrap_or(self.stored_handle(place)));
+            }),
+            None => {
+                places.for_each(|(place, value)| *value = place.map(|place| self.handle(place)))
+            }
+        }
     }
 
     fn has_nulls(&self) -> bool {

@@ -25,11 +25,25 @@ pub struct Values {
 
 impl Values {
     pub fn new() -> Self {
+        Self::with(Arena::new())
+    }
+
+    /// For a cache. A statement's constants must be forgotten before it ends.
+    pub fn lasting() -> Self {
+        Self::with(Arena::lasting())
+    }
+
+    fn with(arena: Arena) -> Self {
         Self {
-            arena: Arena::new(),
+            arena,
             stored: RefCell::default(),
             borrowed: RefCell::default(),
         }
+    }
+
+    /// Only the handles of the lists that were borrowed stay valid.
+    pub fn forget_added(&self) {
+        self.stored.borrow_mut().clear();
     }
 
     /// # Safety
@@ -102,10 +116,12 @@ impl Values {
         }
     }
 
+    #[inline]
     pub fn get(&self, value: Value) -> Typed<'_> {
-        if let Some(value) = inline::unpack(value) {
-            return value;
-        }
+        inline::unpack(value).unwrap_or_else(|| self.get_stored(value))
+    }
+
+    fn get_stored(&self, value: Value) -> Typed<'_> {
         let (number, place) = (value.0 >> PLACE_BITS, value.0 & ((1 << PLACE_BITS) - 1));
         let (datum, type_id) = match number {
             0 => self.stored.borrow()[place],
@@ -118,7 +134,7 @@ impl Values {
                 (list.get(place).datum(), list.type_id)
             }
         };
-        // SAFETY: nothing that was added or borrowed is ever given up.
+        // SAFETY: what was added or borrowed is not freed while it is listed here.
         unsafe { Typed::new(datum, type_id) }
     }
 
