@@ -16,7 +16,7 @@ pub mod linked;
 mod ordered;
 mod pairs;
 mod paths;
-mod postponed;
+pub mod postponed;
 mod sizes;
 
 use pgrx::pg_sys::UpperRelationKind;
@@ -29,7 +29,7 @@ use crate::estimate::Method;
 use crate::guc::{self, SCOPE, Scope};
 use crate::model::Model;
 use crate::pg::memo::Memo;
-use crate::pg::planner::{JoinPaths, NewPaths, Planner, Relation, UpperPaths, sizing};
+use crate::pg::planner::{JoinPaths, NewPaths, Planner, Relation, UpperPaths};
 use crate::pg::{guard, store};
 use sizes::Change;
 
@@ -54,7 +54,6 @@ fn replan_if_busy(planner: Planner) {
 }
 
 pub fn adjust(paths: &NewPaths) {
-    sizing::while_sizing(postponed::postpone);
     resize(paths);
     replan_if_busy(paths.relation().planner());
 }
