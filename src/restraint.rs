@@ -12,8 +12,10 @@ const MARGIN_MS: f64 = 1.0;
 /// So many runs of a new plan decide, or one fewer if they are so much slower.
 const TRIAL_RUNS: u32 = 3;
 const FAR_SLOWER: f64 = 10.0;
-/// The verdict stands unless `TRIAL_RUNS` of the next so many runs are no faster.
+/// The verdict stands unless `TRIAL_RUNS` of the first so many runs of stock's plan are no faster.
 const APPEAL_RUNS: u32 = 20;
+/// The mean time is that of about so many runs.
+const MEAN_OF: u64 = 100;
 
 const KEPT: usize = 5;
 
@@ -78,6 +80,8 @@ pub struct Timed {
     pub milliseconds: f64,
     /// It tells one plan from another.
     pub shape: u32,
+    /// Stock's plan took the place of a barred one.
+    pub is_replaced: bool,
     /// The time is only a lower bound.
     pub is_cancelled: bool,
 }
@@ -92,6 +96,9 @@ pub struct History {
     /// The times of the plans that are not on trial, and the slow ones of those that are.
     usual: Latest,
     trial: Latest,
+    /// Those of the usual runs but the first, and their count. The mean remembers rare, costly constants.
+    mean_ms: f64,
+    runs: u64,
     /// At the last verdict, the usual time and the best of the trial.
     verdict_ms: [f64; 2],
     appeal_runs: u32,
@@ -148,15 +155,15 @@ impl History {
         if self.bars(run.shape) {
             return;
         }
-        if self.is_on_appeal() {
+        if run.is_replaced && self.is_on_appeal() {
             self.appeal_runs += 1;
             self.appeal_slow += u32::from(run.milliseconds >= self.verdict_ms[1]);
             if self.appeal_slow >= TRIAL_RUNS {
                 self.clear(self.barred.values[0]);
             }
         }
-        let usual = self.usual.usual_time();
-        let is_slower = |time: f64, by: f64| time > by * usual + MARGIN_MS;
+        let (usual, mean) = (self.usual.usual_time(), self.mean_ms);
+        let is_slower = |time: f64, by: f64| time > (by * usual + MARGIN_MS).max(mean);
         if self.usual.count > 0 && !self.knows(run.shape) && is_slower(run.milliseconds, SLOWER) {
             self.trial.push_time(run.milliseconds);
             let best = self.trial.times()[0];
@@ -172,6 +179,10 @@ impl History {
                 self.trial = Latest::zeroed();
             }
             self.usual.push_time(run.milliseconds);
+            if self.runs > 0 {
+                self.mean_ms += (run.milliseconds - mean) / self.runs.min(MEAN_OF) as f64;
+            }
+            self.runs += 1;
         }
     }
 }
@@ -189,6 +200,7 @@ mod tests {
             history.note(Timed {
                 milliseconds,
                 shape,
+                is_replaced: history.is_restrained() && shape == 1,
                 is_cancelled: false,
             });
         }
@@ -204,6 +216,17 @@ mod tests {
         assert!(after(&[&[(400.0, 2); 2]]).bars(2));
         assert!(!after(&[&[SLOW, (12.0, 2)], &[SLOW; 9]]).is_restrained());
         assert!(!after(&[&[(40.0, 1); 9]]).is_restrained());
+    }
+
+    #[test]
+    fn a_plan_for_rare_constants_is_compared_with_those() {
+        let mix = |costly: (f64, u32)| [&[costly][..], &[(0.02, 1); 11]].concat().repeat(4);
+        assert!(!after(&[&mix((1500.0, 1)), &mix((3.0, 2))]).is_restrained());
+    }
+
+    #[test]
+    fn runs_that_kept_our_plan_do_not_use_up_the_appeal() {
+        assert!(!after(&[&[SLOW; 3], &[(5.0, 3); 50], &[(900.0, 1); 3]]).is_restrained());
     }
 
     #[test]

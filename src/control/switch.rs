@@ -176,6 +176,12 @@ pub fn disable() -> String {
     if scope.eq_ignore_ascii_case("all") {
         done += "; pg_selectivity.scope stays all, as it was set by hand";
     }
+    if database::by_roles(SCOPE_NAME)
+        .iter()
+        .any(|own| own.1.eq_ignore_ascii_case("all"))
+    {
+        done += "; some roles keep a scope of their own";
+    }
     done
 }
 

@@ -24,13 +24,14 @@ use rustc_hash::FxHashMap;
 
 pub use derived::keys::distinct_values;
 
-use crate::clausesel::{filter, record};
+use crate::clausesel::{filter, record, stored};
 use crate::estimate::Method;
 use crate::guc::{self, SCOPE, Scope};
 use crate::model::Model;
 use crate::pg::memo::Memo;
 use crate::pg::planner::{JoinPaths, NewPaths, Planner, Relation, UpperPaths};
 use crate::pg::{guard, store};
+use crate::sample_store::linked::Linked;
 use sizes::Change;
 
 thread_local! {
@@ -45,6 +46,25 @@ fn counts() -> bool {
         && guc::options().model == Model::Auto
         && guc::options().method == Method::Sample
         && guard::can_trap()
+}
+
+/// A function that the planner runs may have changed the scope since estimates were postponed.
+fn is_resized(planner: Planner) -> bool {
+    SCOPE.get() != Scope::Off || postponed::is_any(planner)
+}
+
+/// Whether a joined table's filter picks new rows that only the server's statistics have seen. Its errors in one
+/// join often offset those in the next, so counting only the other joins would do harm. The worker's next
+/// round ends this.
+fn is_behind_the_server(planner: Planner) -> bool {
+    let is_behind = |own: Relation| {
+        Linked::sample_of(own).is_some_and(|sample| sample.age.is_superseded)
+            && stored::picks_new_rows(own)
+    };
+    let mut filtered = planner
+        .relations()
+        .filter(|own| own.is_base() && own.is_joined() && !own.listed_restrictions().is_empty());
+    filtered.any(|own| guard::unless_we_fail(|| is_behind(own)) == Some(true))
 }
 
 fn replan_if_busy(planner: Planner) {
@@ -85,14 +105,14 @@ pub fn adjust_upper(paths: &UpperPaths) {
 fn resize(paths: &NewPaths) {
     let (relation, planner) = (paths.relation(), paths.relation().planner());
     linked::needs::note(planner);
-    if SCOPE.get() != Scope::All && !filter::were_asked(planner) {
+    if SCOPE.get() != Scope::All && !filter::were_asked(planner) && !postponed::is_any(planner) {
         return;
     }
     if planner.only_relation() == Some(relation)
         && relation.is_stored()
         && planner.info().parent_root.is_null()
     {
-        if let Some(change) = (SCOPE.get() != Scope::Off)
+        if let Some(change) = is_resized(planner)
             .then(|| sizes::resize_only(relation))
             .flatten()
         {
@@ -110,7 +130,7 @@ fn resize(paths: &NewPaths) {
 fn resize_among_others(paths: &NewPaths) {
     let (relation, planner) = (paths.relation(), paths.relation().planner());
     let is_first = Memo::with(&CHANGES, planner, |changes| changes.is_none());
-    if is_first && SCOPE.get() != Scope::Off {
+    if is_first && is_resized(planner) {
         let volume = (!planner.info().parent_root.is_null()).then(|| hashing::volume(planner));
         let mut changes = sizes::resize_all(planner);
         let is_all = SCOPE.get() == Scope::All && guard::can_trap();
@@ -137,8 +157,10 @@ fn resize_among_others(paths: &NewPaths) {
         if counts {
             derived::settle(planner);
             doubts::note_others(planner);
-            linked::prepare(planner);
-            pairs::settle(planner);
+            if !is_behind_the_server(planner) {
+                linked::prepare(planner);
+                pairs::settle(planner);
+            }
         } else if is_all && guc::options().model != Model::Auto {
             joins::settle(planner);
         }

@@ -96,6 +96,10 @@ fn choose(table: Relation, started: Relation) -> Vec<Relation> {
     table.planner().relations().filter(is_replaced).collect()
 }
 
+pub fn is_any(planner: Planner) -> bool {
+    Memo::peek(&POSTPONED, planner, |known| !known.all.is_empty()) == Some(true)
+}
+
 /// The relations whose rows mean nothing yet, in the order of their numbers.
 pub fn resume(planner: Planner) -> Vec<Relation> {
     let all = Memo::peek(&POSTPONED, planner, |known| known.all.clone()).unwrap_or_default();

@@ -74,7 +74,9 @@ fn change(relation: Relation, postponed: &[Relation]) -> Option<Change> {
     } else {
         relation.info().rows
     };
-    resize(relation.planner(), relation, former_rows)
+    (guc::SCOPE.get() != guc::Scope::Off)
+        .then(|| resize(relation.planner(), relation, former_rows))
+        .flatten()
         .or_else(|| is_postponed.then(|| leave_to_server(relation)))
 }
 

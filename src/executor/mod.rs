@@ -26,11 +26,16 @@ pub const WATCHER: Watcher = Watcher {
     is_suspect: |id| {
         presence::history(id).is_some_and(|own| own.is_restrained() || own.is_on_trial())
     },
-    doubts: |id, shape| presence::history(id).is_some_and(|own| own.doubts(shape)),
+    doubts,
     prefers_stocks,
     start,
     end,
 };
+
+fn doubts(id: i64, shape: u32) -> bool {
+    local::with(id, |own| own.is_replaced = false);
+    presence::history(id).is_some_and(|own| own.doubts(shape))
+}
 
 fn prefers_stocks(id: i64, [ours, stocks]: [u32; 2]) -> bool {
     let key = Key::new(catalog::current_role(), id);
@@ -40,7 +45,10 @@ fn prefers_stocks(id: i64, [ours, stocks]: [u32; 2]) -> bool {
         }
         statement.history.bars(ours)
     };
-    presence::last().is_some_and(|here| here.board.statements.update(key, judge) == Some(true))
+    let is_replaced =
+        presence::last().is_some_and(|here| here.board.statements.update(key, judge) == Some(true));
+    local::with(id, |own| own.is_replaced = is_replaced);
+    is_replaced
 }
 
 fn start(id: i64) -> Option<bool> {
@@ -84,6 +92,7 @@ fn report(here: Here, run: &Run, own: &mut Local) {
     let timed = Timed {
         milliseconds: run.milliseconds,
         shape: run.shape(),
+        is_replaced: own.is_replaced,
         is_cancelled: run.ending == Ending::Cancelled,
     };
     let (before, statement) = here.board.statements.upsert(key, |statement| {

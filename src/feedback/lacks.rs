@@ -79,6 +79,7 @@ impl Item {
         let is_excluded = |(end, table): (usize, Oid)| {
             let excluded = exclusions::of(table);
             excluded.is_whole
+                || automatic::is_excluded(table)
                 || matches!(self, Self::Link(link) if link.names(end).iter().any(|own| excluded.columns.contains(own)))
         };
         match self {

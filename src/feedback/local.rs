@@ -24,6 +24,8 @@ pub struct Local {
     pub marked: i64,
     /// Each run is to be reported.
     pub is_followed: bool,
+    /// Its last plan was stock's, in the place of a barred one.
+    pub is_replaced: bool,
     /// The database's count when the run began.
     pub repairs: u64,
     pub needs: Needs,

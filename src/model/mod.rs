@@ -156,24 +156,24 @@ pub fn typical_survivors(
     (!whole.overruled || 2.0 * holds.count() as f64 >= expected).then_some((holds, whole.overruled))
 }
 
-/// For a table that has changed, whether most of the rows that pass came after the sample: newer
-/// statistics say so, or they lie above all its values.
+/// For a table that has changed, whether most of the rows above a lower bound came after the sample:
+/// newer statistics say so, or it lies above all the sample's values.
 pub fn is_mostly_new(predicate: &Predicate, options: Options, evidence: &dyn Evidence) -> bool {
     /// With fewer hits expected, their absence is no evidence. A choice.
     const FEWEST_EXPECTED: f64 = 10.0;
     let is_lower_bound = matches!(predicate, Predicate::Condition(own)
         if !own.negated && matches!(own.test, Test::Range(range) if range.low.is_some()));
-    evidence.sample().is_some_and(|sample| {
-        let context = Context::new(options, evidence);
-        let mut whole = combine::estimate(context, predicate);
-        counting::mark(context, sample, &mut whole);
-        let expected = whole.estimate.own.selectivity() * sample.rows().len() as f64;
-        whole.marks.is_some_and(|marks| {
-            let hits = marks.holds.count() as f64;
-            (is_lower_bound && hits == 0.0)
-                || (whole.overruled && expected >= FEWEST_EXPECTED.max(2.0 * hits))
+    is_lower_bound
+        && evidence.sample().is_some_and(|sample| {
+            let context = Context::new(options, evidence);
+            let mut whole = combine::estimate(context, predicate);
+            counting::mark(context, sample, &mut whole);
+            let expected = whole.estimate.own.selectivity() * sample.rows().len() as f64;
+            whole.marks.is_some_and(|marks| {
+                let hits = marks.holds.count() as f64;
+                hits == 0.0 || (whole.overruled && expected >= FEWEST_EXPECTED.max(2.0 * hits))
+            })
         })
-    })
 }
 
 /// Counts on the sample the parts that the whole did not need counted. The whole stays as it is.

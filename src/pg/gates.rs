@@ -30,11 +30,6 @@ pub fn try_to_pass(relation: Oid) -> bool {
     acquire(relation, pg_sys::RowExclusiveLock, false)
 }
 
-/// Others may close it too.
 pub fn close(relation: Oid) {
-    acquire(relation, pg_sys::ShareLock, true);
-}
-
-pub fn close_alone(relation: Oid) {
     acquire(relation, pg_sys::ShareRowExclusiveLock, true);
 }

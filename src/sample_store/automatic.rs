@@ -34,6 +34,12 @@ pub fn has_sample(table: Oid) -> bool {
     Settings::open().get(table).is_some()
 }
 
+pub fn is_excluded(table: Oid) -> bool {
+    Settings::open()
+        .get(table)
+        .is_some_and(|own| own.is_excluded())
+}
+
 fn is_automatic(table: Oid) -> bool {
     Settings::open()
         .get(table)
@@ -51,7 +57,7 @@ pub fn holds_excluded(table: Oid) -> bool {
 
 /// Whether a sample is to be taken anew.
 pub fn is_due(table: Oid) -> bool {
-    !exclusions::of(table).is_whole
+    !is_excluded(table)
         && state(table, false)
             .is_some_and(|state| state.is_ageing || state.lacks_columns || state.reason().is_some())
 }
@@ -138,9 +144,7 @@ pub fn drop_link(link: &Link) {
 /// Waits until the worker has no step under way, and keeps it from any until the transaction ends. The gate
 /// is that of one of our own relations.
 pub fn hold_worker() {
-    exclusions::store_oid()
-        .into_iter()
-        .for_each(gates::close_alone);
+    exclusions::store_oid().into_iter().for_each(gates::close);
 }
 
 /// Drops all that the worker has made, after that. Returns how many samples went.

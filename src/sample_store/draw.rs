@@ -83,9 +83,18 @@ pub fn draw_with(
         .for_each(|table| tables::lock(*table, Lock::Read));
     tables.retain(|table| catalog::has_relation(*table));
     check_kinds(relation, &tables);
-    let listed = definition.shape.columns.as_deref().unwrap_or_default();
-    exclusions::of(relation).check(relation, listed);
-    let attributes = attributes(definition);
+
+    let (mut attributes, excluded) = (attributes(definition), exclusions::of(relation));
+    let names: Vec<String> = attributes.iter().map(|own| own.name.clone()).collect();
+    excluded.check(
+        relation,
+        if excluded.covers(Some(&names)) {
+            &names
+        } else {
+            &[]
+        },
+    );
+    attributes.retain(|own| !excluded.columns.contains(&own.name));
     let epoch = counters::epoch();
     let mut segments: Vec<Segment> = tables.into_iter().filter_map(segment_now).collect();
 
@@ -186,8 +195,6 @@ pub(super) fn check_kinds(relation: Oid, tables: &[Oid]) {
 
 fn attributes(definition: &Definition) -> Vec<Attribute> {
     let mut all = tables::attributes(definition.relation);
-    let excluded = exclusions::of(definition.relation);
-    all.retain(|attribute| !excluded.columns.contains(&attribute.name));
 
     if let Some(wanted) = &definition.shape.columns {
         if let Some(name) = wanted

@@ -3,6 +3,7 @@
 use pgrx::pg_sys::Oid;
 
 use super::exclusions::{self, WHOLE_TABLE};
+use super::pieces::Place;
 use super::settings::Settings;
 use super::{draw, follow, manage};
 use crate::pg::error::{Code, Error};
@@ -13,9 +14,9 @@ use crate::pg::{catalog, gates};
 /// What a call names, in numbers and in words.
 fn named(relation: Oid, columns: Option<&[String]>) -> (Vec<i16>, String) {
     manage::check_owner(relation);
-    exclusions::family(relation)
-        .into_iter()
-        .for_each(gates::close);
+    let mut family = exclusions::family(relation);
+    family.sort_by_key(|table| table.to_u32());
+    family.into_iter().for_each(gates::close);
     tables::lock(relation, Lock::Read);
     manage::check_owner(relation);
     draw::check_kinds(relation, &[relation]);
@@ -52,23 +53,25 @@ pub fn exclude(relation: Oid, columns: Option<&[String]>) -> String {
     }
 }
 
-/// Deletes what is excluded from a table's sample and links. A manual sample of an excluded table keeps its
+/// Deletes what is excluded from a table's sample and links. What was set by hand keeps its
 /// settings. Returns whether it has a sample.
 pub fn enforce(table: Oid) -> bool {
     let Some(definition) = Settings::open().get(table) else {
         return false;
     };
     let excluded = exclusions::of(table);
-    for name in &excluded.columns {
-        if let Some(number) = catalog::column_number(table, name) {
-            follow::forget_column(table, number, |listed| listed == name);
-        }
+    let columns = excluded
+        .columns
+        .iter()
+        .filter_map(|name| catalog::column_number(table, name))
+        .map(Some);
+    // Whoever else is deleting them may roll back.
+    for column in columns.chain(excluded.is_whole.then_some(None)) {
+        follow::forget_in_links(table, column, Patience::Wait);
+        follow::forget(Place::sample(table), column, Patience::Wait);
     }
-    if excluded.is_whole {
-        follow::forget_sample(table);
-        if definition.shape.is_automatic {
-            Settings::open().remove(table);
-        }
+    if excluded.is_whole && definition.shape.is_automatic {
+        Settings::open().remove(table);
     }
     true
 }

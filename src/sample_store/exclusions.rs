@@ -110,6 +110,12 @@ pub(super) fn forget(table: Oid, patience: Patience, is_gone: impl Fn(i16) -> bo
 }
 
 impl Excluded {
+    /// Whether it leaves nothing of a sample of these columns, or of all.
+    pub fn covers(&self, listed: Option<&[String]>) -> bool {
+        self.is_whole
+            || listed.is_some_and(|all| all.iter().all(|name| self.columns.contains(name)))
+    }
+
     /// Raises an error if the table is excluded, or one of these columns.
     pub(super) fn check(&self, relation: Oid, columns: &[String]) {
         let table = catalog::relation_label(relation);

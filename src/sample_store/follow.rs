@@ -129,38 +129,39 @@ pub fn table_detached(table: Oid) {
     }
 }
 
-pub fn column_dropped(table: Oid, number: i16) {
-    let is_gone = number > 0 && tables::column_types(table).get(number as usize - 1) == Some(&None);
-    if is_gone {
-        exclusions::forget(table, Patience::GiveUp, |own| own == number);
-        forget_column(table, number, |name| !catalog::has_column(table, name));
-    }
-}
-
-/// Its values go, the links on it, and from the sample's list the name that `is_its`.
-pub(super) fn forget_column(table: Oid, number: i16, is_its: impl Fn(&str) -> bool) {
-    let has_it = |link: &Link| {
-        (0..2).any(|end| {
-            link.tables()[end] == table && link.key.iter().any(|pair| pair[end] == number)
-        })
-    };
-    Links::find().inspect(|links| links.forget(table, Patience::GiveUp, has_it));
-    // A link's rows lose that column, and a link on it loses all.
+/// A link's rows lose that column of the table, and a link on it loses all. `None` is every column.
+pub(super) fn forget_in_links(table: Oid, column: Option<i16>, patience: Patience) {
     for place in links_at(table) {
         match stored_link(Pieces::open(), place) {
-            Some(link) if has_it(&link) => forget_holder(place),
-            Some(link) if link.to == table => forget(place, Some(number), Patience::GiveUp),
+            Some(link) if column.is_none_or(|number| link.has_column(table, number)) => {
+                forget(place, None, patience)
+            }
+            Some(link) if link.to == table => forget(place, column, patience),
             _ => {}
         }
     }
+}
+
+pub fn column_dropped(table: Oid, number: i16) {
+    let is_gone = number > 0 && tables::column_types(table).get(number as usize - 1) == Some(&None);
+    if !is_gone {
+        return;
+    }
+    exclusions::forget(table, Patience::GiveUp, |own| own == number);
+    Links::find().inspect(|links| {
+        links.forget(table, Patience::GiveUp, |link| {
+            link.has_column(table, number)
+        })
+    });
+    forget_in_links(table, Some(number), Patience::GiveUp);
     let settings = Settings::open();
     let Some(mut definition) = settings.get(table) else {
         return;
     };
     if let Some(names) = &mut definition.shape.columns
-        && names.iter().any(|name| is_its(name))
+        && names.iter().any(|name| !catalog::has_column(table, name))
     {
-        names.retain(|name| !is_its(name));
+        names.retain(|name| catalog::has_column(table, name));
         if names.is_empty() {
             settings.remove(table);
             return forget_sample(table);

@@ -68,6 +68,8 @@ pub fn create(definition: &Definition) -> String {
     check_owner(definition.relation);
     locks::lock_all(&[definition.relation], usize::MAX);
     check_owner(definition.relation);
+    let listed = definition.shape.columns.as_deref().unwrap_or_default();
+    exclusions::of(definition.relation).check(definition.relation, listed);
     take_with_links(definition)
 }
 
@@ -129,7 +131,7 @@ fn refresh(relations: &[Oid]) -> Vec<String> {
         let outcome = guard::attempt(|| {
             let definition = Settings::open().get(*relation);
             definition
-                .filter(|_| !exclusions::of(*relation).is_whole)
+                .filter(|own| !own.is_excluded())
                 .as_ref()
                 .map(take)
         });

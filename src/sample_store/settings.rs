@@ -31,6 +31,13 @@ pub struct Definition {
     pub shape: Shape,
 }
 
+impl Definition {
+    /// Whether exclusions leave nothing of it.
+    pub fn is_excluded(&self) -> bool {
+        super::exclusions::of(self.relation).covers(self.shape.columns.as_deref())
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Settings(Store);
 

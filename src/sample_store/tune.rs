@@ -70,7 +70,10 @@ fn provide_sample(relation: Oid, rows: i32, links: &[Link]) -> Option<String> {
     if is_fresh {
         Settings::open().save(&definition);
     }
-    (!is_fresh).then(|| manage::create(&definition))
+    (!is_fresh).then(|| {
+        manage::check_owner(relation);
+        manage::take_with_links(&definition)
+    })
 }
 
 /// For a link whose tables are locked.

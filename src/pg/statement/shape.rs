@@ -1,6 +1,6 @@
 //! Tells one plan of a statement from another, whatever their estimates and constants.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, c_int};
 use std::hash::{Hash, Hasher};
 
 use pgrx::pg_sys::{self, NodeTag, PlannedStmt};
@@ -26,7 +26,18 @@ pub(in crate::pg) unsafe fn of(plan: *mut PlannedStmt) -> u32 {
             let mut inputs = describe::inputs(*place);
             let index = match node.type_ {
                 NodeTag::T_Append | NodeTag::T_MergeAppend => {
-                    inputs.truncate(1);
+                    let parents = match node.type_ {
+                        NodeTag::T_Append => (*(*place).cast::<pg_sys::Append>()).apprelids,
+                        _ => (*(*place).cast::<pg_sys::MergeAppend>()).apprelids,
+                    };
+                    let is_table = |number: c_int| {
+                        entries
+                            .get(number as usize - 1)
+                            .is_some_and(|own| (**own).rtekind == pg_sys::RTEKind::RTE_RELATION)
+                    };
+                    if list::members(parents).any(is_table) {
+                        inputs.truncate(1);
+                    }
                     pending.extend(inputs);
                     continue;
                 }

@@ -115,6 +115,13 @@ impl Link {
         }
     }
 
+    /// Whether that is a part of its key.
+    pub fn has_column(&self, table: Oid, number: i16) -> bool {
+        (0..2).any(|end| {
+            self.tables()[end] == table && self.key.iter().any(|pair| pair[end] == number)
+        })
+    }
+
     /// It tells the link from the others at its first table, and is never 0.
     pub fn number(&self) -> i32 {
         self.place().link

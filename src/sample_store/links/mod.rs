@@ -248,7 +248,17 @@ pub(super) fn refresh(links: &[(Link, Origin)]) {
         let sample = Loaded::of(table, Patience::GiveUp).and_then(Result::ok);
         sample.is_some_and(|sample| sample.damage().is_none())
     };
-    for (link, origin) in links.iter().filter(|(link, _)| is_sampled(link)) {
+    let is_excluded = |link: &Link| {
+        (0..2).any(|end| {
+            link.names(end)
+                .iter()
+                .any(|name| exclusions::of(link.tables()[end]).columns.contains(name))
+        })
+    };
+    for (link, origin) in links
+        .iter()
+        .filter(|(link, _)| is_sampled(link) && !is_excluded(link))
+    {
         // Rolling back frees the other table, which a lock held until commit could deadlock on.
         let made = guard::read_only(|| {
             if !link.tables().into_iter().all(locks::try_to_read) {

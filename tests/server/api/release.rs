@@ -22,7 +22,9 @@ fn functions_have_the_labels_of_their_jobs() {
              -- These write, or plan and run what the caller gives them.
              WHEN prorettype IN ('trigger'::regtype, 'event_trigger'::regtype) OR proname ~ '^explain_' OR proname ~
                  '_(attach_.*|detach.*|reattach|record|begin_change|set_estimators|warn_if_unused|compare|histogram|tune)$'
-                 OR proname ~ '_(create|drop|refresh|await)_(sample|link)|_(follow|save|forget|restore)_'
+                 OR proname ~ '_(create|drop|refresh|await)_(sample|link|exclusion)|_(enable|disable|exclude|include)$|_(follow|save|forget|restore)_'
+                 -- These read or change shared memory.
+                 OR proname ~ '_(status|misestimates)$'
                  -- It needs a snapshot of its own.
                  OR proname = 'selectivity_stored_rows' THEN 'vu'
              -- These only read, but may inline a function or look at one backend's state.

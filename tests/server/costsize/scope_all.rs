@@ -425,3 +425,14 @@ fn the_users_code_is_run_once_on_each_value() {
         db.assert_planned_within(1.05, "t", &filter);
     }
 }
+
+#[test]
+fn a_scope_that_changes_while_planning_leaves_the_servers_estimate() {
+    let mut db = Db::with(
+        "LOAD 'pg_selectivity'; CREATE TABLE m AS SELECT g % 100 AS a, g % 1000 AS b FROM generate_series(1, 20000) g; ANALYZE m;
+         CREATE FUNCTION flip() RETURNS int STABLE LANGUAGE plpgsql AS
+         $$ BEGIN PERFORM set_config('pg_selectivity.scope', 'off', true); RETURN 50; END $$;
+         SET pg_selectivity.scope = 'all'",
+    );
+    db.assert_planned_within(1.1, "m", "a < flip() AND b > 10");
+}

@@ -145,3 +145,44 @@ fn it_waits_only_for_whoever_has_sampled_its_table_and_holds_up_no_one() {
     db.run("BEGIN; SELECT selectivity_exclude('twins', '{b}')");
     sampler.run("SET lock_timeout = '10s'; CREATE TABLE third AS SELECT 1 AS one; SELECT selectivity_create_sample('third')");
 }
+
+#[test]
+fn manual_settings_outlive_it() {
+    let mut db = Db::with(&format!(
+        "{TWINS} SELECT selectivity_create_sample('twins', 500, '{{a,word}}'), selectivity_create_link('twins', '{{a}}', 'twins', '{{a}}')"
+    ));
+    let settings = "SELECT entry FROM selectivity_dumped() WHERE kind <> 'exclusion'";
+    let before = db.text(settings);
+    db.take_notices();
+    for column in ["a", "word"] {
+        db.run(&format!("SELECT selectivity_exclude('twins', '{{{column}}}'); SELECT selectivity_refresh_samples()"));
+    }
+    assert_eq!(
+        (stored(&mut db, 2), stored(&mut db, 4), db.take_notices()),
+        (0, 0, Vec::new())
+    );
+    db.run("SELECT selectivity_include('twins'); SELECT selectivity_refresh_samples()");
+    assert_eq!(
+        (
+            db.text(settings),
+            db.text("SELECT stale FROM selectivity_links")
+        ),
+        (before, "f".to_owned())
+    );
+}
+
+#[test]
+fn a_drop_that_is_rolled_back_does_not_bring_the_values_back() {
+    let mut db = Db::with(&format!(
+        "{TWINS} CREATE TABLE keys AS SELECT generate_series(0, 99) AS a; SELECT selectivity_create_link('keys', '{{a}}', 'twins', '{{a}}')"
+    ));
+    let mut dropper = Db::connect(&db.name);
+    let pid = db.text("SELECT pg_backend_pid()");
+    dropper.run("BEGIN; DROP TABLE keys");
+    std::thread::scope(|scope| {
+        scope.spawn(|| db.run("SELECT selectivity_exclude('twins', '{word}')"));
+        dropper.wait_until(&format!("cardinality(pg_blocking_pids({pid})) > 0"));
+        dropper.run("ROLLBACK");
+    });
+    assert_eq!(stored(&mut db, 4), 0);
+}

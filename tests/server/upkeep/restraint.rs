@@ -121,3 +121,12 @@ fn other_constants_and_a_dropped_index_are_not_held_against_us() {
     repeat(&mut db, 4, &above(29_990));
     assert_eq!(db.text(&format!("SELECT {RESTRAINED}")), "f");
 }
+
+#[test]
+fn so_does_one_in_a_later_arm_of_a_union() {
+    let mut db = only_watched(&format!("{TWINS} {SETUP} SET enable_mergejoin = off"));
+    let union = format!("SELECT 0::bigint UNION ALL {STATEMENT}");
+    repeat(&mut db, 8, &union);
+    db.run(&format!("SELECT selectivity_tune({})", quote(STATEMENT)));
+    run_until(&mut db, &union, RESTRAINED);
+}
