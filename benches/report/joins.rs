@@ -76,16 +76,13 @@ pub fn speed() {
     let mut db = loaded();
     for rows in SIZES {
         league::tune(&mut db, rows, &[&JOINS[..], &DERIVED[..]].concat());
-        let derived = DERIVED.map(|(name, _)| (name, ""));
-        for (name, target) in [("lookup", "2x"), ("fan_out", "2x")]
-            .into_iter()
-            .chain(derived)
-        {
+        let derived = DERIVED.map(|(name, _)| name);
+        for name in ["lookup", "fan_out"].into_iter().chain(derived) {
             let queries = league::family(name);
             let statement = |round: usize| queries[round % queries.len()].statement();
             let [before, after] = off_and_on(&mut db, 5 * queries.len(), &statement);
             let measure = format!("planning `{name}`, samples of {rows} rows");
-            row(&measure, before, after, "µs", target);
+            row(&measure, before, after, "µs");
         }
     }
     db.run(&format!(
@@ -96,6 +93,6 @@ pub fn speed() {
         db.run(&format!("SET geqo = {geqo}"));
         let [before, after] = off_and_on(&mut db, 21, &|_| TWELVE_TABLES.to_owned());
         let measure = format!("planning a join of 12 tables, {search} search");
-        row(&measure, before, after, "µs", "2x");
+        row(&measure, before, after, "µs");
     }
 }

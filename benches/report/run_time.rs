@@ -126,7 +126,7 @@ fn tpcds(folder: &Path) -> (Db, Vec<String>) {
     let read = |name: &str| std::fs::read_to_string(folder.join(name)).unwrap();
     let mut db = Db::with(&read("schema.sql"));
     for table in db
-        .text("SELECT tablename FROM pg_tables WHERE schemaname = 'public'")
+        .text("SELECT tablename FROM pg_tables WHERE schemaname = 'public' AND tablename !~ '^selectivity_'")
         .lines()
     {
         let mut copy = db

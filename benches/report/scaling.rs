@@ -39,16 +39,11 @@ fn partitioned(count: usize) -> [f64; 3] {
 
 pub fn growth() {
     let [[fewer, hundred, small], [stock, thousand, large]] = [100, 1000].map(partitioned);
-    row("planning 1,000 partitions", stock, thousand, "µs", "1.5x");
-    row("stock, 100 and 1,000 partitions", fewer, stock, "µs", "");
-    row(
-        "ours, 100 and 1,000 partitions",
-        hundred,
-        thousand,
-        "µs",
-        "10x",
-    );
-    row("the same, peak memory", small, large, "kB", "10x");
+    row("planning 100 partitions", fewer, hundred, "µs");
+    row("planning 1,000 partitions", stock, thousand, "µs");
+    row("stock, 100 and 1,000 partitions", fewer, stock, "µs");
+    row("ours, 100 and 1,000 partitions", hundred, thousand, "µs");
+    row("the same, peak memory", small, large, "kB");
     let mut db = Db::with(&format!("{LOAD}; SET pg_selectivity.scope = 'all'"));
     for (name, rows, sample) in [
         ("small", 100_000, 30_000),
@@ -69,35 +64,24 @@ pub fn growth() {
             format!("SELECT * FROM {table} WHERE {}", arms.join(" OR ")),
         )
     };
-    for (measure, less, more, target) in [
+    for (measure, less, more) in [
         (
             "100,000 and 1,000,000 table rows",
             ("small", 1),
             ("large", 1),
-            "1x",
         ),
-        (
-            "30,000 and 300,000 sample rows",
-            ("large", 1),
-            ("deep", 1),
-            "10x",
-        ),
-        (
-            "100 and 1,000 clauses",
-            ("large", 50),
-            ("large", 500),
-            "10x",
-        ),
+        ("30,000 and 300,000 sample rows", ("large", 1), ("deep", 1)),
+        ("100 and 1,000 clauses", ("large", 50), ("large", 500)),
     ] {
         let [before, after] = in_turn(
             &mut db,
             201,
             [&|_| query(less.0, less.1), &|_| query(more.0, more.1)],
         );
-        row(&format!("ours, {measure}"), before, after, "µs", target);
+        row(&format!("ours, {measure}"), before, after, "µs");
         let [before, after] =
             [less, more].map(|(table, clauses)| peak(&db, &query(table, clauses).1));
-        row("the same, peak memory", before, after, "kB", target);
+        row("the same, peak memory", before, after, "kB");
     }
 }
 
@@ -127,6 +111,5 @@ pub fn memory() {
         after_planning(5000),
         after_planning(200_000),
         "kB",
-        "1x",
     );
 }

@@ -1,4 +1,4 @@
-//! The speed targets, each as a ratio of two figures from the same run.
+//! Planning time and memory, each as a ratio of two figures from the same run.
 
 use std::process::Command;
 
@@ -6,9 +6,9 @@ use crate::harness::Db;
 use crate::workload::{family, percentile};
 use crate::{LOAD, joins, median, planning_time, reported, scaling, store};
 
-pub fn row(measure: &str, before: f64, after: f64, unit: &str, target: &str) {
+pub fn row(measure: &str, before: f64, after: f64, unit: &str) {
     println!(
-        "| {measure} | {before:.0} {unit} | {after:.0} {unit} | {:.2}x | {target} |",
+        "| {measure} | {before:.0} {unit} | {after:.0} {unit} | {:.2}x |",
         after / before
     );
 }
@@ -56,7 +56,7 @@ fn attached() {
         "SELECT selectivity_attach_operator('===(int,int)'), selectivity_attach_operator('<<<(int,int)');
          CREATE OPERATOR ==== (LEFTARG = int, RIGHTARG = int, FUNCTION = int4eq, RESTRICT = eqsel)",
     );
-    for (statistics, target) in [(100, "1.1x"), (10_000, "0.5x")] {
+    for statistics in [100, 10_000] {
         db.run(&format!(
             "SET default_statistics_target = {statistics}; ANALYZE flights"
         ));
@@ -80,7 +80,6 @@ fn attached() {
                 before,
                 after,
                 "µs",
-                target,
             );
         }
     }
@@ -98,7 +97,6 @@ fn sampled() {
         before,
         after,
         "µs",
-        "2x",
     );
     let first = |scope: &str| {
         let times = queries.iter().take(21).map(|query| {
@@ -115,7 +113,6 @@ fn sampled() {
         before,
         after,
         "µs",
-        "1.5x",
     );
 }
 
@@ -155,7 +152,7 @@ fn user_code() {
         });
         let added = percentile(&added.collect::<Vec<_>>(), 95);
         println!(
-            "| planning added by user code {with} a sample, 95th percentile | | | {added:.1}% of the run | 5% |"
+            "| planning added by user code {with} a sample, 95th percentile | | | {added:.1}% of the run |"
         );
     }
 }
@@ -176,7 +173,6 @@ fn costly_filter() {
         before,
         after,
         "µs",
-        "2x",
     );
 }
 
@@ -223,12 +219,11 @@ fn pgbench() {
         median(&rates[0]),
         median(&rates[1]),
         "tps",
-        "0.97x",
     );
 }
 
 pub fn table() {
-    println!("| Measure | First | Second | Ratio | Target |\n|---|---|---|---|---|");
+    println!("| Measure | Baseline | Measured | Ratio |\n|---|---|---|---|");
     let only = std::env::var("MEASURE").unwrap_or_default();
     let parts: [(&str, fn()); 9] = [
         ("attached", attached),

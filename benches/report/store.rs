@@ -72,7 +72,6 @@ fn shared_memory() {
         before,
         after,
         "MB",
-        "100 MB added",
     );
 }
 
@@ -135,14 +134,13 @@ fn unrelated_ddl() {
         before / 1000.0,
         after / 1000.0,
         "ms",
-        "1.5x",
     );
     let mut alter = |name: &str, change: fn(usize) -> String| {
         let [before, after] = in_each(&mut databases, 201, |round| {
             [String::new(), format!("ALTER FUNCTION {}", change(round))]
         });
         let measure = format!("the same, `ALTER FUNCTION ... {name}`");
-        row(&measure, before, after, "µs", "1.5x");
+        row(&measure, before, after, "µs");
     };
     alter("COST", |round| format!("unrelated_0 COST {}", round + 1));
     alter("RENAME", |round| {
