@@ -1,6 +1,6 @@
 //! Planning time and memory, each as a ratio of two figures from the same run.
 
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use crate::harness::Db;
 use crate::workload::{family, percentile};
@@ -176,48 +176,71 @@ fn costly_filter() {
     );
 }
 
+/// The two sides run at once on one processor, with their clients, so that the machine's noise is the same for
+/// both and each gets half of the time.
 fn pgbench() {
+    const ON_ONE: [&str; 2] = ["--cpu-list", "0"];
     let mut db = Db::new();
     let name = db.name.clone();
-    let run = |options: &str, arguments: &[&str]| {
-        let output = Command::new("pgbench")
-            .env("PGOPTIONS", options)
+    let start = |options: &str, arguments: &[&str]| {
+        let mut command = Command::new("taskset");
+        command
+            .args(ON_ONE)
+            .arg("pgbench")
             .args(arguments)
             .arg(&name)
-            .output()
-            .unwrap();
-        assert!(
-            output.status.success(),
-            "{}",
-            String::from_utf8_lossy(&output.stderr)
-        );
-        String::from_utf8(output.stdout).unwrap()
+            .env("PGOPTIONS", options);
+        command
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap()
     };
-    run("", &["-i", "-q", "-s", "5"]);
-    // A connection's own settings override those of the database.
-    let stock = "-c session_preload_libraries=";
+    assert!(
+        start("", &["-i", "-q", "-s", "5"])
+            .wait()
+            .unwrap()
+            .success()
+    );
     db.run("SELECT selectivity_enable()");
-    let mut rates = [Vec::new(), Vec::new()];
-    for _ in 0..25 {
-        for (options, rates) in [stock, ""].into_iter().zip(&mut rates) {
-            let report = run(options, &["-S", "-n", "-c", "4", "-T", "1"]);
-            rates.push(
-                report
-                    .split("tps = ")
-                    .nth(1)
+    let rounds = [(); 9].map(|()| {
+        // A connection's own settings override those of the database.
+        let sides = ["-c session_preload_libraries=", ""]
+            .map(|options| start(options, &["-S", "-n", "-T", "4"]));
+        let backends =
+            "FROM pg_stat_activity WHERE application_name = 'pgbench' AND query ~ 'abalance'";
+        db.wait_until(&format!("count(*) = 2 {backends}"));
+        for pid in db.text(&format!("SELECT pid {backends}")).lines() {
+            assert!(
+                Command::new("taskset")
+                    .arg("--pid")
+                    .args(ON_ONE)
+                    .arg(pid)
+                    .output()
                     .unwrap()
-                    .split(' ')
-                    .next()
-                    .unwrap()
-                    .parse()
-                    .unwrap(),
+                    .status
+                    .success()
             );
         }
-    }
+        let rates = sides.map(|side| {
+            let report = String::from_utf8(side.wait_with_output().unwrap().stdout).unwrap();
+            let (rate, _) = report
+                .split_once("tps = ")
+                .unwrap()
+                .1
+                .split_once(' ')
+                .unwrap();
+            rate.parse::<f64>().unwrap()
+        });
+        db.wait_until(&format!("count(*) = 0 {backends}"));
+        rates
+    });
+    let [stock, ours] = [0, 1]
+        .map(|side| rounds.iter().map(|round| round[side]).sum::<f64>() / rounds.len() as f64);
     row(
         "`pgbench -S`, library absent and `selectivity_enable()`",
-        median(&rates[0]),
-        median(&rates[1]),
+        stock,
+        ours,
         "tps",
     );
 }

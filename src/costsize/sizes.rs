@@ -13,7 +13,7 @@ use crate::model::Model;
 use crate::operators::with_selectivity;
 use crate::pg::node::Expr;
 use crate::pg::planner::{self, Planner, Relation};
-use crate::pg::{catalog, guard};
+use crate::pg::{catalog, guard, lookups};
 use crate::query::clause;
 
 #[derive(Clone, Copy)]
@@ -55,7 +55,12 @@ pub fn resize_all(planner: Planner) -> FxHashMap<Relation, Change> {
 
 /// The same for a query of one table that has no children.
 pub fn resize_only(relation: Relation) -> Option<Change> {
-    change(relation, &postponed::resume(relation.planner()))
+    let postponed = postponed::resume(relation.planner());
+    if postponed.is_empty() && is_one_row(relation) {
+        lookups::note(relation);
+        return None;
+    }
+    change(relation, &postponed)
 }
 
 fn change(relation: Relation, postponed: &[Relation]) -> Option<Change> {

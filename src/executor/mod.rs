@@ -9,6 +9,7 @@ use crate::feedback::presence::{self, Here};
 use crate::feedback::records::Statement;
 use crate::feedback::{Key, SECOND, lacks};
 use crate::guc::{self, SCOPE, Scope};
+use crate::model::Model;
 use crate::pg::runs::{Ending, Run, Watcher};
 use crate::pg::{catalog, counters};
 use crate::restraint::Timed;
@@ -23,6 +24,7 @@ const RIGHT_RUNS: u32 = 5;
 
 pub const WATCHER: Watcher = Watcher {
     is_on: || guc::upkeep() && SCOPE.get() == Scope::All,
+    skips_lookups: || SCOPE.get() == Scope::All && guc::MODEL.get() == Model::Auto,
     is_suspect: |id| {
         presence::history(id).is_some_and(|own| own.is_restrained() || own.is_on_trial())
     },

@@ -38,6 +38,7 @@ pub fn invalidate_everywhere() {
 
 fn watch_tables() {
     unsafe extern "C-unwind" fn changed(_argument: Datum, relation: Oid) {
+        super::lookups::forget_all();
         _ = WATCHED.try_with(|watched| {
             let Watched { unchanged, changed } = &mut *watched.borrow_mut();
             match relation {

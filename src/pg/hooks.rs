@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, Oid, PlannedStmt, PlannerInfo, RelOptInfo};
 
 use super::error::boundary;
 use super::planner::{JoinPaths, NewPaths, Planner, Relation, UpperPaths};
-use super::{ddl, list, statistic};
+use super::{ddl, list, lookups, statistic};
 
 thread_local! {
     static PATHS: OnceCell<(AfterPaths, pg_sys::set_rel_pathlist_hook_type)> = const { OnceCell::new() };
@@ -68,8 +68,9 @@ pub fn after_paths(handler: AfterPaths) {
         // SAFETY: the planner's own arguments. This frame holds nothing to drop, so an error
         // may jump over it.
         unsafe {
-            if let Some(relation) =
-                Planner::new(root).and_then(|planner| Relation::new(planner, relation))
+            if !lookups::is_skipped(root)
+                && let Some(relation) =
+                    Planner::new(root).and_then(|planner| Relation::new(planner, relation))
             {
                 boundary(|| handler(&NewPaths::new(relation)));
             }
@@ -136,6 +137,7 @@ pub fn after_upper_paths(handler: AfterUpperPaths) {
         // SAFETY: as in `after_paths`.
         unsafe {
             let paths = Planner::new(root)
+                .filter(|_| !lookups::is_skipped(root))
                 .and_then(|planner| UpperPaths::new(planner, stage, [input, output], extra));
             if let Some(paths) = paths {
                 boundary(|| handler(&paths));

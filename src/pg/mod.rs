@@ -29,6 +29,7 @@ pub mod guard;
 pub mod hooks;
 pub mod index;
 mod list;
+pub mod lookups;
 pub mod mapping;
 pub mod memo;
 mod memory;

@@ -8,8 +8,8 @@ use pgrx::pg_sys::{self, PlannerInfo, RangeTblEntry, Var};
 
 use super::{Planner, Relation};
 use crate::pg::error::boundary;
-use crate::pg::list;
 use crate::pg::node::Expr;
+use crate::pg::{list, lookups};
 
 /// It is given the table, and the entry of that or of the partition whose statistics are wanted.
 /// If it answers true, the estimator gets none.
@@ -31,7 +31,9 @@ pub fn while_sizing(handler: WhileSizing) {
         // SAFETY: the planner's own arguments. This frame holds nothing to drop, so an error
         // may jump over it.
         unsafe {
-            let table = Planner::new(root).and_then(Planner::only_relation);
+            let table = Planner::new(root)
+                .filter(|_| !lookups::is_skipped(root))
+                .and_then(Planner::only_relation);
             let table = table.filter(|own| own.is_unsized() && own.table().is_some());
             previous.is_some_and(|previous| previous(root, entry, column, data))
                 || table.is_some_and(|table| boundary(|| handler(table, &*entry)))

@@ -15,7 +15,7 @@ pub use run::{Ending, Run};
 
 use super::error::{Code, boundary};
 use super::statement::shape;
-use super::{catalog, compat, guard, sandbox, settings};
+use super::{catalog, compat, guard, lookups, sandbox, settings};
 
 /// The statements that are followed at once, as nested ones and open cursors are. A choice.
 const MOST_OPEN: usize = 32;
@@ -24,6 +24,8 @@ const MOST_OPEN: usize = 32;
 pub struct Watcher {
     /// It cannot fail, and while it is false nothing else is called.
     pub is_on: fn() -> bool,
+    /// Nor can this: whether a lookup by unique key is left wholly to the server.
+    pub skips_lookups: fn() -> bool,
     /// Whether some plan of the statement may be doubted, and whether that of a shape is. It is then
     /// planned again under `scope = off`.
     pub is_suspect: fn(i64) -> bool,
@@ -107,7 +109,10 @@ unsafe extern "C-unwind" fn plan(
     unsafe {
         let id = compat::query_id((*query).queryId);
         let plan = |query| plan.unwrap_or(standard_planner)(query, text, options, values);
-        if !is_users(watcher, id) || !boundary(|| (watcher.is_suspect)(id)) {
+        if lookups::begin(query, id != 0 && (watcher.skips_lookups)())
+            || !is_users(watcher, id)
+            || !boundary(|| (watcher.is_suspect)(id))
+        {
             return plan(query);
         }
         let copy = boundary(|| pg_sys::copyObjectImpl(query.cast()));
@@ -135,6 +140,7 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
     unsafe {
         let id = compat::query_id((*(*query).plannedstmt).queryId);
         if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0
+            && !lookups::is_known(id)
             && is_users(watcher, id)
             && let Some(is_counted) = boundary(|| (watcher.start)(id))
         {

@@ -182,3 +182,18 @@ fn needs_are_not_those_of_the_first_constants_alone() {
         "waiting"
     );
 }
+
+#[test]
+fn a_lookup_is_estimated_and_watched_again_once_its_key_is_not_unique() {
+    let mut db = only_watched(&format!("{TWINS} CREATE UNIQUE INDEX key ON twins (id, a)"));
+    let lookup = "SELECT * FROM twins WHERE id = 77 AND a = 77";
+    repeat(&mut db, 3, lookup);
+    db.run("DROP INDEX key; UPDATE twins SET id = a; ANALYZE twins");
+    db.run(lookup);
+    assert_eq!(
+        db.text("SELECT actual_rows FROM selectivity_misestimates"),
+        "300"
+    );
+    db.run("SELECT selectivity_create_sample('twins')");
+    assert!(q_error(db.plan_rows(lookup), 300.0) < 1.1);
+}
