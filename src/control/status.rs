@@ -77,7 +77,7 @@ pub fn items() -> Vec<Item> {
         Err(error) => all.push(wrong(
             "shared memory",
             format!("No statement can be watched: {}", error.message()),
-            "-- Make room for a dynamic shared memory segment of 12 MB.",
+            "-- Make room for a dynamic shared memory segment of 13 MB.",
         )),
     }
     all

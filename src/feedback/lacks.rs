@@ -76,14 +76,12 @@ impl Item {
 
     /// Why it is not to be made, however much it is needed.
     pub fn ban(&self) -> Option<&'static str> {
-        let is_excluded = |(end, table): (usize, Oid)| {
-            let excluded = exclusions::of(table);
-            excluded.is_whole
-                || automatic::is_excluded(table)
-                || matches!(self, Self::Link(link) if link.names(end).iter().any(|own| excluded.columns.contains(own)))
-        };
+        let is_excluded =
+            |table: Oid| exclusions::of(table).is_whole || automatic::is_excluded(table);
         match self {
-            _ if self.tables().into_iter().enumerate().any(is_excluded) => {
+            _ if self.tables().into_iter().any(is_excluded)
+                || matches!(self, Self::Link(link) if links::is_excluded(link)) =>
+            {
                 Some("selectivity_exclude() rules it out")
             }
             Self::Sample(table)

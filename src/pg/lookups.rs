@@ -37,7 +37,9 @@ pub(super) fn forget_all() {
 pub(super) unsafe fn begin(query: *mut Query, may_skip: bool) -> bool {
     // SAFETY: the caller's promise.
     unsafe {
-        let may_skip = may_skip && !(*query).hasRowSecurity;
+        // A rule's actions have the id of the statement that fired them.
+        let is_original = (*query).querySource == pg_sys::QuerySource::QSRC_ORIGINAL;
+        let may_skip = may_skip && is_original && !(*query).hasRowSecurity;
         let is_skipped = may_skip && is_known(compat::query_id((*query).queryId));
         let only_if = |holds: bool| if holds { query } else { null_mut() };
         SKIPPED.store(only_if(is_skipped), Relaxed);
@@ -65,7 +67,7 @@ unsafe fn has_the_form(query: &Query) -> bool {
     };
     // SAFETY: the caller's promise.
     unsafe {
-        list::cells::<*mut pg_sys::RangeTblEntry>(query.rtable).len() == 1
+        matches!(list::cells::<&pg_sys::RangeTblEntry>(query.rtable), [only] if only.rtekind == pg_sys::RTEKind::RTE_RELATION)
             && !(query.hasSubLinks || query.hasAggs || query.hasWindowFuncs || query.hasTargetSRFs)
             && [query.cteList, query.groupClause, query.distinctClause]
                 .iter()

@@ -86,14 +86,7 @@ pub fn draw_with(
 
     let (mut attributes, excluded) = (attributes(definition), exclusions::of(relation));
     let names: Vec<String> = attributes.iter().map(|own| own.name.clone()).collect();
-    excluded.check(
-        relation,
-        if excluded.covers(Some(&names)) {
-            &names
-        } else {
-            &[]
-        },
-    );
+    excluded.check(relation, if excluded.covers(&names) { &names } else { &[] });
     attributes.retain(|own| !excluded.columns.contains(&own.name));
     let epoch = counters::epoch();
     let mut segments: Vec<Segment> = tables.into_iter().filter_map(segment_now).collect();

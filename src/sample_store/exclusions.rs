@@ -110,10 +110,9 @@ pub(super) fn forget(table: Oid, patience: Patience, is_gone: impl Fn(i16) -> bo
 }
 
 impl Excluded {
-    /// Whether it leaves nothing of a sample of these columns, or of all.
-    pub fn covers(&self, listed: Option<&[String]>) -> bool {
-        self.is_whole
-            || listed.is_some_and(|all| all.iter().all(|name| self.columns.contains(name)))
+    /// Whether it leaves none of these columns.
+    pub fn covers(&self, columns: &[String]) -> bool {
+        self.is_whole || columns.iter().all(|name| self.columns.contains(name))
     }
 
     /// Raises an error if the table is excluded, or one of these columns.

@@ -4,6 +4,7 @@ use pgrx::pg_sys::{INT4OID, Oid, REGCLASSOID};
 
 use crate::pg::error::{Code, Error};
 use crate::pg::store::{Key, Patience, Row, Store, Written};
+use crate::pg::tables;
 
 #[derive(Clone, PartialEq)]
 pub struct Shape {
@@ -34,7 +35,16 @@ pub struct Definition {
 impl Definition {
     /// Whether exclusions leave nothing of it.
     pub fn is_excluded(&self) -> bool {
-        super::exclusions::of(self.relation).covers(self.shape.columns.as_deref())
+        let excluded = super::exclusions::of(self.relation);
+        let all = || {
+            tables::attributes(self.relation)
+                .into_iter()
+                .map(|own| own.name)
+                .collect()
+        };
+        excluded.is_whole
+            || (!excluded.columns.is_empty()
+                && excluded.covers(&self.shape.columns.clone().unwrap_or_else(all)))
     }
 }
 

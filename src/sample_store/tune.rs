@@ -117,7 +117,7 @@ pub fn tune(relations: &[Oid], wanted: &[Link], rows: i32) -> Vec<Outcome> {
         };
     let allowed: Vec<Link> = wanted
         .iter()
-        .filter(|link| links::may_create(link))
+        .filter(|link| links::may_create(link) && !links::is_excluded(link))
         .cloned()
         .collect();
     let sizes: Vec<usize> = wanted.iter().map(links::bytes).collect();
@@ -138,6 +138,9 @@ pub fn tune(relations: &[Oid], wanted: &[Link], rows: i32) -> Vec<Outcome> {
         outcome("link", link.label(), &|| {
             if links::is_dropped(link) {
                 return Err("it was dropped by selectivity_drop_link()".to_owned());
+            }
+            if links::is_excluded(link) {
+                return Err("a column of its key is excluded from sampling".to_owned());
             }
             // Taking a sample has made the links of its foreign keys.
             let is_new = links::create(link, Origin::Automatic) || links::bytes(link) != before;

@@ -140,7 +140,7 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
     unsafe {
         let id = compat::query_id((*(*query).plannedstmt).queryId);
         if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0
-            && !lookups::is_known(id)
+            && !(lookups::is_known(id) && (*(*query).plannedstmt).canSetTag)
             && is_users(watcher, id)
             && let Some(is_counted) = boundary(|| (watcher.start)(id))
         {

@@ -195,6 +195,14 @@ pub fn restore(link: &Link, origin: Origin) {
     open().save(link, origin);
 }
 
+/// Whether a column of its key is.
+pub fn is_excluded(link: &Link) -> bool {
+    (0..2).any(|end| {
+        let excluded = exclusions::of(link.tables()[end]).columns;
+        link.names(end).iter().any(|name| excluded.contains(name))
+    })
+}
+
 pub fn is_sampled(link: &Link) -> bool {
     link.tables()
         .into_iter()
@@ -247,13 +255,6 @@ pub(super) fn refresh(links: &[(Link, Origin)]) {
     let has_rows = |table: Oid| {
         let sample = Loaded::of(table, Patience::GiveUp).and_then(Result::ok);
         sample.is_some_and(|sample| sample.damage().is_none())
-    };
-    let is_excluded = |link: &Link| {
-        (0..2).any(|end| {
-            link.names(end)
-                .iter()
-                .any(|name| exclusions::of(link.tables()[end]).columns.contains(name))
-        })
     };
     for (link, origin) in links
         .iter()

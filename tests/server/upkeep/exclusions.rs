@@ -186,3 +186,20 @@ fn a_drop_that_is_rolled_back_does_not_bring_the_values_back() {
     });
     assert_eq!(stored(&mut db, 4), 0);
 }
+
+#[test]
+fn tuning_and_refreshing_pass_over_what_is_excluded() {
+    let mut db = Db::with(&format!(
+        "{TWINS} CREATE TABLE words AS SELECT DISTINCT word FROM twins; SELECT selectivity_create_sample('twins', 500, '{{a}}');
+         SELECT selectivity_exclude('twins', '{{word}}')"
+    ));
+    let tuned = db.text("SELECT detail FROM selectivity_tune('SELECT * FROM twins JOIN words USING (word)') WHERE kind = 'link'");
+    assert_has(&tuned, "excluded");
+    assert_eq!(
+        db.text("SELECT columns FROM selectivity_samples WHERE relation = 'twins'::regclass"),
+        "{a}"
+    );
+    db.take_notices();
+    db.run("SELECT selectivity_exclude('words', '{word}'); ANALYZE words; SELECT selectivity_refresh_samples()");
+    assert_eq!(db.take_notices(), [""; 0]);
+}

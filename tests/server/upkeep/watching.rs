@@ -197,3 +197,20 @@ fn a_lookup_is_estimated_and_watched_again_once_its_key_is_not_unique() {
     db.run("SELECT selectivity_create_sample('twins')");
     assert!(q_error(db.plan_rows(lookup), 300.0) < 1.1);
 }
+
+#[test]
+fn what_only_shares_an_id_with_a_lookup_keeps_our_estimates() {
+    let mut db = only_watched(&format!(
+        "{TWINS} ALTER TABLE twins ADD PRIMARY KEY (id); SELECT selectivity_create_sample('twins');
+         CREATE TABLE keys (id int PRIMARY KEY); CREATE RULE r AS ON DELETE TO keys DO ALSO DELETE FROM twins WHERE a = 77 AND b = 77;
+         PREPARE p(int) AS SELECT * FROM (SELECT * FROM twins WHERE $1 IS NULL OR id = $1) t WHERE a = 77 AND b = 77"
+    ));
+    for _ in 0..2 {
+        db.run("EXECUTE p(1)");
+        assert_eq!(db.plan_rows("EXECUTE p(NULL)"), 300.0);
+        assert_has(
+            &db.text("EXPLAIN DELETE FROM keys WHERE id = 1"),
+            "rows=300 ",
+        );
+    }
+}
