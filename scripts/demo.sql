@@ -33,7 +33,8 @@ SELECT relations, operation, calls, rows, actual_rows, state FROM selectivity_mi
 \pset format unaligned
 \echo 'explain_plan_selectivity_text() says why.'
 \echo
-SELECT line FROM explain_plan_selectivity_text(:'query', actual => true) line LIMIT 7;
+SELECT line FROM explain_plan_selectivity_text(:'query', actual => true) line
+WHERE line ~ '^Node|planned\.$|█|Cause:|correlated';
 
 \echo
 \echo '4. The worker repairs it in its next round, here after a second and not a minute.'

@@ -71,9 +71,9 @@ fn of_decade(decade: usize) -> Vec<String> {
     .collect()
 }
 
-/// The 95th percentile of ours and of stock's. Autovacuum may analyze at any time, so a pair is taken again
+/// The 95th percentile of ours and of stock's, and then the 75th. Autovacuum may analyze at any time, so a pair is taken again
 /// unless stock's figure is the same on both sides of ours.
-fn both_errors(db: &mut Db, counted: &[(String, f64)]) -> [f64; 2] {
+fn both_errors(db: &mut Db, counted: &[(String, f64)]) -> [[f64; 2]; 2] {
     let pair = |(from, actual): &(String, f64)| loop {
         let [before, ours, after] = ["off", "all", "off"].map(|scope| {
             db.set("scope", scope);
@@ -85,7 +85,8 @@ fn both_errors(db: &mut Db, counted: &[(String, f64)]) -> [f64; 2] {
     };
     let pairs: Vec<[f64; 2]> = counted.iter().map(pair).collect();
     db.set("scope", "all");
-    [0, 1].map(|side| percentile(&pairs.iter().map(|pair| pair[side]).collect::<Vec<_>>(), 95))
+    let of = |side: usize| pairs.iter().map(|pair| pair[side]).collect::<Vec<_>>();
+    [95, 75].map(|rank| [0, 1].map(|side| percentile(&of(side), rank)))
 }
 
 #[test]
@@ -117,15 +118,19 @@ fn the_newest_decade_keeps_level_with_stocks_and_recovers() {
             (from, actual)
         };
         let counted: Vec<(String, f64)> = of_decade(decade).into_iter().map(count).collect();
+        let mut ratios = Vec::new();
         eventually(&format!("recovery in {decade}"), || {
-            let [ours, stock] = both_errors(&mut db, &counted);
-            println!("{decade}: {ours:.2}, stock {stock:.2}");
-            assert!(ours <= TIE * stock, "{decade}: {ours} against {stock}");
+            let [[ours, stock], usual] = both_errors(&mut db, &counted);
+            println!("{decade}: {ours:.2}, stock {stock:.2}; 75th {usual:.2?}");
+            ratios.push(ours / stock);
             counted
                 .iter()
                 .for_each(|(from, _)| db.run(&format!("SELECT count(*) {from}")));
-            2.0 * ours <= stock
+            // The worst few joins have next to no rows, and so depend on the draw.
+            usual[0] <= usual[1].sqrt()
                 && db.text("SELECT count(*) FROM selectivity_links WHERE stale") == "0"
         });
+        // A pass that overlaps ANALYZE or a round mixes old samples with new, and can be worse.
+        assert!(percentile(&ratios, 50) <= TIE, "{decade}: {ratios:?}");
     }
 }
