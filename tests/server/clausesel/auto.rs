@@ -244,13 +244,14 @@ fn extended_statistics_do_not_repair_an_error_twice() {
 #[test]
 fn appended_rows_go_on_beyond_the_common_values() {
     // The early years are rare, and so make up the histogram.
+    // CREATE TABLE AS would leave empty pages, which hide some of the growth.
     let years = |from: i32, to: i32| {
         format!(
             "SELECT y AS year FROM generate_series({from}, {to}) y, generate_series(1, CASE WHEN y < 1900 THEN 1 ELSE 300 END) ORDER BY y"
         )
     };
     let mut db = Db::with(&format!(
-        "LOAD 'pg_selectivity'; SET pg_selectivity.scope = 'all'; CREATE TABLE t AS {}; ANALYZE t; INSERT INTO t {}",
+        "LOAD 'pg_selectivity'; SET pg_selectivity.scope = 'all'; CREATE TABLE t (year int); INSERT INTO t {}; ANALYZE t; INSERT INTO t {}",
         years(1700, 1979),
         years(1980, 1999)
     ));
