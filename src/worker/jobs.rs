@@ -127,8 +127,8 @@ impl Jobs {
     }
 
     /// Makes it, or with `is_new` false makes it anew. Only a new one is refused for its size: an old one
-    /// that has grown pushes out the least used. Returns whether it was done.
-    pub fn make(&mut self, item: &Item, is_new: bool) -> bool {
+    /// that has grown pushes out the least used.
+    pub fn make(&mut self, item: &Item, is_new: bool) {
         let (board, now, limit, before) = (
             self.board,
             counters::clock(),
@@ -144,12 +144,12 @@ impl Jobs {
             *own
         });
         if now < object.retry_at {
-            return false;
+            return;
         }
         let mut wanted = object.wanted_bytes as usize;
         if is_new && before + wanted.max(1) > limit {
             self.refuse(item, wanted.max(1));
-            return false;
+            return;
         }
         let work = || match item {
             Item::Sample(table) => automatic::sample(
@@ -183,7 +183,6 @@ impl Jobs {
                 if is_new {
                     error::log(&format!("pg_selectivity: {activity}"));
                 }
-                return true;
             }
             Some(Err(error)) if error.is(Code::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED) => {
                 self.refuse(item, wanted)
@@ -191,7 +190,6 @@ impl Jobs {
             Some(Err(error)) if !error.is_interruption() => self.fail(item, &error),
             _ => {}
         }
-        false
     }
 
     fn refuse(&self, item: &Item, bytes: usize) {

@@ -41,7 +41,7 @@ pub fn run(board: &'static Board) {
             jobs.purge(*table);
         }
         match jobs.read(|| is_due(item)) {
-            Some(true) => _ = jobs.make(item, false),
+            Some(true) => jobs.make(item, false),
             Some(false) => {
                 _ = board.objects.update(item.key(), |own| {
                     if own.failures > 0 {

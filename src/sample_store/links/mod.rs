@@ -211,16 +211,16 @@ pub fn is_sampled(link: &Link) -> bool {
 
 /// Whether both samples are to have the key's columns.
 pub fn has_key(link: &Link) -> bool {
-    let has_key = |end: usize| {
-        let table = link.tables()[end];
-        Settings::open().get(table).is_some_and(|definition| {
-            let (listed, excluded) = (definition.shape.columns, exclusions::of(table).columns);
-            link.names(end).iter().all(|name| {
-                !excluded.contains(name) && listed.as_ref().is_none_or(|all| all.contains(name))
+    let lists_key = |end: usize| {
+        Settings::open()
+            .get(link.tables()[end])
+            .is_some_and(|definition| {
+                let has_all =
+                    |listed: Vec<String>| link.names(end).iter().all(|name| listed.contains(name));
+                definition.shape.columns.is_none_or(has_all)
             })
-        })
     };
-    has_key(0) && has_key(1)
+    lists_key(0) && lists_key(1) && !is_excluded(link)
 }
 
 /// Whether it can be made. Both tables are locked, or may be waited for.
